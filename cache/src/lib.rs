@@ -1,0 +1,1 @@
+//! IMIP's cache: the store, its pattern index, shared fetches, cleans and leases.

@@ -1,0 +1,1 @@
+//! A deterministic simulator that runs the real hub and mux state machines.

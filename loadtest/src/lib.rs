@@ -1,0 +1,1 @@
+//! A load generator that measures IMIP beside NATS, Redis and memcached.

@@ -1,0 +1,1 @@
+//! ECS: durable, ordered, encrypted messages between nodes.

@@ -1,0 +1,1 @@
+//! ITS: a switch for fixed-width socket messages.

@@ -1,0 +1,1 @@
+//! The mux's state machine.

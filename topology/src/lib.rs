@@ -1,0 +1,1 @@
+//! Which hubs and servers exist, how busy they are and how to reach them.

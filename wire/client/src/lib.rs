@@ -1,0 +1,1 @@
+//! What a mid links to request, serve and clean objects over IMIP.

@@ -1,0 +1,1 @@
+//! IMIP's connections: Unix sockets, QUIC, TLS, identities and names.

@@ -1,0 +1,24 @@
+//! What an operator asks of a hub. An admin's link needs no hello, and may also send `cache_clean`.
+//!
+//! The bare `get_topology` and `get_status` are answered `done`, with a [`crate::report`] in JSON as the body.
+
+use crate::typed::messages;
+use crate::{Address, Name, ServerId};
+
+messages! {
+    /// Move a mux to another hub. Answered `done` once it is there, or `error` if it stays.
+    MoveServer {
+        /// The mux.
+        server: ServerId,
+        /// The hub that it should move to.
+        to: Address,
+        /// Between hubs: how many more may pass this on toward the mux's hub.
+        relays: Option<u32>,
+    }
+
+    /// Strike a stopped hub off the roster. Answered `done` once that is in effect, perhaps with a `note`, or `error`.
+    Forget {
+        /// The hub.
+        hub: Name,
+    }
+}

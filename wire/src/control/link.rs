@@ -1,0 +1,119 @@
+//! Opening a link, saying what it can take, and moving it.
+//!
+//! A link is wound down with three bare messages. `leaving` says "send me no new requests". `drained` answers it once
+//! all of the answerer's requests on that link have been answered. `goodbye`, from a mux to a mid, says that whatever
+//! it has not answered it has not taken.
+
+use std::time::Duration;
+
+use crate::typed::{Pair, messages, word_enum};
+use crate::{Address, Name, WallTime};
+
+word_enum! {
+    /// When to try again after `busy`. Without one, after a pause.
+    Retry {
+        /// When the mux sends `free`.
+        WhenFree = "when_free",
+        /// At once, if need be: the server is taken by others' requests, and its hub can queue this one.
+        Queued = "queued",
+    }
+}
+
+messages! {
+    /// A mid introduces itself, or changes what it takes.
+    #[derive(Default)]
+    HelloMid {
+        /// The mid's wall clock.
+        time: Option<WallTime>,
+        /// How many requests it takes at once. Without it: one, and only while it awaits no answer of its own.
+        capacity: Option<u64>,
+        /// The request types that it answers; none means `object user ACL`.
+        serves: Vec<String>,
+    }
+
+    /// A mux introduces itself to a hub.
+    #[derive(Default)]
+    HelloMux {
+        /// The mux's wall clock.
+        time: Option<WallTime>,
+        /// Must agree with the certificate.
+        deployment: Option<String>,
+        /// Must agree with the certificate.
+        server: Option<String>,
+        /// The customers that it has; none means any.
+        customers: Vec<String>,
+        /// Absent from a mux that knows only the original specification.
+        version: Option<u32>,
+        /// Drawn at each start, to tell a redial from a second process with the same name.
+        boot: Option<u64>,
+        /// It has a hub already, and wants this one only if this one reaches most of the cluster.
+        needs_majority: bool,
+    }
+
+    /// A hub introduces itself to another.
+    HelloHub {
+        /// The dialler's wall clock.
+        time: Option<WallTime>,
+        /// The protocol's version.
+        version: Option<u32>,
+        /// Drawn at each start.
+        boot: Option<u64>,
+        /// The length of its leases, on which all hubs must agree.
+        lease: Option<Duration>,
+    }
+
+    /// The answer to a hello.
+    #[derive(Default)]
+    Welcome {
+        /// To a mid: the mux's deployment.
+        deployment: Option<Name>,
+        /// To a mid: the mux's server.
+        server: Option<Name>,
+        /// Between daemons: the protocol's version.
+        version: Option<u32>,
+        /// From a hub: drawn at each start.
+        boot: Option<u64>,
+        /// From a hub: the length of its leases.
+        lease: Option<Duration>,
+        /// From a hub: it lets a server ask for requesters of other deployments.
+        trusts_requesters: bool,
+    }
+
+    /// What a mux can take. Its first one on a link makes the hub route to it.
+    #[derive(Default)]
+    Offer {
+        /// How many mids are connected.
+        mids: u32,
+        /// Each type that is served, with how many such requests its mids take at once.
+        serves: Vec<Pair<String, u32>>,
+        /// The customers have changed to `customers`.
+        new_customers: bool,
+        /// See `new_customers`.
+        customers: Vec<String>,
+    }
+
+    /// The request was not carried out and should be tried elsewhere, or later.
+    #[derive(Default)]
+    Busy {
+        /// When this destination is worth trying again.
+        retry: Option<Retry>,
+    }
+
+    /// A mux that answered `busy` has a free mid again.
+    Free {
+        /// The type that it can take.
+        serves: String,
+    }
+
+    /// The hubs that are up, in the order that this mux should prefer them.
+    Topology {
+        /// Their addresses.
+        hubs: Vec<Address>,
+    }
+
+    /// A hub asks a mux to move. With a my-ref, the mux answers `done` or `error`.
+    Reconnect {
+        /// Where to.
+        hub: Address,
+    }
+}

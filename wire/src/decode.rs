@@ -1,0 +1,283 @@
+//! Finds messages in a stream of bytes.
+
+use bytes::Bytes;
+
+use crate::failure::excerpt;
+use crate::fields::{has_control, is_body_length};
+use crate::{Code, Failure, FieldsBuilder, Kind, Message, Ref};
+
+/// A body's buffer starts no larger than this, so that announcing a large body costs nothing until it is sent.
+const FIRST_BODY_BYTES: usize = 128 << 10;
+
+/// The largest header and body that a [`Decoder`] accepts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// The header, from its first line to its closing line.
+    pub header_bytes: usize,
+    /// The body.
+    pub body_bytes: usize,
+}
+
+impl Limits {
+    /// The defaults for what a mid sends.
+    pub const MID: Self = Self { header_bytes: 64 << 10, body_bytes: 16 << 20 };
+    /// The defaults for what a mux or hub sends, which may hold a long list of customers.
+    pub const DAEMON: Self = Self { header_bytes: 1 << 20, body_bytes: 16 << 20 };
+}
+
+/// A message that could not be read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fault {
+    /// The message's your-ref, if that much could be read.
+    pub your_ref: Option<Ref>,
+    /// The message's my-ref, likewise.
+    pub my_ref: Option<Ref>,
+    /// What to tell the sender.
+    pub failure: Failure,
+    /// The next message cannot be found, so the decoder discards everything from here on.
+    pub fatal: bool,
+}
+
+/// An incremental decoder. It looks at each byte a fixed number of times however the input is split, and holds no
+/// memory between messages. Bodies get buffers of their own, so that keeping one never keeps a read buffer alive.
+#[derive(Debug)]
+pub struct Decoder {
+    limits: Limits,
+    state: State,
+}
+
+#[derive(Debug)]
+enum State {
+    /// `seen` is the header so far, of which everything before `line_start` is whole lines.
+    Header {
+        seen: Vec<u8>,
+        line_start: usize,
+    },
+    Body {
+        message: Message,
+        body: Vec<u8>,
+        length: usize,
+    },
+    /// Passing over the body of a message that was at fault.
+    Skip {
+        bytes: u64,
+    },
+    Lost,
+}
+
+impl State {
+    const IDLE: Self = Self::Header { seen: Vec::new(), line_start: 0 };
+}
+
+impl Decoder {
+    /// A decoder at the start of a stream.
+    pub fn new(limits: Limits) -> Self {
+        Self { limits, state: State::IDLE }
+    }
+
+    /// Whether the input so far ends between two messages.
+    pub fn is_idle(&self) -> bool {
+        matches!(&self.state, State::Header { seen, .. } if seen.trim_ascii().is_empty())
+    }
+
+    /// Takes bytes from the front of `input` until a message or a fault is complete. `None` means that all of `input`
+    /// was taken and more is needed.
+    pub fn decode(&mut self, input: &mut &[u8]) -> Option<Result<Message, Fault>> {
+        while !input.is_empty() {
+            let decoded = match &mut self.state {
+                State::Header { .. } => self.take_header(input),
+                State::Body { .. } => self.take_body(input).map(Ok),
+                State::Skip { bytes } => {
+                    *bytes -= take(input, usize::try_from(*bytes).unwrap_or(usize::MAX)).len() as u64;
+                    if *bytes == 0 {
+                        self.state = State::IDLE;
+                    }
+                    None
+                }
+                State::Lost => {
+                    *input = &[];
+                    None
+                }
+            };
+            if decoded.is_some() {
+                return decoded;
+            }
+        }
+        None
+    }
+
+    fn take_header(&mut self, input: &mut &[u8]) -> Option<Result<Message, Fault>> {
+        let State::Header { seen, line_start } = &mut self.state else { return None };
+        // Usually the whole header is at hand, and is parsed where it lies.
+        if seen.is_empty()
+            && let Some(length) = whole_header(&input[..input.len().min(self.limits.header_bytes)])
+        {
+            let header = take(input, length);
+            return self.begin_message(header, input);
+        }
+        while !input.is_empty() {
+            let piece = take(input, memchr::memchr(b'\n', input).map_or(usize::MAX, |end| end + 1));
+            let room = self.limits.header_bytes - seen.len();
+            seen.extend_from_slice(&piece[..piece.len().min(room)]);
+            if piece.len() > room {
+                let fault = header_too_large(seen, self.limits.header_bytes);
+                self.state = State::Lost;
+                return Some(Err(fault));
+            }
+            if !piece.ends_with(b"\n") {
+                break;
+            }
+            if ends_header(&seen[*line_start..]) {
+                let (header, between_messages) = (std::mem::take(seen), *line_start == 0);
+                self.state = State::IDLE;
+                return if between_messages { None } else { self.begin_message(&header, input) };
+            }
+            *line_start = seen.len();
+        }
+        None
+    }
+
+    fn begin_message(&mut self, header: &[u8], input: &mut &[u8]) -> Option<Result<Message, Fault>> {
+        let Header { mut message, body_length, mut failure } = parse_header(header);
+        let length = match body_length {
+            Ok(length) => length,
+            Err(failure) => {
+                self.state = State::Lost;
+                return Some(Err(fault(message, failure, true)));
+            }
+        };
+        if length > self.limits.body_bytes as u64 {
+            let limit = self.limits.body_bytes;
+            let cause = format!("a body of {length} bytes is over the limit of {limit}; split it or raise --max-body");
+            failure = Some(Code::TOO_LARGE.because(cause));
+        }
+        if let Some(failure) = failure {
+            self.state = State::Skip { bytes: length };
+            return Some(Err(fault(message, failure, false)));
+        }
+        let length = length as usize;
+        if input.len() < length {
+            self.state = State::Body { message, body: Vec::with_capacity(length.min(FIRST_BODY_BYTES)), length };
+            return None;
+        }
+        if length > 0 {
+            message.body = Bytes::copy_from_slice(take(input, length));
+        }
+        Some(Ok(message))
+    }
+
+    fn take_body(&mut self, input: &mut &[u8]) -> Option<Message> {
+        let State::Body { body, length, .. } = &mut self.state else { return None };
+        let piece = take(input, *length - body.len());
+        let needed = body.len() + piece.len();
+        if needed > body.capacity() {
+            body.reserve_exact(needed.saturating_mul(8).min(*length) - body.len());
+        }
+        body.extend_from_slice(piece);
+        if body.len() < *length {
+            return None;
+        }
+        match std::mem::replace(&mut self.state, State::IDLE) {
+            State::Body { message, body, .. } => Some(message.with_body(body)),
+            _ => None,
+        }
+    }
+}
+
+/// Splits off up to `most` bytes.
+fn take<'a>(input: &mut &'a [u8], most: usize) -> &'a [u8] {
+    let (taken, rest) = input.split_at(most.min(input.len()));
+    *input = rest;
+    taken
+}
+
+fn ends_header(line: &[u8]) -> bool {
+    matches!(line.trim_ascii(), b"" | b".")
+}
+
+/// The length of the header that starts `input`, if all of it is there.
+fn whole_header(input: &[u8]) -> Option<usize> {
+    let mut line_start = 0;
+    for end in memchr::memchr_iter(b'\n', input) {
+        if ends_header(&input[line_start..end]) {
+            return (line_start > 0).then_some(end + 1);
+        }
+        line_start = end + 1;
+    }
+    None
+}
+
+struct Header {
+    message: Message,
+    /// An error here loses the framing.
+    body_length: Result<u64, Failure>,
+    /// An error here loses only this message.
+    failure: Option<Failure>,
+}
+
+fn parse_header(header: &[u8]) -> Header {
+    let text = std::str::from_utf8(header).map_or_else(|_| String::from_utf8_lossy(header), Into::into);
+    let mut lines = text.split('\n');
+    let (mut message, mut failure) = parse_first_line(lines.next().unwrap_or(""));
+    if matches!(text, std::borrow::Cow::Owned(_)) {
+        failure = Some(Code::MALFORMED.because("the header is not UTF-8; put other bytes in the body"));
+    }
+    let mut fields = FieldsBuilder::with_capacity(header.len());
+    let mut body_length = Ok(None);
+    for line in lines.take_while(|line| !ends_header(line.as_bytes())) {
+        let problem = match line.bytes().position(|byte| byte == b':').map(|colon| line.split_at(colon)) {
+            Some((key, value)) if is_body_length(key.trim_ascii()) => {
+                body_length = body_length.and_then(|earlier| parse_body_length(&value[1..], earlier).map(Some));
+                continue;
+            }
+            Some((key, value)) => match fields.try_push(key, &value[1..]) {
+                Ok(()) => continue,
+                Err(invalid) => invalid.to_string(),
+            },
+            None => format!("the header line {:?} has no colon; write key: value", excerpt(line)),
+        };
+        failure.get_or_insert_with(|| Code::MALFORMED.because(problem));
+    }
+    message.fields = fields.finish();
+    Header { message, body_length: body_length.map(|length| length.unwrap_or(0)), failure }
+}
+
+fn parse_first_line(line: &str) -> (Message, Option<Failure>) {
+    let mut words = line.split_ascii_whitespace();
+    let mut message = Message::new(Kind::from_word(words.next().unwrap_or("")));
+    let (your_ref, my_ref) = (words.next(), words.next());
+    let printable = !has_control(line.trim_ascii());
+    if printable {
+        message.your_ref = your_ref.and_then(Ref::from_word);
+        message.my_ref = my_ref.and_then(Ref::from_word);
+    }
+    let failure = (!printable || my_ref.is_none() || words.next().is_some()).then(|| {
+        let line = excerpt(line.trim_ascii());
+        Code::MALFORMED.because(format!("a message starts with TYPE YOUR-REF MY-REF (. for none), not {line:?}"))
+    });
+    (message, failure)
+}
+
+fn parse_body_length(value: &str, earlier: Option<u64>) -> Result<u64, Failure> {
+    let value = value.trim_ascii();
+    if value.is_empty() || !value.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Err(Code::MALFORMED.because(format!("body_length must be a number of bytes, not {:?}", excerpt(value))));
+    }
+    // Digits that overflow are simply too large.
+    let length = value.parse().unwrap_or(u64::MAX);
+    if earlier.is_some_and(|earlier| earlier != length) {
+        return Err(Code::MALFORMED.because("body_length is given twice, with different values"));
+    }
+    Ok(length)
+}
+
+fn header_too_large(seen: &[u8], limit: usize) -> Fault {
+    let first_line = memchr::memchr(b'\n', seen).map_or(&[][..], |end| &seen[..end]);
+    let (message, _) = parse_first_line(&String::from_utf8_lossy(first_line));
+    let cause = format!("the header is over the limit of {limit} bytes; move data to the body or raise --max-header");
+    fault(message, Code::TOO_LARGE.because(cause), true)
+}
+
+fn fault(message: Message, failure: Failure, fatal: bool) -> Fault {
+    Fault { your_ref: message.your_ref, my_ref: message.my_ref, failure, fatal }
+}

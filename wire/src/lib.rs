@@ -1,0 +1,45 @@
+//! IMIP's messages, their codec and the table of per-hop references. Nothing here does I/O or reads a clock.
+//!
+//! Bytes become a [`Message`] in the [`Decoder`]. A node then reads it once into its typed form: a [`Request`], a
+//! [`Response`], a [`Failure`], a [`Pattern`] or one of the [`control`] messages. Hub and mux are each a
+//! [`machine::Machine`] that takes such messages in and gives others out.
+
+mod address;
+pub mod control;
+mod decode;
+mod failure;
+mod fields;
+mod kind;
+pub mod machine;
+mod message;
+mod name;
+mod pattern;
+mod reference;
+pub mod report;
+mod request;
+mod response;
+mod table;
+pub mod text;
+mod time;
+pub mod typed;
+
+pub use address::{Address, DEFAULT_PORT, InvalidAddress};
+pub use decode::{Decoder, Fault, Limits};
+pub use failure::{Code, Failure};
+pub use fields::{Fields, FieldsBuilder, InvalidField};
+pub use kind::Kind;
+pub use message::{Lane, Message};
+pub use name::{Identity, InvalidName, Name, ServerId};
+pub use pattern::Pattern;
+pub use reference::Ref;
+pub use request::{Hop, Key, MAX_MIDS_PER_REQUEST, MAX_TIMEOUT, READ_TYPES, Request};
+pub use response::Response;
+pub use table::Table;
+pub use time::{Instant, MAX_CLOCK_OFFSET, Now, WallTime};
+pub use typed::Typed;
+
+/// The `version` that our hellos carry. It turns on everything that the original IMIP specification lacks.
+pub const VERSION: u32 = 1;
+
+/// Fields whose key starts with this belong to one hop. They never pass through, and a mid cannot set them.
+pub const HOP_PREFIX: &str = "imip_";

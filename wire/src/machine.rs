@@ -1,0 +1,122 @@
+//! The seam between a daemon's logic and its I/O. The tokio driver and the simulator stand on the same side of it.
+
+use std::net::SocketAddr;
+
+use crate::typed::word_enum;
+use crate::{Address, Fault, Identity, Instant, Message, Now};
+
+/// Names one connection. The driver picks it and never uses it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub u64);
+
+/// Names one attempt to reach a hub. The machine picks it and never uses it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DialId(pub u64);
+
+word_enum! {
+    /// What a link between daemons runs over.
+    Transport {
+        /// QUIC.
+        Quic = "quic",
+        /// TLS over TCP.
+        Tls = "tls",
+    }
+}
+
+/// Who is at the other end of a link, as the kernel or a certificate vouches.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Peer {
+    /// A process on the mux's Unix socket.
+    Local {
+        /// Its user.
+        uid: u32,
+        /// Its process id, where the kernel tells.
+        pid: Option<i32>,
+    },
+    /// A hub, mux or admin on the network.
+    Remote {
+        /// The role and name in its certificate.
+        identity: Identity,
+        /// Its address.
+        address: SocketAddr,
+        /// What the link runs over.
+        transport: Transport,
+    },
+}
+
+/// Why a dial gave no link.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DialError {
+    /// Everything that the address resolves to answered with the dialler's own certificate.
+    #[error("that is this hub's own address")]
+    Itself,
+    /// Anything else, in words for the operator.
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// What happens to a machine.
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// A link is ready. No other event about it comes before this.
+    Opened {
+        /// The link.
+        link: LinkId,
+        /// Who is there. On a link that we dialled, always a hub.
+        peer: Peer,
+        /// Which dial it came from, if we dialled.
+        dial: Option<DialId>,
+    },
+    /// A dial has failed. Every dial ends in this or in `Opened`, within a few seconds.
+    DialFailed(DialId, DialError),
+    /// A message has arrived.
+    Received(LinkId, Message),
+    /// A message could not be read. If the fault is fatal, the machine closes the link.
+    Malformed(LinkId, Fault),
+    /// A mid has shut down its writing side but can still read its answers.
+    InputEnded(LinkId),
+    /// The peer or the network has closed a link, for this reason. Not sent for links that the machine closed.
+    Closed(LinkId, String),
+    /// The machine's deadline has come. It may also be sent early.
+    Timer,
+    /// The outstanding [`Action::Save`] has reached the disk, or failed for this reason.
+    Saved(Result<(), String>),
+    /// The share of the last second, in percent, that the daemon's threads spent working.
+    CpuLoad(u32),
+    /// The daemon is asked to drain and stop.
+    Terminate,
+}
+
+/// What a machine wants done, in order.
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// Send a message on its [`crate::Lane`]. On a link that has gone, nothing happens.
+    ///
+    /// The driver bounds each link's queue. When it is full, a request comes back as if the peer had answered a bare
+    /// `busy`, and a response is replaced by an error with code 7.
+    Send(LinkId, Message),
+    /// Connect to a hub. Of several addresses behind a name, the first that answers and is not the dialler is taken.
+    Dial(DialId, Address),
+    /// Deliver what has been sent, for a short while at most, then close. No further event names this link.
+    Close(LinkId),
+    /// Replace the state file, atomically and durably, then send [`Event::Saved`]. Only one is outstanding at a time.
+    Save(Vec<u8>),
+    /// Close every link as `Close` does, and stop.
+    Exit,
+}
+
+/// A daemon's logic. The driver feeds it a batch of events, then takes actions until there are none.
+pub trait Machine {
+    /// Takes in one event. `now` was read after the event's input was.
+    fn handle(&mut self, now: Now, event: Event);
+
+    /// The next thing to do.
+    fn poll_action(&mut self) -> Option<Action>;
+
+    /// When [`Event::Timer`] is next due. Valid once `poll_action` has returned `None`.
+    fn deadline(&self) -> Instant;
+
+    /// False while a link has so much outstanding that it must be slowed down. The driver then holds back that link's
+    /// messages and stops reading it, and asks again after later events.
+    fn accepts_input(&self, link: LinkId) -> bool;
+}

@@ -1,0 +1,227 @@
+//! What a node says about itself and the cluster: the bodies of the answers to `get_topology` and `get_status`.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::{Membership, NotCaching};
+use crate::machine::Transport;
+use crate::typed::word_enum;
+use crate::{Address, Code, Name};
+
+/// The cluster as one hub sees it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TopologyReport {
+    /// The hub that was asked.
+    pub seen_from: Name,
+    /// Every known hub, by name.
+    pub hubs: Vec<HubReport>,
+    /// The connected servers, by name.
+    pub servers: Vec<ServerReport>,
+}
+
+/// One known hub.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HubReport {
+    /// Its name.
+    pub name: Name,
+    /// Where it listens, or last did.
+    pub address: Address,
+    /// It is reachable and admitted.
+    pub up: bool,
+    /// It is reachable, directly or through other hubs.
+    pub reachable: bool,
+    /// Its stage in the cluster.
+    pub membership: Membership,
+    /// The hub through which it is reached, when there is no direct link.
+    pub via: Option<Name>,
+    /// It is reachable and uses its cache.
+    pub caching: bool,
+    /// Why a reachable hub does not.
+    pub not_caching: Option<NotCaching>,
+    /// It is about to stop.
+    pub draining: bool,
+}
+
+/// One connected server.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ServerReport {
+    /// Its deployment.
+    pub deployment: Name,
+    /// Its name.
+    pub server: Name,
+    /// The hub that it is connected to.
+    pub hub: Name,
+    /// How many mids it has.
+    pub mids: u32,
+    /// Its customers; none means any.
+    pub customers: Vec<String>,
+    /// Each type that it serves, with how many such requests it takes at once.
+    pub serves: BTreeMap<String, u32>,
+    /// The requests in its hands, as of the last half second.
+    pub load: u32,
+    /// What its link runs over.
+    pub transport: Transport,
+    /// Its hub grants it leases.
+    pub caching: bool,
+    /// Why not.
+    pub not_caching: Option<NotCaching>,
+}
+
+/// One node's state and counts.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    /// The hub's name, or the mux's `DEPLOYMENT/SERVER`.
+    pub node: String,
+    /// It can take requests: a mux has a hub, a hub is admitted, and neither is draining.
+    pub ready: bool,
+    /// It is about to stop.
+    pub draining: bool,
+    /// Why it is not using its cache.
+    pub not_caching: Option<NotCaching>,
+    /// Its links to hubs and muxes.
+    pub links: Vec<LinkStatus>,
+    /// A mux's mids.
+    pub mids: u64,
+    /// Objects in its cache.
+    pub cache_entries: u64,
+    /// Their weight, bookkeeping included.
+    pub cache_bytes: u64,
+    /// The size of its tables.
+    pub queues: Queues,
+    /// What it has done since it started.
+    pub tally: Tally,
+    /// What has gone wrong lately and may need an operator, such as refused hellos.
+    pub warnings: Vec<String>,
+}
+
+/// One link to another daemon.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LinkStatus {
+    /// The peer's role and name.
+    pub peer: String,
+    /// What the link runs over.
+    pub transport: Transport,
+    /// How many seconds the peer's wall clock is ahead of ours.
+    pub clock_offset: f64,
+}
+
+/// What a node holds at this moment. On an idle, healthy node all are zero.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Queues {
+    /// Requests taken and not yet answered.
+    pub requests: u64,
+    /// Those of them that wait for a mid, a server or a hub.
+    pub waiting: u64,
+    /// Requests sent on and not yet answered.
+    pub forwarded: u64,
+    /// Fetches that others can join.
+    pub fetches: u64,
+    /// Rounds that bar fetches here.
+    pub rounds: u64,
+    /// Cleans that this node is running or has sent to its hub.
+    pub cleans: u64,
+    /// Cleans kept on disk because they could not be confirmed.
+    pub unconfirmed_cleans: u64,
+}
+
+word_enum! {
+    /// How a request ended at one node.
+    Outcome {
+        /// Answered from this node's cache.
+        Hit = "hit",
+        /// Answered by another request's fetch.
+        Shared = "shared",
+        /// Answered by the next hop.
+        Fetched = "fetched",
+        /// Sent back to be tried elsewhere.
+        Busy = "busy",
+        /// Code 2 or 3.
+        Malformed = "malformed",
+        /// Code 4.
+        NoDestination = "no_destination",
+        /// Code 5.
+        TimedOut = "timed_out",
+        /// Code 6.
+        Forbidden = "forbidden",
+        /// Code 7.
+        Overloaded = "overloaded",
+        /// Code 8.
+        Lost = "lost",
+        /// Code 9.
+        NoHub = "no_hub",
+        /// Any other code.
+        ApplicationError = "application_error",
+    }
+}
+
+impl From<Code> for Outcome {
+    fn from(code: Code) -> Self {
+        match code {
+            Code::MALFORMED | Code::TOO_LARGE => Self::Malformed,
+            Code::NO_DESTINATION => Self::NoDestination,
+            Code::TIMED_OUT => Self::TimedOut,
+            Code::FORBIDDEN => Self::Forbidden,
+            Code::OVERLOADED => Self::Overloaded,
+            Code::LOST => Self::Lost,
+            Code::NO_HUB => Self::NoHub,
+            _ => Self::ApplicationError,
+        }
+    }
+}
+
+/// A node's counts since it started.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Tally {
+    /// Requests by how they ended.
+    pub requests: BTreeMap<Outcome, u64>,
+    /// How long they took.
+    pub request_latency: Histogram,
+    /// Requests sent again after a loss.
+    pub retries: u64,
+    /// Cleans that were confirmed.
+    pub cleans_confirmed: u64,
+    /// Cleans that were answered with `unreached` or an error.
+    pub cleans_unconfirmed: u64,
+    /// How long cleans took.
+    pub clean_latency: Histogram,
+}
+
+impl Tally {
+    /// Counts a request that has ended.
+    pub fn count_request(&mut self, outcome: Outcome, took: Duration) {
+        *self.requests.entry(outcome).or_default() += 1;
+        self.request_latency.record(took);
+    }
+
+    /// Counts a clean that has been answered.
+    pub fn count_clean(&mut self, confirmed: bool, took: Duration) {
+        *(if confirmed { &mut self.cleans_confirmed } else { &mut self.cleans_unconfirmed }) += 1;
+        self.clean_latency.record(took);
+    }
+}
+
+/// Durations, counted into fixed buckets.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Histogram {
+    /// How many fell into each bucket of [`Histogram::BOUNDS_MICROS`], and lastly how many beyond.
+    pub counts: [u64; Histogram::BOUNDS_MICROS.len() + 1],
+    /// Their sum.
+    pub sum_micros: u64,
+}
+
+impl Histogram {
+    /// The inclusive upper bound of each bucket.
+    pub const BOUNDS_MICROS: [u64; 14] = [
+        100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 100_000, 250_000, 1_000_000, 2_500_000, 10_000_000,
+        30_000_000,
+    ];
+
+    /// Counts one duration.
+    pub fn record(&mut self, took: Duration) {
+        let micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX);
+        self.counts[Self::BOUNDS_MICROS.iter().take_while(|bound| **bound < micros).count()] += 1;
+        self.sum_micros = self.sum_micros.saturating_add(micros);
+    }
+}
