@@ -1,1 +1,8 @@
-//! Ask a process on another server for an object, cached at every hop and never stale after a clean.
+//! IMIP's programs. Each `main` is one call into this library.
+//!
+//! [`settings`] reads a program's flags, [`daemon`] holds what every daemon does around its real work, and [`exit`]
+//! turns the outcome into one line and a status.
+
+pub mod daemon;
+pub mod exit;
+pub mod settings;

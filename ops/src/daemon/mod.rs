@@ -1,0 +1,86 @@
+//! What every daemon does around its real work: flags, logs, signals and systemd.
+//!
+//! ```no_run
+//! use imip::daemon::{self, DaemonFlags, Lifecycle, Prompt};
+//! use imip::exit::{self, Stop};
+//! use imip::settings::Sources;
+//!
+//! #[derive(clap::Parser)]
+//! struct Flags {
+//!     #[command(flatten)]
+//!     daemon: DaemonFlags,
+//! }
+//!
+//! fn run(sources: &Sources) -> Result<(), Stop> {
+//!     let flags: Flags = sources.load()?;
+//!     flags.daemon.start()?;
+//!     daemon::block_on(async {
+//!         let mut lifecycle = Lifecycle::new()?;
+//!         lifecycle.ready("idle");
+//!         loop {
+//!             match lifecycle.next().await {
+//!                 Prompt::Reload => lifecycle.reloaded(sources.load().map(|new: Flags| new.daemon.log)),
+//!                 Prompt::Watchdog => lifecycle.alive(),
+//!                 Prompt::Stop => return Ok(()),
+//!             }
+//!         }
+//!     })
+//! }
+//!
+//! fn main() -> std::process::ExitCode {
+//!     exit::finish("example", run(&Sources::of_process()))
+//! }
+//! ```
+
+mod lifecycle;
+pub mod log;
+pub mod systemd;
+
+use clap::Args;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+pub use self::lifecycle::{Lifecycle, Prompt};
+use self::log::LogFlags;
+use crate::exit::{self, Stop};
+use crate::settings::ConfigFlag;
+
+/// The flags that every daemon has. Flatten them last: they end with a heading of their own in `--help`.
+#[derive(Args, Clone, Debug, PartialEq)]
+pub struct DaemonFlags {
+    /// `--config`.
+    #[command(flatten)]
+    pub config: ConfigFlag,
+    /// Check the settings and the files that they name, then exit without starting
+    #[arg(long)]
+    pub check: bool,
+    /// `--log-level` and `--log-format`.
+    #[command(flatten)]
+    pub log: LogFlags,
+}
+
+impl DaemonFlags {
+    /// Opens the log and takes every descriptor that the process may have. With `--check`, ends in [`Stop::Early`]
+    /// instead, so call it once everything has been read and before anything is created or bound.
+    pub fn start(&self) -> Result<(), Stop> {
+        if self.check {
+            exit::print("the settings are valid\n")?;
+            return Err(Stop::Early);
+        }
+        log::open(self.log)?;
+        // The usual soft limit of 1,024 is there for select(2), which nothing here uses.
+        let limit = getrlimit(Resource::Nofile);
+        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+            tracing::debug!(%error, "cannot raise the limit on open files");
+        }
+        Ok(())
+    }
+}
+
+/// Runs `work` on this thread. Blocking calls that are still under way when it ends are not waited for.
+pub fn block_on<T>(work: impl Future<Output = Result<T, Stop>>) -> Result<T, Stop> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(|error| Stop::Failed(format!("cannot start the event loop: {error}")))?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
