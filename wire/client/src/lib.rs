@@ -1,1 +1,56 @@
 //! What a mid links to request, serve and clean objects over IMIP.
+//!
+//! ```
+//! use imip_client::{Client, Offer, Pattern, Request, Response};
+//! # #[path = "../tests/client/relay.rs"] mod relay;
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # let socket = relay::start(folder.path())?;
+//! let origin = Client::connect(&socket).await?;
+//! let requests = origin.incoming(Offer::new(64)).await?;
+//! tokio::spawn(requests.serve(async |request| {
+//!     Ok(Response::new(format!("this is {}", request.identifier())).cache_for(std::time::Duration::from_secs(60)))
+//! }));
+//!
+//! let client = Client::connect(&socket).await?;
+//! let page = client.request(Request::object("vic moeps MiniForum 1004")).await?;
+//! assert_eq!(page.body(), "this is vic moeps MiniForum 1004");
+//! client.clean(Pattern::from_key("MiniForum 1004")).await?; // `Ok` only once no cache anywhere can serve it
+//! # Ok(()) }
+//! ```
+//!
+//! [`Client`] runs on tokio; [`blocking::Client`] offers the same without `async`.
+//!
+//! # When the mux goes away
+//!
+//! The client reconnects by itself and repeats its [`Offer`]. Calls wait for that, each within its own timeout. A call
+//! that was in flight is sent again if that is safe:
+//!
+//! | call | sent again |
+//! |---|---|
+//! | a clean; a request of type `object`, `user` or `ACL`; one marked [`Request::idempotent`] | always |
+//! | any other request | if it was not written in full, or a stopping mux said that it had not taken it |
+//!
+//! Otherwise it fails with [`Code::LOST`], since it may have been carried out.
+
+pub mod blocking;
+mod call;
+mod client;
+mod connection;
+mod driver;
+mod error;
+mod exchange;
+mod options;
+mod request;
+mod response;
+mod serve;
+
+pub use bytes::Bytes;
+pub use call::{Pending, Resend};
+pub use client::{Client, Link};
+pub use error::Error;
+pub use imip_wire::{Code, Failure, Limits, MAX_TIMEOUT, Pattern, ServerId};
+pub use options::{Options, SOCKET_VARIABLE};
+pub use request::Request;
+pub use response::Response;
+pub use serve::{Incoming, Offer, Refusal, Requests, Responder};

@@ -1,0 +1,303 @@
+//! Serving: what a mid offers, the requests that it gets, and their answers.
+
+use std::ops::Deref;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll};
+
+use imip_wire::control::HelloMid;
+use imip_wire::{Code, Failure, Kind, Message, Ref, Typed};
+use tokio::sync::{Notify, mpsc};
+
+use crate::connection::wall_time;
+use crate::{Client, Error, Request, Response};
+
+/// What a mid takes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Offer {
+    capacity: u32,
+    types: Vec<String>,
+}
+
+impl Offer {
+    /// Up to `capacity` requests at once, of the types `object`, `user` and `ACL`.
+    pub fn new(capacity: u32) -> Self {
+        Self { capacity, types: Vec::new() }
+    }
+
+    /// These types instead, which share the capacity. With none, the mid takes nothing.
+    #[must_use]
+    pub fn with_types(self, types: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        let types: Vec<String> = types.into_iter().map(Into::into).collect();
+        Self { capacity: if types.is_empty() { 0 } else { self.capacity }, types }
+    }
+
+    /// The bytes that its types take in a hello, if each is one word.
+    pub(crate) fn check(&self) -> Result<usize, Failure> {
+        let is_word = |kind: &str| !kind.is_empty() && !kind.contains(|c: char| c == ' ' || c.is_ascii_control());
+        match self.types.iter().find(|kind| !is_word(kind)) {
+            Some(kind) => Err(Code::MALFORMED.because(format!("a request's type is one word, not {kind:?}"))),
+            None => Ok(self.types.iter().map(|kind| kind.len() + 1).sum()),
+        }
+    }
+}
+
+/// An answer other than a response.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// An error for the asker. The application's own codes start at 100.
+    Failed(Failure),
+    /// Nothing was done, and another mid should have the request, or this one later. The asker never sees it.
+    Busy,
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+/// Lets a handler pass on the failure of a call of its own with `?`.
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Failed(match error {
+            Error::Failed(failure) => failure,
+            other => Code::LOST.because(other.to_string()),
+        })
+    }
+}
+
+/// The requests that the mux hands to this mid. Dropping it ends the offer, and hands back with `busy` those that
+/// were not yet taken from it.
+#[derive(Debug)]
+pub struct Requests {
+    client: Client,
+    /// Never longer than the capacity.
+    queue: mpsc::UnboundedReceiver<Incoming>,
+}
+
+impl Requests {
+    /// The next request, or `None` once the client is closed. Nothing is lost when this is cancelled.
+    pub async fn next(&mut self) -> Option<Incoming> {
+        self.queue.recv().await
+    }
+
+    /// [`next`](Self::next), for building a `Stream`.
+    pub fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<Incoming>> {
+        self.queue.poll_recv(context)
+    }
+
+    /// Answers each request with `handler`, in a task of its own, until the client is closed.
+    pub async fn serve<F>(mut self, mut handler: impl FnMut(Request) -> F)
+    where
+        F: Future<Output = Result<Response, Refusal>> + Send + 'static,
+    {
+        while let Some(Incoming { request, responder }) = self.next().await {
+            // A handler may panic before it has returned its future, too. Dropping the responder answers for it.
+            if let Ok(outcome) = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| handler(request))) {
+                tokio::spawn(async move { responder.answer(outcome.await) });
+            }
+        }
+    }
+}
+
+impl Drop for Requests {
+    fn drop(&mut self) {
+        let shared = self.client.shared();
+        shared.service.set_offer(Offer::new(0));
+        shared.service.close();
+        shared.wake.notify_one();
+        while let Ok(incoming) = self.queue.try_recv() {
+            incoming.busy();
+        }
+    }
+}
+
+/// A request to be answered. It derefs to the [`Request`]. If it is dropped unanswered, the asker gets code 8.
+#[derive(Debug)]
+pub struct Incoming {
+    request: Request,
+    responder: Responder,
+}
+
+impl Incoming {
+    /// Answers with a response.
+    pub fn respond(self, response: Response) {
+        self.responder.respond(response);
+    }
+
+    /// Answers with an error.
+    pub fn fail(self, failure: Failure) {
+        self.responder.fail(failure);
+    }
+
+    /// Answers [`Refusal::Busy`].
+    pub fn busy(self) {
+        self.responder.busy();
+    }
+
+    /// Parts the request from the duty to answer it.
+    pub fn into_parts(self) -> (Request, Responder) {
+        (self.request, self.responder)
+    }
+}
+
+impl Deref for Incoming {
+    type Target = Request;
+
+    fn deref(&self) -> &Request {
+        &self.request
+    }
+}
+
+/// The duty to answer one request, which holds one place of the capacity. Answering never waits, and works from any
+/// thread. If it is dropped unanswered, the asker gets code 8.
+#[derive(Debug)]
+pub struct Responder {
+    client: Client,
+    link: u64,
+    /// `None` once answered.
+    your_ref: Option<Ref>,
+}
+
+impl Responder {
+    /// Answers with a response.
+    pub fn respond(self, response: Response) {
+        self.answer(Ok(response));
+    }
+
+    /// Answers with an error.
+    pub fn fail(self, failure: Failure) {
+        self.answer(Err(failure.into()));
+    }
+
+    /// Answers [`Refusal::Busy`].
+    pub fn busy(self) {
+        self.answer(Err(Refusal::Busy));
+    }
+
+    /// Answers with a handler's outcome.
+    pub fn answer(mut self, outcome: Result<Response, Refusal>) {
+        let answer = match outcome {
+            Ok(response) => self.check(response).unwrap_or_else(|failure| failure.to_message()),
+            Err(Refusal::Failed(failure)) => failure.to_message(),
+            Err(Refusal::Busy) => Message::new(Kind::Busy),
+        };
+        self.send(answer);
+    }
+
+    fn check(&self, response: Response) -> Result<Message, Failure> {
+        let invalid = |invalid| Code::MALFORMED.because(format!("the mid's response cannot be sent: {invalid}"));
+        let response = response.into_message().map_err(invalid)?;
+        self.client.check_size(response.fields.as_str().len(), response.body.len())?;
+        Ok(response)
+    }
+
+    fn send(&mut self, answer: Message) {
+        let shared = self.client.shared();
+        // Both happen under this lock. So the place is free before the mux can hear of it and fill it, and the answer
+        // is queued before a drain can close the client.
+        let mut exchange = shared.exchange();
+        exchange.answer(self.link, answer.answering(self.your_ref.take()));
+        shared.service.release();
+        drop(exchange);
+        shared.wake.notify_one();
+    }
+}
+
+impl Drop for Responder {
+    fn drop(&mut self) {
+        if self.your_ref.is_some() {
+            self.send(Code::LOST.because("the mid gave up on the request without an answer; see its log").to_message());
+        }
+    }
+}
+
+/// A client's serving side.
+#[derive(Debug, Default)]
+pub(crate) struct Service {
+    state: Mutex<State>,
+    became_idle: Notify,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    offer: Offer,
+    /// Counts the changes to `offer`.
+    version: u64,
+    in_hand: u32,
+    queue: Option<mpsc::UnboundedSender<Incoming>>,
+}
+
+impl Service {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn open(&self, client: Client) -> Result<Requests, Error> {
+        let mut state = self.state();
+        if state.queue.is_some() {
+            return Err(Error::AlreadyServing);
+        }
+        let (sender, queue) = mpsc::unbounded_channel();
+        state.queue = Some(sender);
+        Ok(Requests { client, queue })
+    }
+
+    pub(crate) fn close(&self) {
+        let queue = self.state().queue.take();
+        drop(queue);
+    }
+
+    /// Returns the offer's version.
+    pub(crate) fn set_offer(&self, offer: Offer) -> u64 {
+        let mut state = self.state();
+        state.version += u64::from(state.offer != offer);
+        state.offer = offer;
+        state.version
+    }
+
+    pub(crate) fn version(&self) -> u64 {
+        self.state().version
+    }
+
+    /// The offer's version, and the hello that makes it.
+    pub(crate) fn hello(&self) -> (u64, Message) {
+        let state = self.state();
+        let (capacity, serves) = (Some(state.offer.capacity.into()), state.offer.types.clone());
+        (state.version, HelloMid { time: Some(wall_time()), capacity, serves }.to_message())
+    }
+
+    /// Hands a request to the application, or back to the mux. The mux counts only what it still waits for, so after a
+    /// timeout or a reconnect it may send more than the mid has room for.
+    pub(crate) fn deliver(&self, client: Client, link: u64, mut request: Message) {
+        let Some(your_ref) = request.my_ref.take() else { return };
+        let responder = Responder { client, link, your_ref: Some(your_ref) };
+        let mut state = self.state();
+        state.in_hand += 1;
+        let queue = state.queue.clone().filter(|_| state.in_hand <= state.offer.capacity);
+        drop(state);
+        match queue {
+            Some(queue) => {
+                let unwanted = queue.send(Incoming { request: Request::received(request), responder }).err();
+                unwanted.into_iter().for_each(|unwanted| unwanted.0.busy());
+            }
+            None => responder.busy(),
+        }
+    }
+
+    fn release(&self) {
+        let mut state = self.state();
+        state.in_hand -= 1;
+        if state.in_hand == 0 {
+            self.became_idle.notify_waiters();
+        }
+    }
+
+    /// Waits until no request is in hand.
+    pub(crate) async fn idle(&self) {
+        let became_idle = self.became_idle.notified();
+        if self.state().in_hand > 0 {
+            became_idle.await;
+        }
+    }
+}

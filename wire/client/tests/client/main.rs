@@ -1,0 +1,7 @@
+//! The client against a mock mux.
+#![cfg(test)]
+
+mod asking;
+mod mock;
+mod reconnecting;
+mod serving;
