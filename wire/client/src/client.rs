@@ -37,8 +37,8 @@ pub enum Link {
 
 /// A mid's connection to its mux. Clones share it, and it closes when the last is dropped.
 ///
-/// Any number of tasks may call it at once. What they send at about the same time goes out in one write. With 16,384
-/// calls or 64 MiB in flight, further calls wait for room.
+/// Any number of tasks may call it at once. What they send at about the same time goes out in one write. Up to 1,000
+/// requests are with the mux at a time and the rest queue here; with 16,384 calls or 64 MiB in all, callers wait.
 #[derive(Clone, Debug)]
 pub struct Client(Arc<Owner>);
 
@@ -216,7 +216,7 @@ impl Client {
     }
 
     /// Changes what this mid takes, and returns once the mux has the change. The change stands even if this times
-    /// out: it is part of every later hello.
+    /// out: it is part of every later hello. Making the same offer again wakes requests that were answered `busy`.
     pub async fn set_offer(&self, offer: Offer) -> Result<(), Error> {
         let version = self.announce(offer)?;
         let mut offered = self.shared().offered.subscribe();

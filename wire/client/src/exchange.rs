@@ -1,6 +1,6 @@
 //! What is still to be sent and what awaits an answer, across connections. Nothing here does I/O or reads a clock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use imip_wire::{Code, Failure, Hop, Instant, Kind, Message, Table};
@@ -13,6 +13,10 @@ const REFUSED_PAUSE: Duration = Duration::from_millis(100);
 /// The most by which the mux's timeout is shorter than the caller's, so that the mux, which knows the cause, is the
 /// one to report it.
 const TIMEOUT_MARGIN: Duration = Duration::from_millis(100);
+
+/// A mux stops reading a mid that has 1,024 requests outstanding. Staying below that keeps the way open for answers,
+/// which the outstanding requests may be waiting for.
+const MAX_REQUESTS_SENT: usize = 1000;
 
 /// What a call sends.
 #[derive(Debug)]
@@ -43,19 +47,21 @@ struct Entry {
     repeated: bool,
 }
 
-#[derive(Debug)]
-enum Outgoing {
-    Call(u64),
-    /// Meaningless on any later connection.
-    Answer(Message),
+impl Entry {
+    fn is_request(&self) -> bool {
+        matches!(self.call.question, Question::Request(_))
+    }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Exchange {
     calls: Table<Entry>,
-    outbox: BTreeMap<u64, Outgoing>,
+    /// The numbers of the calls to send, by their place in the order of sending.
+    outbox: BTreeMap<u64, u64>,
+    /// The answers to send, each with its place. They are meaningless on any later connection.
+    answers: VecDeque<(u64, Message)>,
     last_place: u64,
-    queued_answers: usize,
+    requests_sent: usize,
     /// Calls that the mux did not take, and when to try them again.
     refused: Option<(Instant, Vec<u64>)>,
     /// The number of the connection that is up.
@@ -77,7 +83,7 @@ impl Exchange {
         self.last_place += 1;
         let entry = Entry { call, place: self.last_place, sent_as: None, repeated: false };
         let number = self.calls.insert(entry.call.deadline, entry);
-        self.outbox.insert(self.last_place, Outgoing::Call(number));
+        self.outbox.insert(self.last_place, number);
         Ok(number)
     }
 
@@ -85,17 +91,22 @@ impl Exchange {
     pub(crate) fn answer(&mut self, link: u64, answer: Message) {
         if self.link == Some(link) {
             self.last_place += 1;
-            self.queued_answers += 1;
-            self.outbox.insert(self.last_place, Outgoing::Answer(answer));
+            self.answers.push_back((self.last_place, answer));
         }
     }
 
     pub(crate) fn queued_answers(&self) -> usize {
-        self.queued_answers
+        self.answers.len()
     }
 
     pub(crate) fn withdraw(&mut self, number: u64) {
-        self.remove(number);
+        match (self.calls.get_mut(number), self.link) {
+            // It counts against the mux's limit until it is answered, but is never sent again.
+            (Some(entry), Some(link)) if entry.is_request() && entry.sent_as.is_some() => {
+                entry.call.resend = Resend::OnlyOn(link);
+            }
+            _ => drop(self.remove(number)),
+        }
     }
 
     /// The next message to write, which will be the connection's `ordinal`th.
@@ -103,17 +114,19 @@ impl Exchange {
         if self.goodbye {
             return None;
         }
-        let number = match self.outbox.pop_first()?.1 {
-            Outgoing::Call(number) => number,
-            Outgoing::Answer(answer) => {
-                self.queued_answers -= 1;
-                return Some(answer);
-            }
+        let may_go = |number| {
+            self.requests_sent < MAX_REQUESTS_SENT || self.calls.get(number).is_some_and(|entry| !entry.is_request())
         };
+        let next_call = self.outbox.first_key_value().filter(|(_, number)| may_go(**number)).map(|(place, _)| *place);
+        if let Some((_, answer)) = self.answers.pop_front_if(|(place, _)| next_call.is_none_or(|call| *place < call)) {
+            return Some(answer);
+        }
+        let number = self.outbox.remove(&next_call?)?;
         let entry = self.calls.get_mut(number)?;
         entry.sent_as = Some(ordinal);
         let message = match &entry.call.question {
             Question::Request(request) => {
+                self.requests_sent += 1;
                 let left = entry.call.deadline - now;
                 request.to_message(left - TIMEOUT_MARGIN.min(left / 10), &Hop::default())
             }
@@ -129,6 +142,7 @@ impl Exchange {
         let Some(entry) = self.calls.get_mut(number).filter(|entry| entry.sent_as.is_some()) else { return };
         if message.kind == Kind::Error && message.fields.get("not_taken") == Some("yes") {
             entry.sent_as = None;
+            self.requests_sent -= usize::from(entry.is_request());
             self.refused.get_or_insert((now + REFUSED_PAUSE, Vec::new())).1.push(number);
         } else {
             self.finish(number, Ok(message));
@@ -146,14 +160,14 @@ impl Exchange {
     /// The connection has ended, after `written` of its messages were written in full.
     pub(crate) fn disconnected(&mut self, written: u64) {
         let goodbye = std::mem::take(&mut self.goodbye);
-        (self.link, self.refused, self.queued_answers) = (None, None, 0);
-        self.outbox.clear();
+        (self.link, self.refused, self.requests_sent) = (None, None, 0);
+        self.answers.clear();
         for number in self.calls.select(|_| true) {
             let Some(entry) = self.calls.get_mut(number) else { continue };
             let maybe_taken = entry.sent_as.take().is_some_and(|ordinal| ordinal < written) && !goodbye;
             entry.repeated |= maybe_taken;
             if entry.call.resend == Resend::Always || (entry.call.resend == Resend::IfUntaken && !maybe_taken) {
-                self.outbox.insert(entry.place, Outgoing::Call(number));
+                self.outbox.insert(entry.place, number);
             } else {
                 let outcome = if maybe_taken { "it may have been carried out" } else { "it was not carried out" };
                 self.fail(number, Code::LOST.because(format!("the mux went away before it answered; {outcome}")));
@@ -177,7 +191,7 @@ impl Exchange {
             self.fail(number, Code::TIMED_OUT.because(cause));
         }
         for number in self.refused.take_if(|(at, _)| *at <= now).into_iter().flat_map(|(_, numbers)| numbers) {
-            self.outbox.extend(self.calls.get(number).map(|entry| (entry.place, Outgoing::Call(number))));
+            self.outbox.extend(self.calls.get(number).map(|entry| (entry.place, number)));
         }
     }
 
@@ -200,6 +214,7 @@ impl Exchange {
     fn remove(&mut self, number: u64) -> Option<Call> {
         let entry = self.calls.remove(number)?;
         self.outbox.remove(&entry.place);
+        self.requests_sent -= usize::from(entry.is_request() && entry.sent_as.is_some());
         Some(entry.call)
     }
 }

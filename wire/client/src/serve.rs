@@ -222,7 +222,7 @@ pub(crate) struct Service {
 #[derive(Debug, Default)]
 struct State {
     offer: Offer,
-    /// Counts the changes to `offer`.
+    /// Counts the times that `offer` was set.
     version: u64,
     in_hand: u32,
     queue: Option<mpsc::UnboundedSender<Incoming>>,
@@ -251,7 +251,7 @@ impl Service {
     /// Returns the offer's version.
     pub(crate) fn set_offer(&self, offer: Offer) -> u64 {
         let mut state = self.state();
-        state.version += u64::from(state.offer != offer);
+        state.version += 1;
         state.offer = offer;
         state.version
     }

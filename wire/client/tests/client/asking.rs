@@ -42,10 +42,10 @@ async fn a_refused_hello_is_the_error_of_connect() {
 async fn answers_find_their_calls_in_any_order() {
     let (_mux, client, mut line) = Mux::with_client().await;
     let (mut calls, mut requests) = (Vec::new(), Vec::new());
-    for number in 0..2000 {
+    for number in 0..1000 {
         calls.push(client.begin_request(Request::object(&format!("vic {number}"))).await.unwrap());
     }
-    for _ in 0..2000 {
+    for _ in 0..1000 {
         requests.push(line.expect(Kind::Request).await);
     }
     for (number, request) in requests.iter().enumerate().rev() {

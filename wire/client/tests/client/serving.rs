@@ -129,3 +129,19 @@ async fn draining_waits_for_the_requests_in_hand() {
     });
     assert!(requests.next().await.is_none());
 }
+
+#[tokio::test]
+async fn answers_get_past_requests_that_the_mux_would_not_read() {
+    let (_mux, client, mut line) = Mux::with_client().await;
+    let mut requests = tokio::join!(client.incoming(Offer::new(1)), line.welcome()).0.unwrap();
+    for number in 0..1100 {
+        client.begin_request(Request::object(&format!("vic {number}"))).await.unwrap().detach();
+    }
+    line.echo().await;
+    for _ in 0..1000 {
+        line.expect(Kind::Request).await;
+    }
+    line.ask(1, "vic a").await;
+    requests.next().await.unwrap().respond(Response::default());
+    line.expect(Kind::Response).await;
+}
