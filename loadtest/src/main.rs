@@ -1,0 +1,5 @@
+//! `imip-load`: measures IMIP, alone or beside its peers.
+
+fn main() -> std::process::ExitCode {
+    imip_loadtest::cli::main()
+}

@@ -1,0 +1,198 @@
+//! IMIP as a mid speaks it. Messages are read by the real decoder; the few that are sent by the million are written
+//! straight into the output, as they are for the peers.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use imip_wire::control::{Cleaned, HelloMid, Welcome};
+use imip_wire::{Code, Decoder, Failure, Kind, Limits, Message, Ref, Typed};
+
+use super::{ANSWER_BATCH_BYTES, Answer, Asker, Heard, Op, Scope, Source, Speaker};
+use crate::clock;
+use crate::object::{Object, write_number};
+
+/// The identifier's second word.
+pub const CUSTOMER: &str = "load";
+
+/// How long a cacheable object may be kept.
+const CACHE_FOR: Duration = Duration::from_secs(3600);
+
+/// How many requests a responder takes at once: more than a generator has in flight.
+const CAPACITY: u64 = 1 << 16;
+
+/// Where requests go.
+#[derive(Clone, Debug)]
+pub struct Route {
+    /// The requests' `type`.
+    pub kind: String,
+    /// The responder's deployment.
+    pub deployment: String,
+}
+
+/// A mid's side of a connection, up to the point where asking and answering differ.
+pub struct Mid {
+    decoder: Decoder,
+    hello: HelloMid,
+    /// The mux's deployment and `DEPLOYMENT/SERVER`, once it has said them.
+    mux: Option<(String, String)>,
+}
+
+impl Mid {
+    /// A mid that answers requests of the types in `serves`, and only asks if there are none.
+    pub fn new(serves: &[&str]) -> Self {
+        let capacity = Some(if serves.is_empty() { 0 } else { CAPACITY });
+        let hello = HelloMid { time: None, capacity, serves: serves.iter().map(ToString::to_string).collect() };
+        Self { decoder: Decoder::new(Limits::DAEMON), hello, mux: None }
+    }
+
+    /// Writes the hello.
+    pub fn greet(&self, out: &mut Vec<u8>) {
+        self.hello.to_message().asking(0).encode(out);
+    }
+
+    /// Takes the next message from the front of `input`. The answer to the hello goes to `listener` instead.
+    pub fn next(&mut self, input: &mut &[u8], listener: &mut dyn FnMut(Heard<'_>)) -> Result<Option<Message>> {
+        while let Some(decoded) = self.decoder.decode(input) {
+            let message = decoded.map_err(|fault| anyhow!("the mux sent what cannot be read: {}", fault.failure))?;
+            match message.kind {
+                Kind::Welcome => {
+                    let welcome = Welcome::from_message(&message)?;
+                    let Some((deployment, server)) = welcome.deployment.zip(welcome.server) else {
+                        bail!("the welcome names no deployment and server; is this the socket of a mux?");
+                    };
+                    self.mux = Some((deployment.to_string(), format!("{deployment}/{server}")));
+                    listener(Heard::Greeted);
+                }
+                Kind::Error if self.mux.is_none() || message.your_ref.is_none() => {
+                    bail!("the mux said: {}", Failure::from_message(&message));
+                }
+                _ => return Ok(Some(message)),
+            }
+        }
+        Ok(None)
+    }
+
+    /// The deployment of the mux.
+    pub fn deployment(&self) -> &str {
+        self.mux.as_ref().map_or("", |(deployment, _)| deployment)
+    }
+
+    fn source(&self, response: &Message) -> Source {
+        match response.fields.get("cache_hit") {
+            None => Source::Origin,
+            Some(node) if self.mux.as_ref().is_some_and(|(_, mux)| mux == node) => Source::NearCache,
+            Some(_) => Source::FarCache,
+        }
+    }
+}
+
+/// Asks for objects and cleans them.
+pub struct Client {
+    mid: Mid,
+    /// The header from the end of the first line to the object's name, and the same with leading wildcards.
+    named: String,
+    starred: String,
+}
+
+impl Client {
+    /// A client whose requests take `route`.
+    pub fn new(Route { kind, deployment }: &Route) -> Self {
+        Self {
+            mid: Mid::new(&[]),
+            named: format!("\ntype: {kind}\nidentifier: {deployment} {CUSTOMER} "),
+            starred: format!("\ntype: {kind}\nidentifier: * * "),
+        }
+    }
+}
+
+impl Speaker for Client {
+    fn greet(&mut self, out: &mut Vec<u8>) {
+        self.mid.greet(out);
+    }
+
+    fn hear(&mut self, input: &[u8], _: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+        let mut unread = input;
+        while let Some(message) = self.mid.next(&mut unread, listener)? {
+            let Some(id) = message.answers() else { continue };
+            let answer = match &message.kind {
+                Kind::Response => Answer::Body(&message.body, self.mid.source(&message)),
+                Kind::Cleaned => match Cleaned::from_message(&message)?.unreached.as_slice() {
+                    [] => Answer::Done,
+                    hubs => Answer::Failed(format!("a clean did not reach {}", hubs.join(", "))),
+                },
+                Kind::Error => Answer::Failed(Failure::from_message(&message).to_string()),
+                other => Answer::Failed(format!("the mux answered {other}")),
+            };
+            listener(Heard::Answer(id, answer));
+        }
+        Ok(input.len())
+    }
+}
+
+impl Asker for Client {
+    fn ask(&mut self, id: u64, op: Op, out: &mut Vec<u8>) -> Result<()> {
+        let (start, object, scope) = match op {
+            Op::Get(object) => ("request . ", object, Scope::Object),
+            Op::Clean(object, scope) => ("cache_clean . ", object, scope),
+            Op::Put(_) => bail!("IMIP stores only what it has fetched"),
+        };
+        out.extend_from_slice(start.as_bytes());
+        write_number(id, out);
+        out.extend_from_slice(if scope == Scope::GroupLeading { &self.starred } else { &self.named }.as_bytes());
+        match scope {
+            Scope::Object => object.write_name(b' ', out),
+            Scope::GroupLeading => object.write_group(b' ', out),
+            Scope::GroupTrailing => {
+                object.write_group(b' ', out);
+                out.extend_from_slice(b" *");
+            }
+        }
+        out.extend_from_slice(b"\n\n");
+        Ok(())
+    }
+}
+
+/// Answers requests for objects.
+pub struct Origin(pub Mid);
+
+impl Origin {
+    /// A responder for requests of the type `kind`.
+    pub fn new(kind: &str) -> Self {
+        Self(Mid::new(&[kind]))
+    }
+}
+
+impl Speaker for Origin {
+    fn greet(&mut self, out: &mut Vec<u8>) {
+        self.0.greet(out);
+    }
+
+    fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+        let (mut unread, now) = (input, clock::now());
+        let cache_until = clock::wall_seconds() + CACHE_FOR.as_secs();
+        while out.len() < ANSWER_BATCH_BYTES
+            && let Some(message) = self.0.next(&mut unread, listener)?
+        {
+            let (Kind::Request, Some(reference)) = (message.kind, message.my_ref) else { continue };
+            let Some(object) = message.fields.get("identifier").and_then(Object::from_name) else {
+                let refusal = Code::APPLICATION.because("imip-load answers only the requests of imip-load");
+                refusal.to_message().answering(reference).encode(out);
+                continue;
+            };
+            out.extend_from_slice(b"response ");
+            match reference {
+                Ref::Number(number) => write_number(number, out),
+                Ref::Word(word) => out.extend_from_slice(word.as_bytes()),
+            }
+            out.extend_from_slice(b" .\nbody_length: ");
+            write_number(object.bytes, out);
+            if object.cacheable {
+                out.extend_from_slice(b"\ncache_until: ");
+                write_number(cache_until, out);
+            }
+            out.extend_from_slice(b"\n\n");
+            object.write_body(now, out);
+        }
+        Ok(input.len() - unread.len())
+    }
+}

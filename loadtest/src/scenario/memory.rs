@@ -1,0 +1,79 @@
+//! Resident memory: at rest, under churn, and for each idle mid.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use super::Bench;
+use crate::load::{Ops, Workload};
+use crate::object::Object;
+use crate::protocol::Op;
+use crate::report::{Finding, Goal, Unit, figure};
+use crate::system::imip::{Cluster, Layout};
+use crate::system::nats::Chain;
+use crate::system::{CpuMeter, NATS, Server, raise_file_limit};
+use crate::{interrupt, progress};
+
+const MIB: f64 = (1 << 20) as f64;
+
+/// No cache keeps an object's request, fields and index in less. [`churn_with`] reports how many really stayed.
+const LEAST_OVERHEAD_BYTES: u64 = 256;
+
+pub(super) fn idle_mux(bench: &Bench) -> Result<Vec<Finding>> {
+    let nats = NATS.locate().ok().map(|_| Chain::start()).transpose()?;
+    let cluster = Cluster::start(&bench.programs, Layout::ONE_HUB)?;
+    let mux = &cluster.near[0].server;
+    let (started, cpu) = (Instant::now(), CpuMeter::start(std::slice::from_ref(mux))?);
+    interrupt::sleep(bench.round.saturating_mul(bench.rounds as u32))?;
+    let percent = 100.0 * cpu.read()?.div_duration_f64(started.elapsed());
+    let mut memory = Finding::single("resident", mux.resident()? / MIB, Unit::Mebibytes, Goal::at_most(12.0));
+    if let Some(nats) = nats {
+        memory = memory.noting(format!("a NATS leaf takes {}", Unit::Mebibytes.show(nats.near_leaf.resident()? / MIB)));
+    }
+    Ok(vec![memory, Finding::single("CPU", percent, Unit::PercentOfCore, Goal::at_most(0.5).aiming(0.1))])
+}
+
+pub(super) fn churn(bench: &Bench) -> Result<Vec<Finding>> {
+    churn_with(bench, 4 << 10)
+}
+
+pub(super) fn churn_small(bench: &Bench) -> Result<Vec<Finding>> {
+    churn_with(bench, 64)
+}
+
+/// Pulls ten times as many objects through the caches as they can hold, and reads the high-water marks.
+fn churn_with(bench: &Bench, bytes: usize) -> Result<Vec<Finding>> {
+    let cache_bytes = bench.scaled(64 << 20).max(1 << 20);
+    let mut cluster = Cluster::start(&bench.programs, Layout { cache_bytes: Some(cache_bytes), ..Layout::ONE_HUB })?;
+    let target = cluster.serve("object")?;
+    let objects = 10 * cache_bytes / (bytes as u64 + LEAST_OVERHEAD_BYTES);
+    target.fill(bytes, objects)?;
+
+    let probes = objects.min(2000);
+    let probe = move |number| Op::Get(Object { key: number * objects / probes, bytes, cacheable: true });
+    let probed = target.measure(&Workload::new(Ops::listed(probes, probe), 128))?;
+    ensure!(probed.near_hits > 0, "the mux has kept nothing, so its memory says nothing about its cache");
+    let (percent, cache) = (100.0 * probed.share(probed.near_hits), cache_bytes as f64 / MIB);
+    let note = format!("its cache of {cache} MiB kept {percent:.0}% of {} objects", figure(objects as f64));
+
+    let peak = |what, servers: &[&Server]| {
+        let most = servers.iter().try_fold(0.0, |most, server| server.peak_resident().map(|peak| peak.max(most)))?;
+        anyhow::Ok(Finding::single(what, most / MIB, Unit::Mebibytes, Goal::at_most(1.3 * cache + 32.0)))
+    };
+    let muxes = [&cluster.near[0].server, &cluster.far[0].server];
+    Ok(vec![peak("peak of a mux", &muxes)?.noting(note), peak("peak of the hub", &[&cluster.hubs[0].server])?])
+}
+
+pub(super) fn idle_mids(bench: &Bench) -> Result<Vec<Finding>> {
+    let count = bench.scaled(10_000);
+    raise_file_limit(count)?;
+    let mut cluster = Cluster::start(&bench.programs, Layout::ONE_HUB)?;
+    let target = cluster.serve("object")?;
+    let mux = &cluster.near[0].server;
+    let before = mux.resident()?;
+    progress::detail("connecting");
+    let mids = (0..count as usize).map(|number| target.connect(number)).collect::<Result<Vec<_>>>()?;
+    let each = (mux.resident()? - before) / mids.len() as f64 / 1024.0;
+    target.await_answer(Op::Get(Object { key: 0, bytes: 0, cacheable: false }), false)?;
+    Ok(vec![Finding::single("resident for each", each, Unit::Kibibytes, Goal::at_most(8.0))])
+}

@@ -1,0 +1,12 @@
+//! Starts the real servers on loopback, watches what they use, and leaves nothing of them behind.
+
+pub mod imip;
+pub mod nats;
+mod program;
+mod server;
+mod site;
+pub mod stores;
+
+pub use program::{MEMCACHED, NATS, Peer, Programs, REDIS};
+pub use server::{CpuMeter, Server};
+pub use site::{Site, TETHER, free_address, raise_file_limit, tether};

@@ -1,0 +1,141 @@
+//! A temporary folder and the processes that work in it.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Resource, Rlimit, Signal};
+
+use super::Server;
+use super::server::last_words;
+use crate::interrupt;
+
+/// As the first argument, makes this program call [`tether`].
+pub const TETHER: &str = "--tether";
+
+/// Owns a folder and some servers. Dropping it kills them and removes the folder.
+pub struct Site {
+    children: Vec<Child>,
+    servers: Vec<Server>,
+    folder: tempfile::TempDir,
+}
+
+impl Site {
+    /// An empty site.
+    pub fn new() -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("imip-load-").tempdir();
+        let folder = folder.context("cannot make a temporary folder; set TMPDIR to one that can be written")?;
+        Ok(Self { children: Vec::new(), servers: Vec::new(), folder })
+    }
+
+    /// The path of a file in the folder.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Writes a file into the folder.
+    pub fn write(&self, name: &str, contents: &str) -> Result<PathBuf> {
+        let path = self.path(name);
+        std::fs::write(&path, contents).with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(path)
+    }
+
+    /// Starts a server in the folder, so that `arguments` can name files there without a path. The server dies with
+    /// the calling thread, which should be the main one.
+    pub fn start(
+        &mut self,
+        name: &str,
+        program: &Path,
+        arguments: impl IntoIterator<Item: AsRef<OsStr>>,
+    ) -> Result<Server> {
+        interrupt::check()?;
+        let log = self.path(&format!("{}.log", self.servers.len()));
+        let output = File::create(&log)?;
+        let mut command = self.command(Path::new("/proc/self/exe"));
+        command.args([TETHER, &std::process::id().to_string()]).arg(std::path::absolute(program)?).args(arguments);
+        let child = command.stdout(output.try_clone()?).stderr(output).spawn();
+        let child = child.with_context(|| format!("cannot start {}", program.display()))?;
+        let server = Server { name: name.into(), pid: child.id(), log };
+        self.children.push(child);
+        self.servers.push(server.clone());
+        Ok(server)
+    }
+
+    /// Runs a short command in the folder, and returns its output.
+    pub fn run(&self, program: &Path, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Vec<u8>> {
+        let output = self.command(&std::path::absolute(program)?).args(arguments).output();
+        interrupt::check()?;
+        let output = output.with_context(|| format!("cannot run {}", program.display()))?;
+        if !output.status.success() {
+            bail!("{} failed: {}", program.display(), last_words(&String::from_utf8_lossy(&output.stderr)));
+        }
+        Ok(output.stdout)
+    }
+
+    /// Every server, in the order of their start.
+    pub fn servers(&self) -> &[Server] {
+        &self.servers
+    }
+
+    /// Repeats `attempt` until it succeeds, a server stops, or the servers have had time enough to start.
+    pub fn once_ready<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        interrupt::retry(crate::load::START_TIMEOUT, || {
+            self.servers.iter().try_for_each(Server::check_running)?;
+            Ok(attempt())
+        })
+    }
+
+    fn command(&self, program: &Path) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(self.folder.path()).stdin(Stdio::null());
+        // The user's settings are meant for a real cluster, and could join ours to it.
+        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"IMIP_")) {
+            command.env_remove(name);
+        }
+        command
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        self.children.iter_mut().for_each(|child| drop(child.kill()));
+        self.children.iter_mut().for_each(|child| drop(child.wait()));
+    }
+}
+
+/// Given `PARENT-ID PROGRAM ARGUMENT...`, becomes that program, having asked the kernel to kill it when the parent
+/// dies. So no server outlives even a generator that was killed outright. Returns only if it fails.
+pub fn tether(mut arguments: impl Iterator<Item = OsString>) -> Result<()> {
+    let (parent, program) = arguments.next().zip(arguments.next()).context("no program to start")?;
+    rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
+    ensure!(parent == *std::os::unix::process::parent_id().to_string(), "the parent has already gone");
+    Err(Command::new(&program).args(arguments).exec()).with_context(|| format!("cannot start {}", program.display()))
+}
+
+/// A loopback address whose port is free for both TCP and UDP.
+pub fn free_address() -> Result<SocketAddr> {
+    // Below the ports that the kernel gives to outgoing connections, one of which could take ours before its server.
+    const PORTS: std::ops::Range<usize> = 12_000..32_000;
+    static NEXT: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(PORTS).into());
+    let port = |_| (PORTS.start + NEXT.fetch_add(1, Ordering::Relaxed) % PORTS.len()) as u16;
+    let mut addresses = PORTS.map(port).map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+    let free = addresses.find(|address| TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok());
+    free.context("no loopback port is free")
+}
+
+/// Lets this process and its servers open `needed` files, or says why they cannot.
+pub fn raise_file_limit(needed: u64) -> Result<()> {
+    const SPARE: u64 = 256;
+    let (needed, limit) = (needed + SPARE, rustix::process::getrlimit(Resource::Nofile));
+    if limit.current.is_some_and(|current| current < needed) {
+        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: Some(needed), ..limit })
+            .with_context(|| format!("cannot open {needed} files; raise the hard limit (`ulimit -Hn`)"))?;
+    }
+    Ok(())
+}
