@@ -1,5 +1,6 @@
-//! IMIP as a mid speaks it. Messages are read by the real decoder; the few that are sent by the million are written
-//! straight into the output, as they are for the peers.
+//! IMIP as a mid speaks it, through the real codec. Only what goes by the million takes the short way that the peers'
+//! messages take: requests are written straight into the output, and responses are read where they lie. Copying each
+//! response into a [`Message`] would cost the generator a third of what a whole hit costs in memcached.
 
 use std::time::Duration;
 
@@ -7,9 +8,9 @@ use anyhow::{Result, anyhow, bail};
 use imip_wire::control::{Cleaned, HelloMid, Welcome};
 use imip_wire::{Code, Decoder, Failure, Kind, Limits, Message, Ref, Typed};
 
-use super::{ANSWER_BATCH_BYTES, Answer, Asker, Heard, Op, Scope, Source, Speaker};
+use super::{ANSWER_BATCH_BYTES, Answer, Asker, Heard, Op, Scope, Source, Speaker, number};
 use crate::clock;
-use crate::object::{Object, write_number};
+use crate::object::{MAX_BODY_BYTES, Object, write_number};
 
 /// The identifier's second word.
 pub const CUSTOMER: &str = "load";
@@ -77,11 +78,42 @@ impl Mid {
         self.mux.as_ref().map_or("", |(deployment, _)| deployment)
     }
 
-    fn source(&self, response: &Message) -> Source {
-        match response.fields.get("cache_hit") {
+    fn source(&self, cache_hit: Option<&[u8]>) -> Source {
+        match cache_hit {
             None => Source::Origin,
-            Some(node) if self.mux.as_ref().is_some_and(|(_, mux)| mux == node) => Source::NearCache,
+            Some(node) if self.mux.as_ref().is_some_and(|(_, mux)| mux.as_bytes() == node) => Source::NearCache,
             Some(_) => Source::FarCache,
+        }
+    }
+}
+
+/// The header of a `response` in the form that a mux writes.
+struct PlainHeader<'a> {
+    id: u64,
+    cache_hit: Option<&'a [u8]>,
+    body_bytes: usize,
+    rest: &'a [u8],
+}
+
+impl<'a> PlainHeader<'a> {
+    /// `None` for anything else, and for a header that is not all there.
+    fn split(input: &'a [u8]) -> Option<Self> {
+        let mut rest = input.strip_prefix(b"response ")?;
+        let mut next_line = || {
+            let (line, after) = rest.split_at(memchr::memchr(b'\n', rest)?);
+            rest = &after[1..];
+            Some(line)
+        };
+        let (id, mut cache_hit, mut body_bytes) = (number(next_line()?.strip_suffix(b" .")?)?, None, 0);
+        loop {
+            let line = next_line()?;
+            if line.is_empty() {
+                return Some(Self { id, cache_hit, body_bytes, rest });
+            } else if let Some(digits) = line.strip_prefix(b"body_length: ") {
+                body_bytes = number(digits).filter(|bytes| *bytes <= MAX_BODY_BYTES as u64)? as usize;
+            } else {
+                cache_hit = cache_hit.or(line.strip_prefix(b"cache_hit: "));
+            }
         }
     }
 }
@@ -112,10 +144,19 @@ impl Speaker for Client {
 
     fn hear(&mut self, input: &[u8], _: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
         let mut unread = input;
-        while let Some(message) = self.mid.next(&mut unread, listener)? {
+        loop {
+            if let Some(header) = PlainHeader::split(unread).filter(|_| self.mid.decoder.is_idle()) {
+                let Some((body, rest)) = header.rest.split_at_checked(header.body_bytes) else { break };
+                listener(Heard::Answer(header.id, Answer::Body(body, self.mid.source(header.cache_hit))));
+                unread = rest;
+                continue;
+            }
+            let Some(message) = self.mid.next(&mut unread, listener)? else { break };
             let Some(id) = message.answers() else { continue };
             let answer = match &message.kind {
-                Kind::Response => Answer::Body(&message.body, self.mid.source(&message)),
+                Kind::Response => {
+                    Answer::Body(&message.body, self.mid.source(message.fields.get("cache_hit").map(str::as_bytes)))
+                }
                 Kind::Cleaned => match Cleaned::from_message(&message)?.unreached.as_slice() {
                     [] => Answer::Done,
                     hubs => Answer::Failed(format!("a clean did not reach {}", hubs.join(", "))),
@@ -125,7 +166,7 @@ impl Speaker for Client {
             };
             listener(Heard::Answer(id, answer));
         }
-        Ok(input.len())
+        Ok(input.len() - unread.len())
     }
 }
 

@@ -86,6 +86,13 @@ fn imip_answers_tell_which_cache_gave_them_however_they_are_split() {
 }
 
 #[test]
+fn an_imip_response_inside_a_body_is_only_a_body() {
+    let input = "response 1 .\nbody_length: 14\n\nresponse 2 .\n\nresponse 3 .\r\nBody-Length: 1\r\n\r\n!";
+    let expected = ["greeted", r"1 Origin response 2 .\n\n", "3 Origin !"];
+    assert_heard(|| (imip_client(), format!("{WELCOME}{input}")), &expected);
+}
+
+#[test]
 fn nonsense_from_a_server_is_an_error() {
     let endless = "x".repeat(MAX_LINE_BYTES + 1);
     for input in ["$x\r\n", "$\r\n", "$99999999999999999999\r\n", "$1\r\nabc\r\n", "+OK\r\n", "hello\r\n", &endless] {

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::{Bench, Contender, Metric};
 use crate::load::{Ops, SMALL_BYTES, Workload};
-use crate::report::{Finding, Goal};
+use crate::report::{Finding, Goal, Side};
 use crate::system::imip::{Cluster, Layout};
 use crate::system::nats::Chain;
 use crate::system::stores::Store;
@@ -32,12 +32,11 @@ pub(super) fn hit_serial(bench: &Bench) -> Result<Vec<Finding>> {
 }
 
 fn beside_nats(bench: &Bench, bytes: usize, in_flight: usize, goal: Goal) -> Result<Vec<Finding>> {
-    let nats = Chain::start()?;
+    let (nats, single_threaded) = (Chain::start()?, Chain::start_single_threaded()?);
     let mut cluster = Cluster::start(&bench.programs, Layout::TWO_HUBS)?;
     let (imip, workload) = (cluster.serve("object")?, Workload::new(Ops::uncached(bytes), in_flight));
-    let contenders = [&imip, &nats.target].map(|target| Contender::running(target, &workload));
-    let [ours, theirs] = bench.alternate(Metric::Rate, contenders)?;
-    Ok(vec![Finding::ratio("rate", ours, theirs, goal)])
+    let contenders = [&imip, &nats.target, &single_threaded.target].map(|target| Contender::running(target, &workload));
+    Ok(beside_the_better(bench.alternate(Metric::Rate, contenders)?, goal))
 }
 
 fn beside_stores(bench: &Bench, in_flight: usize, goal: Goal) -> Result<Vec<Finding>> {
@@ -55,9 +54,12 @@ fn beside_stores(bench: &Bench, in_flight: usize, goal: Goal) -> Result<Vec<Find
             Ok(sample)
         })
     });
-    let [ours, mut better, mut worse] = bench.alternate(Metric::Rate, contenders)?;
+    Ok(beside_the_better(bench.alternate(Metric::Rate, contenders)?, goal))
+}
+
+fn beside_the_better([ours, mut better, mut worse]: [Side; 3], goal: Goal) -> Vec<Finding> {
     if worse.value.median > better.value.median {
         std::mem::swap(&mut better, &mut worse);
     }
-    Ok(vec![Finding::ratio("rate", ours, better, goal).showing(worse)])
+    vec![Finding::ratio("rate", ours, better, goal).showing(worse)]
 }

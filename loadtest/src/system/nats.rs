@@ -28,7 +28,18 @@ pub struct Chain {
 impl Chain {
     /// Starts them, and waits until a request gets through.
     pub fn start() -> Result<Self> {
+        Self::start_in(Site::new()?, "NATS")
+    }
+
+    /// The same with Go's scheduler held to one thread in each server, which is faster for some work when the servers
+    /// share a few cores.
+    pub fn start_single_threaded() -> Result<Self> {
         let mut site = Site::new()?;
+        site.variables.push(("GOMAXPROCS", "1".into()));
+        Self::start_in(site, "NATS with GOMAXPROCS=1")
+    }
+
+    fn start_in(mut site: Site, name: &str) -> Result<Self> {
         write_certificates(&site)?;
         let routes = [free_address()?, free_address()?];
         // Compression, which leaf links have by default, only costs on loopback.
@@ -46,7 +57,7 @@ impl Chain {
         let (near_leaf, near) = start_half("near", routes[0], routes[1])?;
         let (_, far) = start_half("far", routes[1], routes[0])?;
         let responder = site.once_ready(|| Responder::start(&far, nats::Origin))?;
-        let target = Target::new("NATS", vec![near], site.servers(), nats::Client::default);
+        let target = Target::new(name, vec![near], site.servers(), nats::Client::default);
         target.await_answer(Op::Get(Object { key: 0, bytes: 0, cacheable: false }), false)?;
         Ok(Self { target, near_leaf, _responder: responder, _site: site })
     }

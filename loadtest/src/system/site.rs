@@ -23,6 +23,8 @@ pub const TETHER: &str = "--tether";
 pub struct Site {
     children: Vec<Child>,
     servers: Vec<Server>,
+    /// Environment variables for what is started from now on.
+    pub variables: Vec<(&'static str, String)>,
     folder: tempfile::TempDir,
 }
 
@@ -31,7 +33,7 @@ impl Site {
     pub fn new() -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("imip-load-").tempdir();
         let folder = folder.context("cannot make a temporary folder; set TMPDIR to one that can be written")?;
-        Ok(Self { children: Vec::new(), servers: Vec::new(), folder })
+        Ok(Self { children: Vec::new(), servers: Vec::new(), variables: Vec::new(), folder })
     }
 
     /// The path of a file in the folder.
@@ -93,7 +95,7 @@ impl Site {
 
     fn command(&self, program: &Path) -> Command {
         let mut command = Command::new(program);
-        command.current_dir(self.folder.path()).stdin(Stdio::null());
+        command.current_dir(self.folder.path()).stdin(Stdio::null()).envs(self.variables.iter().cloned());
         // The user's settings are meant for a real cluster, and could join ours to it.
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"IMIP_")) {
             command.env_remove(name);
