@@ -40,6 +40,7 @@ mod connection;
 mod driver;
 mod error;
 mod exchange;
+pub mod its;
 mod options;
 mod request;
 mod response;

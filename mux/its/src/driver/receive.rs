@@ -1,0 +1,79 @@
+//! Carries `$receive` requests to the remote servers.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use imip_client::its::ReplyCode;
+use imip_client::{Incoming, Response};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout_at};
+
+use crate::frame::announced_length;
+use crate::hosts::Hosts;
+use crate::remote::{Refused, destination};
+
+/// How much sooner than its caller a request gives up, so that the caller learns why.
+const MARGIN: Duration = Duration::from_millis(250);
+
+#[derive(Debug)]
+pub(super) struct Receiver {
+    pub(super) hosts: Option<Hosts>,
+    own_port: u16,
+    max_message_bytes: usize,
+    places: Arc<Semaphore>,
+}
+
+impl Receiver {
+    pub(super) fn new(hosts: Option<Hosts>, own_port: u16, config: &crate::Config) -> Self {
+        let places = Arc::new(Semaphore::new(config.max_receives.min(Semaphore::MAX_PERMITS)));
+        Self { hosts, own_port, max_message_bytes: config.max_message_bytes, places }
+    }
+
+    pub(super) fn take(&self, incoming: Incoming) {
+        let Some(hosts) = &self.hosts else { return incoming.busy() };
+        let destination = destination(incoming.body(), hosts, self.own_port);
+        let place = self.places.clone().try_acquire_owned().map_err(|_| Refused::from(ReplyCode::TooManyReceives));
+        let deadline = Instant::now() + (incoming.timeout() - MARGIN.min(incoming.timeout() / 10));
+        let max_bytes = self.max_message_bytes;
+        tokio::spawn(async move {
+            let outcome = async {
+                let (destination, _place) = (destination?, place?);
+                send(destination, incoming.body(), max_bytes, deadline).await
+            };
+            let response = outcome.await.unwrap_or_else(|refused| {
+                tracing::debug!(code = refused.code as u16, cause = refused.cause, "a $receive request failed");
+                refused.into_response(incoming.body())
+            });
+            incoming.respond(response);
+        });
+    }
+}
+
+async fn send(to: (String, u16), message: &[u8], max_bytes: usize, deadline: Instant) -> Result<Response, Refused> {
+    let (address, port) = &to;
+    let refused =
+        |code, cause: String| Refused::new(code, format!("the remote server {address}, port {port}, {cause}"));
+    let mut stream = by(deadline, TcpStream::connect(&to))
+        .await
+        .map_err(|error| refused(ReplyCode::NoServer, format!("cannot be reached: {error}")))?;
+    let no_reply =
+        |error| refused(ReplyCode::UndefinedState, format!("may have the message but did not reply: {error}"));
+    let mut reply = vec![0; 6];
+    by(deadline, stream.write_all(message)).await.map_err(no_reply)?;
+    by(deadline, stream.read_exact(&mut reply)).await.map_err(no_reply)?;
+    let length = match announced_length(&reply) {
+        Ok(Some(length)) if length <= max_bytes => Ok(length),
+        Ok(_) => Err(ReplyCode::BufferTooSmall),
+        Err(code) => Err(code),
+    };
+    reply.resize(length.map_err(|code| refused(code, format!("sent a bad reply: {code}")))?, 0);
+    by(deadline, stream.read_exact(&mut reply[6..])).await.map_err(no_reply)?;
+    Ok(Response::new(reply))
+}
+
+async fn by<T>(deadline: Instant, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout_at(deadline, step).await?
+}

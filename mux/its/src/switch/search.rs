@@ -1,0 +1,123 @@
+//! Finding a server for a client.
+//!
+//! The first question brings the client's message along, so that it costs no trip of its own, and is never repeated.
+//! If no server is free, the client waits with questions that bring nothing: one here, and one that the mux passes
+//! round the deployment. The first server to answer gets the message, and any other is let go.
+
+use imip_client::Code;
+use imip_client::its::ReplyCode;
+use imip_wire::{Instant, WallTime};
+
+use super::socket::Tally;
+use super::{SocketId, Switch, Tag, Work};
+use crate::channel::RETRY_PAUSE;
+use crate::frame::{Fault, Frame};
+use crate::note::{Ending, Piece, Question, Segment};
+
+#[derive(Debug)]
+pub(super) struct Search {
+    socket: SocketId,
+    first: Frame,
+    since: WallTime,
+    /// `None` until it is known that no server is free.
+    give_up_at: Option<Instant>,
+    /// When to ask the mux again; never, while a question is out.
+    ask_at: Instant,
+}
+
+impl Switch {
+    pub(super) fn start_search(&mut self, id: SocketId, first: Frame) {
+        let (session, function) = (self.new_session_number(), first.function());
+        self.update_socket(id, |socket| {
+            (socket.session, socket.tally) = (Some(session), Tally { read: 1, written: 0 });
+        });
+        let search =
+            Search { socket: id, first: first.clone(), since: self.now.wall, give_up_at: None, ask_at: Instant::NEVER };
+        self.searches.insert(session, search);
+        let (tag, open) = (Tag::Open { session }, Question::Open { from: self.end(session), first });
+        if !self.can_tie() {
+            self.fail_search(session, ReplyCode::TooManySockets);
+        } else if self.free_server(function).is_some() {
+            self.work.push_back(Work::Asked(tag, open));
+        } else if self.pool.has(function) {
+            self.not_opened(session, None);
+        } else {
+            self.ask(tag, open);
+        }
+    }
+
+    pub(super) fn not_opened(&mut self, session: u64, error: Option<Code>) {
+        match (error, self.searches.get_mut(&session)) {
+            (Some(Code::LOST), _) => self.fail_search(session, ReplyCode::UndefinedState),
+            (Some(Code::TOO_LARGE), _) => self.fail_search(session, ReplyCode::BufferTooSmall),
+            (Some(_), _) => self.fail_search(session, ReplyCode::NoServer),
+            (None, Some(search)) => {
+                (search.give_up_at, search.ask_at) = (Some(self.now.mono + self.config.wait_timeout), Instant::ZERO);
+                self.review_search(session);
+                self.work.extend(self.wait_question(session).map(|wait| Work::Asked(Tag::Wait { session }, wait)));
+            }
+            (None, None) => {}
+        }
+    }
+
+    pub(super) fn wait_ended(&mut self, session: u64, error: Option<Code>) {
+        let Some(search) = self.searches.get_mut(&session) else { return };
+        if error == Some(Code::NO_DESTINATION) && !self.pool.has(search.first.function()) {
+            return self.fail_search(session, ReplyCode::NoServer);
+        }
+        search.ask_at = self.now.mono + RETRY_PAUSE;
+        self.review_search(session);
+    }
+
+    /// A server has answered. It already has the first message if `has_first`.
+    pub(super) fn found(&mut self, session: u64, has_first: bool, segment: Segment) {
+        let Some(search) = self.end_search(session) else {
+            // Should this get lost, the server's next sign of life is answered "unknown".
+            let piece = Some((0, Piece::Last(Ending::Left)));
+            let (to, segment) = (segment.from, Segment { from: self.end(session), received: 0, taken: 0, piece });
+            return self.ask(Tag::Segment { session: 0, piece: None }, Question::Segment { to, segment });
+        };
+        let now = self.now.mono;
+        let channel = self.open_session(session, search.socket, segment.from.clone());
+        channel.receive(segment, now);
+        if !has_first {
+            channel.send(search.first);
+        }
+        self.work.extend([Work::Session(session), Work::Socket(search.socket)]);
+    }
+
+    pub(super) fn end_search(&mut self, session: u64) -> Option<Search> {
+        let search = self.searches.remove(&session)?;
+        if search.give_up_at.is_some() {
+            self.pool.withdraw(&self.end(session));
+        }
+        Some(search)
+    }
+
+    pub(super) fn review_search(&mut self, session: u64) {
+        let Some(&Search { socket, give_up_at: Some(give_up_at), ask_at, .. }) = self.searches.get(&session) else {
+            return;
+        };
+        // A client that hangs up while it waits has given up, and its message must not be carried out later.
+        if self.is_due(give_up_at) || self.sockets.get(&socket).is_none_or(|socket| socket.has_ended_input()) {
+            self.fail_search(session, ReplyCode::NoServer);
+        } else if self.is_due(ask_at)
+            && let Some(wait) = self.wait_question(session)
+        {
+            self.searches.entry(session).and_modify(|search| search.ask_at = Instant::NEVER);
+            self.ask(Tag::Wait { session }, wait);
+        }
+    }
+
+    fn wait_question(&self, session: u64) -> Option<Question> {
+        let search = self.searches.get(&session)?;
+        Some(Question::Wait { from: self.end(session), function: search.first.function(), since: search.since })
+    }
+
+    fn fail_search(&mut self, session: u64, code: ReplyCode) {
+        if let Some(Search { socket, first, .. }) = self.end_search(session) {
+            self.update_socket(socket, |socket| socket.session = None);
+            self.reject(socket, Fault { code, reply: first.reply(code, b"") });
+        }
+    }
+}
