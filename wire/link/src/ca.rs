@@ -94,7 +94,7 @@ impl Ca {
     pub fn init(folder: impl AsRef<Path>) -> Result<Self, CaError> {
         let folder = folder.as_ref();
         prepare(folder, &[CA_KEY_FILE, CA_FILE, CRL_FILE])?;
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let mut params = params_until(OffsetDateTime::now_utc() + CA_VALIDITY)?;
         // A name of its own lets a peer tell another CA's certificate from a forged one.
         let name = format!("IMIP CA {:08x}", u32::from_be_bytes(random().map_err(at(folder))?));
@@ -155,7 +155,7 @@ impl Ca {
     ) -> Result<Certificate, CaError> {
         let (out, _lock) = (out.as_ref(), self.lock()?);
         prepare(out, &[KEY_FILE, CERTIFICATE_FILE, CA_KEY_FILE])?;
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let certificate = self.sign(identity, &key, validity)?;
         create(&out.join(KEY_FILE), &key.serialize_pem(), PRIVATE)?;
         self.copy(CA_FILE, out)?;
@@ -276,6 +276,11 @@ impl Ca {
         let file = self.folder.join(CA_KEY_FILE);
         File::open(&file).and_then(|lock| lock.lock().map(|()| lock)).map_err(at(&file))
     }
+}
+
+/// P-256 is the curve that every TLS library has, and has made fast.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
 }
 
 fn params_until(not_after: OffsetDateTime) -> Result<CertificateParams, CaError> {

@@ -76,7 +76,6 @@ pub struct Credentials {
     pub(crate) key: Arc<CertifiedKey>,
     pub(crate) trust: Arc<Trust>,
     /// Known only to holders of the private key, and the same after a restart.
-    #[expect(dead_code)]
     pub(crate) secret: ring::hmac::Key,
 }
 

@@ -23,6 +23,8 @@ pub(crate) enum Rejection {
     ForeignCa,
     #[error("has been revoked")]
     Revoked,
+    #[error("is not a hub's")]
+    NotAHub,
     #[error("names no hub, mux or admin")]
     NoRole,
     #[error("cannot be used ({0})")]

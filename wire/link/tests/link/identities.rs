@@ -8,32 +8,8 @@ use std::time::Duration;
 use imip_link::ca::{Ca, CaError, DEFAULT_VALIDITY};
 use imip_link::{Credentials, IdentityError, Role};
 use imip_wire::Identity;
-use tempfile::TempDir;
 
-#[cfg(test)]
-struct Authority {
-    root: TempDir,
-    ca: Ca,
-}
-
-#[cfg(test)]
-impl Authority {
-    fn new() -> Self {
-        let root = tempfile::tempdir().unwrap();
-        Self { ca: Ca::init(root.path().join("deep/ca")).unwrap(), root }
-    }
-
-    fn issue(&self, identity: &Identity, folder: &str) -> PathBuf {
-        let out = self.root.path().join(folder);
-        self.ca.issue(identity, &out, DEFAULT_VALIDITY).unwrap();
-        out
-    }
-}
-
-#[cfg(test)]
-fn hub(name: &str) -> Identity {
-    Identity::Hub(name.parse().unwrap())
-}
+use crate::rig::{Authority, hub};
 
 #[test]
 fn every_role_and_name_comes_back_from_its_folder() {

@@ -1,0 +1,20 @@
+//! The clocks that machines are told.
+
+use std::time::Duration;
+
+use imip_wire::{Instant, Now, WallTime};
+use rustix::time::{ClockId, clock_gettime};
+
+/// Reads both clocks. The monotonic one counts through a suspend, so that no lease outlives one.
+pub fn now() -> Now {
+    Now { mono: Instant::ZERO + read(ClockId::Boottime), wall: WallTime::new(read(ClockId::Realtime)) }
+}
+
+/// The processor time that this process has used.
+pub(crate) fn cpu_time() -> Duration {
+    read(ClockId::ProcessCPUTime)
+}
+
+fn read(clock: ClockId) -> Duration {
+    Duration::try_from(clock_gettime(clock)).unwrap_or_default()
+}

@@ -1,0 +1,37 @@
+//! Living within the limit on open files.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::throttle::Throttle;
+
+/// Kept from those who connect, so that the daemon can still dial, resolve names and save its state.
+const RESERVE: u64 = 32;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub(crate) const EXHAUSTED: &str = "out of file descriptors; raise the daemon's limit (ulimit -n, LimitNOFILE)";
+
+/// Raises the soft limit, often a mere 1024, to the hard one.
+pub(crate) fn raise_limit() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::debug!("cannot raise the limit on open files: {error}");
+    }
+}
+
+/// Whether a connection that was just accepted has eaten into the reserve. The kernel hands out the lowest free number.
+pub(crate) fn is_reserved(socket: &impl AsRawFd) -> bool {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    u64::from(socket.as_raw_fd().unsigned_abs()) >= limit - RESERVE.min(limit / 4)
+}
+
+/// Waits after a failed `accept`, whose cause would otherwise make it fail again at once.
+pub(crate) async fn pause_after(error: io::Error, log: &mut Throttle) {
+    if error.kind() != ErrorKind::ConnectionAborted {
+        log.warn(format!("cannot accept connections: {error}"));
+        tokio::time::sleep(ACCEPT_PAUSE).await;
+    }
+}

@@ -1,0 +1,174 @@
+//! Messages that wait to be written, and the memory that they hold.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+
+use foldhash::HashMap;
+use imip_wire::{Kind, Message};
+
+use crate::pipe::Outgoing;
+
+/// A writer takes this much at a time, or one message if that is larger.
+const BATCH_BYTES: usize = 256 << 10;
+/// From this size it is worth a look-up to learn that a body is already queued.
+const SHARED_BODY_BYTES: usize = 4 << 10;
+
+/// What can be done about a message when there is no room for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Class {
+    /// It can go back as `busy`.
+    Request,
+    /// It can become an error.
+    Response,
+    /// Nothing: it must arrive, or the link must close.
+    Essential,
+}
+
+impl Class {
+    pub(super) fn of(message: &Message) -> Self {
+        match message.kind {
+            Kind::Request => Self::Request,
+            Kind::Response => Self::Response,
+            _ => Self::Essential,
+        }
+    }
+}
+
+/// The memory behind one queued message.
+#[derive(Clone, Copy, Debug)]
+struct Charge {
+    class: Class,
+    own_bytes: usize,
+    /// The address and length of a large body, which other messages may hold too.
+    shared: Option<(usize, usize)>,
+}
+
+impl Charge {
+    fn of(message: &Message) -> Self {
+        let body = &message.body;
+        let shared = (body.len() >= SHARED_BODY_BYTES).then(|| (body.as_ptr().addr(), body.len()));
+        let own_bytes = size_of::<Message>() + Outgoing::size_of(message) - shared.map_or(0, |(_, length)| length);
+        Self { class: Class::of(message), own_bytes, shared }
+    }
+}
+
+/// A sum of charges in which each shared body counts once.
+#[derive(Debug, Default)]
+pub(super) struct Tally {
+    bytes: usize,
+    holders: HashMap<(usize, usize), usize>,
+}
+
+impl Tally {
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    fn add(&mut self, charge: Charge) {
+        self.bytes += charge.own_bytes;
+        if let Some(body @ (_, length)) = charge.shared {
+            let holders = self.holders.entry(body).or_default();
+            *holders += 1;
+            if *holders == 1 {
+                self.bytes += length;
+            }
+        }
+    }
+
+    fn remove(&mut self, charge: Charge) {
+        self.bytes -= charge.own_bytes;
+        if let Some(body @ (_, length)) = charge.shared
+            && let Entry::Occupied(mut holders) = self.holders.entry(body)
+        {
+            *holders.get_mut() -= 1;
+            if *holders.get() == 0 {
+                holders.remove();
+                self.bytes -= length;
+            }
+            if self.holders.is_empty() {
+                self.holders.shrink_to_fit();
+            }
+        }
+    }
+}
+
+/// One pipe's queue. Every method that changes it also keeps `total`, the tally of all queues.
+#[derive(Debug, Default)]
+pub(super) struct Backlog {
+    queue: VecDeque<Message>,
+    /// For the batch that the writer has taken.
+    being_written: Vec<Charge>,
+    by_class: [Tally; 3],
+}
+
+impl Backlog {
+    pub(super) fn bytes(&self) -> usize {
+        self.by_class.iter().map(Tally::bytes).sum()
+    }
+
+    pub(super) fn bytes_of(&self, class: Class) -> usize {
+        self.by_class[class as usize].bytes
+    }
+
+    pub(super) fn push(&mut self, message: Message, total: &mut Tally) {
+        let charge = Charge::of(&message);
+        self.by_class[charge.class as usize].add(charge);
+        total.add(charge);
+        self.queue.push_back(message);
+    }
+
+    /// Counts the last batch as written, and hands out the next. An empty backlog keeps no memory.
+    pub(super) fn next_batch(&mut self, total: &mut Tally) -> VecDeque<Message> {
+        for charge in std::mem::take(&mut self.being_written) {
+            self.by_class[charge.class as usize].remove(charge);
+            total.remove(charge);
+        }
+        let mut bytes = 0;
+        let last = self.queue.iter().position(|message| {
+            bytes += Outgoing::size_of(message);
+            bytes >= BATCH_BYTES
+        });
+        let batch = match last {
+            Some(last) => self.queue.drain(..=last).collect(),
+            None => std::mem::take(&mut self.queue),
+        };
+        self.being_written.extend(batch.iter().map(Charge::of));
+        batch
+    }
+
+    pub(super) fn discard(mut self, total: &mut Tally) {
+        while !self.next_batch(total).is_empty() {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_counts_once_however_often_and_wherever_it_is_queued() {
+        const BODY_BYTES: usize = 1 << 20;
+        let (mut total, mut backlogs) = (Tally::default(), [Backlog::default(), Backlog::default()]);
+        let response = Message::new(Kind::Response).with_body(vec![0; BODY_BYTES]);
+        for backlog in &mut backlogs {
+            (0..100).for_each(|_| backlog.push(response.clone(), &mut total));
+            assert_eq!(backlog.bytes() / BODY_BYTES, 1);
+        }
+        assert_eq!(total.bytes() / BODY_BYTES, 1);
+        backlogs[0].push(Message::new(Kind::Response).with_body(vec![0; BODY_BYTES]), &mut total);
+        assert_eq!(total.bytes() / BODY_BYTES, 2);
+
+        backlogs.into_iter().for_each(|backlog| backlog.discard(&mut total));
+        assert_eq!((total.bytes(), total.holders.capacity()), (0, 0));
+    }
+
+    #[test]
+    fn a_batch_counts_until_the_next_is_asked_for() {
+        let (mut total, mut backlog) = (Tally::default(), Backlog::default());
+        backlog.push(Message::new(Kind::Ping), &mut total);
+        assert_eq!(backlog.next_batch(&mut total).len(), 1);
+        assert!(backlog.bytes_of(Class::Essential) > 0);
+        assert!(backlog.next_batch(&mut total).is_empty());
+        assert_eq!((backlog.bytes(), total.bytes()), (0, 0));
+    }
+}

@@ -1,0 +1,101 @@
+//! What a driver is given.
+
+use std::time::Duration;
+
+use imip_wire::machine::{Peer, Transport};
+use imip_wire::{Identity, Limits};
+
+use crate::{Credentials, LocalListener, NetworkListener, Resolver, StateFolder};
+
+/// A hub repeats what a mux has sent it, with more around it.
+const HUB_HEADER_FACTOR: usize = 3;
+
+/// Everything that a [`crate::Driver`] needs besides its machine.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct DriverConfig {
+    /// Who this node is.
+    pub credentials: Credentials,
+    /// Where saves go.
+    pub state: StateFolder,
+    /// A hub's port.
+    pub network: Option<NetworkListener>,
+    /// A mux's socket.
+    pub local: Option<LocalListener>,
+    /// What dials use. `None` tries QUIC and falls back to TLS.
+    pub transport: Option<Transport>,
+    /// How dials look names up.
+    pub resolver: Resolver,
+    /// How many threads do I/O, cryptography and framing. The machine runs on one at a time.
+    pub threads: usize,
+    /// The largest message from a mid.
+    pub mid_limits: Limits,
+    /// The largest message from a mux or admin. A hub's header may be three times as large.
+    pub daemon_limits: Limits,
+    /// How much may wait to be written.
+    pub queue_limits: QueueLimits,
+    /// How long a peer may leave our output unread, or a message of its own unfinished.
+    pub stall_timeout: Duration,
+    /// Whether the machine gets `CpuLoad` each second.
+    pub report_cpu_load: bool,
+}
+
+impl DriverConfig {
+    /// One thread, the default limits, and no listener.
+    pub fn new(credentials: Credentials, state: StateFolder) -> Self {
+        Self {
+            credentials,
+            state,
+            network: None,
+            local: None,
+            transport: None,
+            resolver: Resolver::default(),
+            threads: 1,
+            mid_limits: Limits::MID,
+            daemon_limits: Limits::DAEMON,
+            queue_limits: QueueLimits::default(),
+            stall_timeout: Duration::from_secs(60),
+            report_cpu_load: false,
+        }
+    }
+}
+
+/// Bounds on output that peers have not read yet. A large body that is queued many times counts once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct QueueLimits {
+    /// A peer with a single connection is not read while this much waits for it, requests aside.
+    pub pause_bytes: usize,
+    /// From this much for a mid, requests and responses are shed. As much in other messages closes any link.
+    pub mid_bytes: usize,
+    /// From this much on one lane to a daemon, requests and responses are shed.
+    pub daemon_bytes: usize,
+    /// From this much on all links together, pausing and shedding start at a sixteenth of their limits.
+    pub total_bytes: usize,
+}
+
+impl Default for QueueLimits {
+    fn default() -> Self {
+        Self { pause_bytes: 4 << 20, mid_bytes: 64 << 20, daemon_bytes: 256 << 20, total_bytes: 512 << 20 }
+    }
+}
+
+/// What a link's task needs to know of the configuration.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct InputRules {
+    pub(super) mid_limits: Limits,
+    pub(super) daemon_limits: Limits,
+    pub(super) stall_timeout: Duration,
+}
+
+impl InputRules {
+    pub(super) fn limits_for(&self, peer: &Peer) -> Limits {
+        match peer {
+            Peer::Local { .. } => self.mid_limits,
+            Peer::Remote { identity: Identity::Hub(_), .. } => Limits {
+                header_bytes: self.daemon_limits.header_bytes.saturating_mul(HUB_HEADER_FACTOR),
+                ..self.daemon_limits
+            },
+            Peer::Remote { .. } => self.daemon_limits,
+        }
+    }
+}

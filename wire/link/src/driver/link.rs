@@ -1,0 +1,188 @@
+//! The task that serves one link, in turns: read and deliver, collect and write, see whether the link is over.
+
+use std::future::poll_fn;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use imip_wire::machine::{DialId, LinkId, Machine, Peer};
+use tokio::time::{Instant, Sleep};
+
+use super::Shared;
+use super::reader::Reader;
+use super::switchboard::Orders;
+use super::writer::Writer;
+use crate::pipe::{Established, Pipe, Written};
+
+/// How long a link that is ending waits for a peer that does nothing.
+const LINGER: Duration = Duration::from_secs(2);
+/// How long a link that the machine has closed goes on writing to a peer that does read.
+const MAX_CLOSING: Duration = Duration::from_secs(10);
+
+/// Introduces a link to the machine, and starts its task.
+pub(super) fn start<M: Machine + Send + 'static>(shared: &Arc<Shared<M>>, link: Established, dial: Option<DialId>) {
+    let Established { peer, certificate, pipes } = link;
+    let (limits, is_local) = (shared.rules.limits_for(&peer), matches!(peer, Peer::Local { .. }));
+    let Some(id) = shared.lock().open(peer, certificate, pipes.len(), dial) else { return };
+    let lanes = pipes.into_iter().map(|pipe| Lane { pipe, reader: Reader::new(limits), writer: Writer::default() });
+    let (shared, lanes) = (shared.clone(), lanes.collect());
+    let mut link = Link { shared, id, is_local, lanes, phase: Phase::Open, alarm: None };
+    tokio::spawn(async move {
+        let reason = loop {
+            match poll_fn(|cx| link.turn(cx)).await {
+                // Unlike waking ourselves, this lets the runtime look for other links' input first.
+                Continue(()) => tokio::task::yield_now().await,
+                Break(reason) => break reason,
+            }
+        };
+        link.shared.lock().ended(id, reason);
+    });
+}
+
+struct Lane {
+    pipe: Box<dyn Pipe>,
+    reader: Reader,
+    writer: Writer,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Open,
+    /// A mid has shut down its writing side, and the machine has been told.
+    InputEnded,
+    /// A lane has ended at this time. The others may still bring what the peer sent before.
+    Ending(Instant),
+    /// The machine closed the link at this time.
+    Closing(Instant),
+    /// All that the machine sent was written at this time.
+    Written(Instant),
+}
+
+struct Link<M> {
+    shared: Arc<Shared<M>>,
+    id: LinkId,
+    is_local: bool,
+    lanes: Box<[Lane]>,
+    phase: Phase,
+    /// Made when first needed, and left to ring in vain rather than be set anew for every message.
+    alarm: Option<Pin<Box<Sleep>>>,
+}
+
+impl<M: Machine> Link<M> {
+    /// Ready with `Continue` if there is more to do at once, or with `Break` and why the link is over. The machine
+    /// hears no reason for a link that it has closed or that the switchboard has cut.
+    fn turn(&mut self, cx: &mut Context) -> Poll<ControlFlow<String>> {
+        let mut more = false;
+        for (index, lane) in self.lanes.iter_mut().enumerate() {
+            more |= lane.reader.read(cx, &mut *lane.pipe, |inputs| self.shared.lock().deliver(self.id, index, inputs));
+        }
+        let Some(orders) = self.write(cx, &mut more) else { return Poll::Ready(Break(String::new())) };
+        let ending = if orders.closing { self.close(cx, more).then(String::new) } else { self.peer_ending(cx) };
+        match ending.or_else(|| self.timed_out(cx)) {
+            Some(reason) => Poll::Ready(Break(reason)),
+            None if more || orders.resume => Poll::Ready(Continue(())),
+            None => Poll::Pending,
+        }
+    }
+
+    /// Writes one batch on each lane.
+    fn write(&mut self, cx: &mut Context, more: &mut bool) -> Option<Orders> {
+        let orders = self.collect(cx)?;
+        let mut batch_done = false;
+        for lane in self.lanes.iter_mut().filter(|lane| !lane.writer.is_idle()) {
+            match lane.writer.write(cx, &mut *lane.pipe) {
+                Written::All => batch_done = true,
+                Written::Enough => *more = true,
+                Written::Blocked(_) => {}
+            }
+        }
+        if !batch_done {
+            return Some(orders);
+        }
+        let orders = self.collect(cx);
+        *more |= self.lanes.iter().any(|lane| lane.writer.has_fresh_batch());
+        orders
+    }
+
+    fn collect(&mut self, cx: &Context) -> Option<Orders> {
+        let holds_input = self.lanes.iter().any(|lane| lane.reader.holds_input());
+        let writers = self.lanes.iter_mut().map(|lane| &mut lane.writer);
+        self.shared.lock().collect(self.id, writers, holds_input, cx.waker())
+    }
+
+    /// Takes a link that the machine has closed a step further. True once it can be dropped.
+    fn close(&mut self, cx: &mut Context, more: bool) -> bool {
+        if !matches!(self.phase, Phase::Closing(_) | Phase::Written(_)) {
+            self.phase = Phase::Closing(Instant::now());
+        }
+        if !self.lanes.iter().all(|lane| lane.writer.is_idle()) {
+            return false;
+        }
+        if let Phase::Closing(_) = self.phase {
+            self.phase = Phase::Written(Instant::now());
+        }
+        // Dropping a connection throws away what is still under way, so the peer must close first. A Unix socket has
+        // nothing under way, but a mid that is still writing should get to read why it was closed.
+        let mut done = true;
+        for Lane { pipe, reader, writer } in &mut self.lanes {
+            done &= writer.finish(cx, &mut **pipe);
+            done &= reader.ending().is_some() || (self.is_local && !more && !reader.is_mid_message());
+        }
+        done
+    }
+
+    /// Why the peer is gone, once the machine has had all that it sent.
+    fn peer_ending(&mut self, cx: &mut Context) -> Option<String> {
+        if self.lanes.iter().all(|lane| lane.reader.ending().is_some()) {
+            let first = &mut self.lanes[0];
+            if first.pipe.poll_hangup(cx).is_ready() {
+                return first.reader.ending().map(str::to_owned);
+            }
+            if self.phase == Phase::Open {
+                self.phase = Phase::InputEnded;
+                self.shared.lock().input_ended(self.id, first.reader.is_mid_message());
+            }
+        } else if !self.is_local && self.phase == Phase::Open && self.first_trouble().is_some() {
+            self.phase = Phase::Ending(Instant::now());
+        }
+        None
+    }
+
+    fn first_trouble(&self) -> Option<&str> {
+        self.lanes.iter().find_map(|lane| lane.reader.ending().or(lane.writer.failure()))
+    }
+
+    /// Why the link has run out of time, if it has. Otherwise the alarm is set for when it would.
+    fn timed_out(&mut self, cx: &mut Context) -> Option<String> {
+        let patience = self.shared.rules.stall_timeout;
+        let unread = self.lanes.iter().filter_map(|lane| lane.writer.stalled_since()).min();
+        let unfinished = self.lanes.iter().filter_map(|lane| lane.reader.stalled_since()).min();
+        let deadline = match self.phase {
+            Phase::Open | Phase::InputEnded => unread.into_iter().chain(unfinished).min()?.checked_add(patience)?,
+            Phase::Ending(since) | Phase::Written(since) => since + LINGER,
+            Phase::Closing(since) => {
+                unread.map_or(since + MAX_CLOSING, |unread| (since + MAX_CLOSING).min(unread.max(since) + LINGER))
+            }
+        };
+        let alarm = self.alarm.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline)));
+        if deadline < alarm.deadline() {
+            alarm.as_mut().reset(deadline);
+        }
+        while alarm.as_mut().poll(cx).is_ready() {
+            if alarm.deadline() < deadline {
+                alarm.as_mut().reset(deadline);
+                continue;
+            }
+            return Some(match self.phase {
+                Phase::Ending(_) => self.first_trouble().unwrap_or_default().to_owned(),
+                _ if unfinished.is_none_or(|unfinished| unread.is_some_and(|unread| unread < unfinished)) => {
+                    format!("the peer has read nothing for {patience:?}")
+                }
+                _ => format!("the peer has left a message unfinished for {patience:?}"),
+            });
+        }
+        None
+    }
+}

@@ -1,0 +1,215 @@
+//! Runs a [`Machine`] on tokio.
+//!
+//! Each link has one task. It reads all that has arrived, gives it to the machine, and queues what the machine sends
+//! for the tasks of the other links, which then write all that is queued at once. By default all of this happens on one
+//! thread, so a request costs no hand-over, and no task, timer or stream of its own.
+
+mod backlog;
+mod config;
+mod link;
+mod reader;
+mod switchboard;
+mod trace;
+mod writer;
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use imip_wire::Now;
+use imip_wire::machine::{Event, Machine};
+use tokio::runtime::{Builder, Runtime};
+use tokio::sync::{Notify, mpsc};
+use tokio::task::JoinSet;
+
+use crate::network::Dialler;
+use crate::{Credentials, SetupError, StateFolder, clock, descriptors};
+use config::InputRules;
+pub use config::{DriverConfig, QueueLimits};
+use switchboard::{Chore, Switchboard};
+
+/// Tokio's timers stand still while the computer is suspended and the machine's clock does not, so no sleep is longer.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+/// After this many polls of busy tasks, the runtime looks for new input.
+const EVENT_INTERVAL: u32 = 16;
+/// At exit, the time that QUIC gets to tell peers that their connections are closed.
+const LAST_PACKETS: Duration = Duration::from_millis(5);
+
+/// What the driver's tasks and handles have in common.
+struct Shared<M> {
+    switchboard: Mutex<Switchboard<M>>,
+    rules: InputRules,
+}
+
+impl<M> Shared<M> {
+    fn lock(&self) -> MutexGuard<'_, Switchboard<M>> {
+        // A machine that has panicked halfway through a change could break the promise. Release builds have aborted
+        // already, and others do the same here.
+        self.switchboard.lock().unwrap_or_else(|_| std::process::abort())
+    }
+}
+
+/// A machine with its sockets, its state folder and a runtime of its own. Make it and run it outside of any other.
+pub struct Driver<M> {
+    handle: Handle<M>,
+    main_loop: MainLoop<M>,
+    runtime: Runtime,
+}
+
+impl<M: Machine + Send + 'static> Driver<M> {
+    /// Sets everything up, and raises the process's limit on open files as far as it may.
+    pub fn new(config: DriverConfig, machine: M) -> Result<Self, SetupError> {
+        descriptors::raise_limit();
+        let threads = config.threads.max(1);
+        let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+        builder.worker_threads(threads).event_interval(EVENT_INTERVAL).enable_all();
+        let runtime = builder.build().map_err(SetupError::Runtime)?;
+
+        let DriverConfig { mid_limits, daemon_limits, stall_timeout, .. } = config;
+        let (rearm, (assigned, chores)) = (Arc::new(Notify::new()), mpsc::unbounded_channel());
+        let switchboard = Switchboard::new(machine, config.credentials, config.queue_limits, rearm.clone(), assigned);
+        let rules = InputRules { mid_limits, daemon_limits, stall_timeout };
+        let shared = Arc::new(Shared { switchboard: Mutex::new(switchboard), rules });
+
+        let entered = runtime.enter();
+        let opened = {
+            let shared = shared.clone();
+            move |established| link::start(&shared, established, None)
+        };
+        let mut services: Vec<Service> = vec![Box::pin(keep_time(shared.clone(), rearm))];
+        if let Some(listener) = config.network {
+            let shared = shared.clone();
+            let serving = listener.serve(move || shared.lock().credentials(), opened.clone());
+            services.push(Box::pin(serving.map_err(SetupError::Runtime)?));
+        }
+        if let Some(listener) = config.local {
+            services.push(Box::pin(listener.serve(opened).map_err(SetupError::Runtime)?));
+        }
+        if config.report_cpu_load {
+            services.push(Box::pin(report_cpu_load(shared.clone(), threads)));
+        }
+        drop(entered);
+
+        let (dialler, state) = (Dialler::new(config.transport, config.resolver), Arc::new(config.state));
+        let handle = Handle { shared: shared.clone(), runtime: runtime.handle().clone() };
+        Ok(Self { handle, main_loop: MainLoop { shared, services, chores, dialler, state }, runtime })
+    }
+
+    /// A way to reach the machine while it runs.
+    pub fn handle(&self) -> Handle<M> {
+        self.handle.clone()
+    }
+
+    /// Where the owner can spawn tasks of its own, such as for signals and metrics. They end with [`Self::run`].
+    pub fn runtime(&self) -> &tokio::runtime::Handle {
+        self.runtime.handle()
+    }
+
+    /// Blocks until the machine has exited, its links are closed and its last save is done.
+    pub fn run(self) {
+        self.runtime.block_on(self.main_loop.run());
+        self.runtime.shutdown_timeout(Duration::from_secs(1));
+    }
+}
+
+type Service = std::pin::Pin<Box<dyn Future<Output = ()> + Send>>;
+
+struct MainLoop<M> {
+    shared: Arc<Shared<M>>,
+    /// What runs until the machine exits: the listeners and the clocks.
+    services: Vec<Service>,
+    /// The machine bounds its dials and saves.
+    chores: mpsc::UnboundedReceiver<Chore>,
+    dialler: Arc<Dialler>,
+    state: Arc<StateFolder>,
+}
+
+impl<M: Machine + Send + 'static> MainLoop<M> {
+    async fn run(mut self) {
+        let (mut tasks, mut saving) = (JoinSet::from_iter(self.services), None);
+        while let Some(chore) = self.chores.recv().await {
+            while tasks.try_join_next().is_some() {}
+            let shared = self.shared.clone();
+            match chore {
+                Chore::Dial(dial, address) => {
+                    let (dialler, credentials) = (self.dialler.clone(), shared.lock().credentials());
+                    tasks.spawn(async move {
+                        match dialler.dial(&address, &credentials).await {
+                            Ok(established) => link::start(&shared, established, Some(dial)),
+                            Err(error) => shared.lock().tell(Event::DialFailed(dial, error)),
+                        }
+                    });
+                }
+                Chore::Save(contents) => saving = Some(tokio::spawn(save(shared, self.state.clone(), contents))),
+                Chore::Exit => tasks.shutdown().await,
+                Chore::Stop => break,
+            }
+        }
+        if let Some(saving) = saving {
+            let _ = saving.await;
+        }
+        tokio::time::sleep(LAST_PACKETS).await;
+    }
+}
+
+async fn save<M: Machine>(shared: Arc<Shared<M>>, state: Arc<StateFolder>, contents: Vec<u8>) {
+    let saving = tokio::task::spawn_blocking(move || {
+        state.save(&contents).map_err(|error| format!("cannot write {}: {error}", state.file().display()))
+    });
+    let outcome = saving.await.unwrap_or_else(|error| Err(error.to_string()));
+    shared.lock().tell(Event::Saved(outcome));
+}
+
+async fn keep_time<M: Machine>(shared: Arc<Shared<M>>, rearm: Arc<Notify>) {
+    loop {
+        let deadline = shared.lock().on_timer();
+        let _ = tokio::time::timeout((deadline - clock::now().mono).min(LONGEST_SLEEP), rearm.notified()).await;
+        // After a pause, what peers sent meanwhile is read before they are found silent.
+        tokio::task::yield_now().await;
+    }
+}
+
+async fn report_cpu_load<M: Machine>(shared: Arc<Shared<M>>, threads: usize) {
+    loop {
+        let (start, used_before) = (clock::now().mono, clock::cpu_time());
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let share = clock::cpu_time().saturating_sub(used_before).div_duration_f64(clock::now().mono - start);
+        shared.lock().tell(Event::CpuLoad(((100.0 * share / threads as f64) as u32).min(100)));
+    }
+}
+
+/// Reaches a [`Driver`]'s machine from any thread or runtime.
+pub struct Handle<M> {
+    shared: Arc<Shared<M>>,
+    runtime: tokio::runtime::Handle,
+}
+
+impl<M> Clone for Handle<M> {
+    fn clone(&self) -> Self {
+        Self { shared: self.shared.clone(), runtime: self.runtime.clone() }
+    }
+}
+
+impl<M: Machine + Send + 'static> Handle<M> {
+    /// Runs `work` on the machine, then carries out the actions that it has caused. `None` once the driver has stopped.
+    ///
+    /// The work waits its turn among the driver's own tasks, so an answer also shows that the driver is alive.
+    pub async fn with<R: Send + 'static>(&self, work: impl FnOnce(&mut M, Now) -> R + Send + 'static) -> Option<R> {
+        let shared = self.shared.clone();
+        self.runtime.spawn(async move { shared.lock().with(work) }).await.ok()
+    }
+
+    /// Asks the machine to drain and stop.
+    pub fn terminate(&self) {
+        self.shared.lock().tell(Event::Terminate);
+    }
+
+    /// Uses these credentials for every handshake from now on. Open links stay, unless their peer is now revoked.
+    pub fn set_credentials(&self, credentials: Credentials) -> Result<(), SetupError> {
+        self.shared.lock().set_credentials(credentials)
+    }
+
+    /// The credentials in use.
+    pub fn credentials(&self) -> Credentials {
+        self.shared.lock().credentials()
+    }
+}

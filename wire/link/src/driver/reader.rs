@@ -1,0 +1,144 @@
+//! From a pipe to the machine.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, Bytes};
+use imip_wire::{Decoder, Limits};
+use tokio::time::Instant;
+
+use super::switchboard::Input;
+use crate::pipe::{CLOSED_BY_PEER, Pipe};
+
+/// The most that a pipe gives in one turn.
+const BUFFER_BYTES: usize = 128 << 10;
+/// The most messages that the machine gets under one hold of the lock.
+const BATCH_MESSAGES: usize = 256;
+/// A message that grows by this much is still on its way, however long it takes.
+const PROGRESS_BYTES: usize = 64 << 10;
+
+thread_local! {
+    /// Shared by all links of a thread, so that an idle one holds no buffer.
+    static SCRATCH: RefCell<(Vec<u8>, VecDeque<Input>)> = RefCell::new((vec![0; BUFFER_BYTES], VecDeque::new()));
+}
+
+/// The reading side of one pipe.
+pub(super) struct Reader {
+    decoder: Decoder,
+    /// Input that the machine has not taken: first as messages, then as bytes.
+    held: Option<Box<(VecDeque<Input>, Bytes)>>,
+    /// Why there is nothing more to read.
+    ending: Option<String>,
+    /// When an unfinished message last made progress, and how much has come since.
+    unfinished: Option<(Instant, usize)>,
+}
+
+impl Reader {
+    pub(super) fn new(limits: Limits) -> Self {
+        Self { decoder: Decoder::new(limits), held: None, ending: None, unfinished: None }
+    }
+
+    /// Reads all that is there, up to one buffer, and passes it to `deliver`, which leaves what must be held back.
+    /// True if there may be more; otherwise the pipe or the switchboard will wake the task.
+    pub(super) fn read(
+        &mut self,
+        cx: &mut Context,
+        pipe: &mut dyn Pipe,
+        mut deliver: impl FnMut(&mut VecDeque<Input>),
+    ) -> bool {
+        if let Some(mut held) = self.held.take() {
+            let (inputs, bytes) = &mut *held;
+            bytes.advance(self.feed(bytes, inputs, &mut deliver));
+            if inputs.is_empty() {
+                self.note_progress(PROGRESS_BYTES);
+                return true;
+            }
+            self.held = Some(held);
+            return false;
+        }
+        if self.ending.is_some() {
+            return false;
+        }
+        SCRATCH.with_borrow_mut(|(buffer, inputs)| {
+            let length = self.fill(cx, pipe, buffer);
+            if length == 0 {
+                return false;
+            }
+            let mut progress = length;
+            let taken = self.feed(&buffer[..length], inputs, &mut |inputs| {
+                progress = PROGRESS_BYTES;
+                deliver(inputs);
+            });
+            if inputs.is_empty() {
+                self.note_progress(progress);
+                return length == buffer.len();
+            }
+            // The scratch queue keeps its room for the next link.
+            let refused = inputs.split_off(0);
+            self.held = Some(Box::new((refused, Bytes::copy_from_slice(&buffer[taken..length]))));
+            self.unfinished = None;
+            false
+        })
+    }
+
+    fn fill(&mut self, cx: &mut Context, pipe: &mut dyn Pipe, buffer: &mut [u8]) -> usize {
+        let mut length = 0;
+        while length < buffer.len() && self.ending.is_none() {
+            match pipe.poll_read(cx, &mut buffer[length..]) {
+                Poll::Ready(Ok(0)) => self.ending = Some(CLOSED_BY_PEER.to_owned()),
+                Poll::Ready(Ok(read)) => length += read,
+                Poll::Ready(Err(error)) => self.ending = Some(error.to_string()),
+                Poll::Pending => break,
+            }
+        }
+        length
+    }
+
+    /// Decodes and delivers until `bytes` is used up or something is left in `inputs`. Returns how much was decoded.
+    fn feed(
+        &mut self,
+        bytes: &[u8],
+        inputs: &mut VecDeque<Input>,
+        deliver: &mut impl FnMut(&mut VecDeque<Input>),
+    ) -> usize {
+        let mut rest = bytes;
+        loop {
+            if inputs.is_empty() {
+                inputs.extend(std::iter::from_fn(|| self.decoder.decode(&mut rest)).take(BATCH_MESSAGES));
+            }
+            if !inputs.is_empty() {
+                deliver(inputs);
+            }
+            if rest.is_empty() || !inputs.is_empty() {
+                return bytes.len() - rest.len();
+            }
+        }
+    }
+
+    fn note_progress(&mut self, bytes: usize) {
+        self.unfinished = match self.unfinished {
+            _ if self.decoder.is_idle() => None,
+            Some((since, earlier)) if earlier + bytes < PROGRESS_BYTES => Some((since, earlier + bytes)),
+            _ => Some((Instant::now(), 0)),
+        };
+    }
+
+    pub(super) fn holds_input(&self) -> bool {
+        self.held.is_some()
+    }
+
+    /// Why the input has ended, once all of it has been delivered.
+    pub(super) fn ending(&self) -> Option<&str> {
+        self.ending.as_deref().filter(|_| self.held.is_none())
+    }
+
+    pub(super) fn is_mid_message(&self) -> bool {
+        !self.decoder.is_idle()
+    }
+
+    /// Since when the peer has owed us the rest of a message.
+    pub(super) fn stalled_since(&self) -> Option<Instant> {
+        self.unfinished.filter(|_| self.ending.is_none()).map(|(since, _)| since)
+    }
+}

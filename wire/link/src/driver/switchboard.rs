@@ -1,0 +1,404 @@
+//! The machine with the queues of its links: all that the driver keeps behind its one lock. Nothing here does I/O.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::task::Waker;
+
+use foldhash::HashMap;
+use imip_wire::machine::{Action, DialId, Event, LinkId, Machine, Peer};
+use imip_wire::{Address, Code, Fault, Instant, Kind, Lane, Message, Now};
+use tokio::sync::{Notify, mpsc};
+
+use super::backlog::{Backlog, Class, Tally};
+use super::config::QueueLimits;
+use super::trace::{Direction, Tracers};
+use super::writer::Writer;
+use crate::{Certificate, Credentials, SetupError, clock};
+
+/// By how much the limits of each queue shrink while all queues together are over theirs.
+const PRESSURE_DIVISOR: usize = 16;
+/// A tracer misses messages while this much waits for it.
+const TRACER_BYTES: usize = 1 << 20;
+const REVOKED: &str = "the peer's certificate has been revoked";
+
+/// What a decoder gives.
+pub(super) type Input = Result<Message, Fault>;
+
+/// Work for the driver's main loop.
+pub(super) enum Chore {
+    Dial(DialId, Address),
+    Save(Vec<u8>),
+    /// The machine has exited, and the links are closing.
+    Exit,
+    /// The last of them has closed.
+    Stop,
+}
+
+/// What a link's task learns when it collects output.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Orders {
+    /// The machine has closed the link.
+    pub(super) closing: bool,
+    /// Input that was held back would now be taken.
+    pub(super) resume: bool,
+}
+
+/// The switchboard's side of a link.
+struct Line {
+    peer: Peer,
+    certificate: Option<Box<Certificate>>,
+    /// One for each pipe.
+    backlogs: Box<[Backlog]>,
+    /// Present while the link's task sleeps.
+    waker: Option<Waker>,
+    closing: bool,
+}
+
+impl Line {
+    fn wake(&mut self) {
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+
+    fn pipe_for(&self, lane: Lane) -> usize {
+        (lane as usize).min(self.backlogs.len() - 1)
+    }
+}
+
+pub(super) struct Switchboard<M> {
+    machine: M,
+    credentials: Credentials,
+    lines: HashMap<LinkId, Line>,
+    last_link: u64,
+    /// Links whose input the machine does not accept at present.
+    held: BTreeSet<LinkId>,
+    limits: QueueLimits,
+    queued: Tally,
+    tracers: Tracers,
+    /// Events that arose while actions were carried out.
+    consequences: VecDeque<Event>,
+    /// The deadline that the timer is set for, and how to tell it of an earlier one.
+    armed: Instant,
+    rearm: Arc<Notify>,
+    chores: mpsc::UnboundedSender<Chore>,
+    exited: bool,
+}
+
+impl<M: Machine> Switchboard<M> {
+    pub(super) fn new(
+        machine: M,
+        credentials: Credentials,
+        limits: QueueLimits,
+        rearm: Arc<Notify>,
+        chores: mpsc::UnboundedSender<Chore>,
+    ) -> Self {
+        Self {
+            machine,
+            credentials,
+            lines: HashMap::default(),
+            last_link: 0,
+            held: BTreeSet::new(),
+            limits,
+            queued: Tally::default(),
+            tracers: Tracers::default(),
+            consequences: VecDeque::new(),
+            armed: Instant::NEVER,
+            rearm,
+            chores,
+            exited: false,
+        }
+    }
+
+    /// Runs `work` on the machine, and carries out what it then wants.
+    pub(super) fn with<R>(&mut self, work: impl FnOnce(&mut M, Now) -> R) -> R {
+        let now = clock::now();
+        let result = work(&mut self.machine, now);
+        self.settle(now);
+        result
+    }
+
+    pub(super) fn tell(&mut self, event: Event) {
+        if !self.exited {
+            self.with(|machine, now| machine.handle(now, event));
+        }
+    }
+
+    /// Sends `Timer` if it is due, and returns when it next is.
+    pub(super) fn on_timer(&mut self) -> Instant {
+        // No deadline is earlier than this, so the timer does not wake itself.
+        self.armed = Instant::ZERO;
+        self.with(|_, _| ());
+        if self.machine.deadline() <= clock::now().mono {
+            self.tell(Event::Timer);
+        }
+        self.armed = if self.exited { Instant::NEVER } else { self.machine.deadline() };
+        self.armed
+    }
+
+    pub(super) fn credentials(&self) -> Credentials {
+        self.credentials.clone()
+    }
+
+    pub(super) fn set_credentials(&mut self, credentials: Credentials) -> Result<(), SetupError> {
+        let (old, new) = (self.credentials.identity(), credentials.identity());
+        if old != new {
+            return Err(SetupError::IdentityChanged { old: old.clone(), new: new.clone() });
+        }
+        self.credentials = credentials;
+        let revoked = self.lines.iter().filter(|(_, line)| self.is_revoked(line.certificate.as_deref()));
+        for link in revoked.map(|(link, _)| *link).collect::<Vec<_>>() {
+            self.cut(link, REVOKED.to_owned());
+        }
+        self.settle(clock::now());
+        Ok(())
+    }
+
+    fn is_revoked(&self, certificate: Option<&Certificate>) -> bool {
+        certificate.is_some_and(|certificate| self.credentials.trust.revoked.since(certificate).is_some())
+    }
+
+    /// Introduces a link with this many pipes to the machine, unless it is no longer wanted.
+    pub(super) fn open(
+        &mut self,
+        peer: Peer,
+        certificate: Option<Box<Certificate>>,
+        pipes: usize,
+        dial: Option<DialId>,
+    ) -> Option<LinkId> {
+        // The revocation list may have changed during the handshake.
+        if self.exited || self.is_revoked(certificate.as_deref()) {
+            if let Some(dial) = dial {
+                self.tell(Event::DialFailed(dial, imip_wire::machine::DialError::Failed(REVOKED.to_owned())));
+            }
+            return None;
+        }
+        self.last_link += 1;
+        let link = LinkId(self.last_link);
+        let backlogs = (0..pipes).map(|_| Backlog::default()).collect();
+        self.lines.insert(link, Line { peer: peer.clone(), certificate, backlogs, waker: None, closing: false });
+        self.tell(Event::Opened { link, peer, dial });
+        Some(link)
+    }
+
+    /// Gives the machine what has arrived on one of a link's pipes. What must be held back stays in `inputs`.
+    pub(super) fn deliver(&mut self, link: LinkId, pipe: usize, inputs: &mut VecDeque<Input>) {
+        let Some(line) = self.lines.get_mut(&link) else { return inputs.clear() };
+        // The link's task is running, and collects its output next.
+        line.waker = None;
+        let single = line.backlogs.len() == 1;
+        let now = clock::now();
+        while !inputs.is_empty() {
+            if !self.is_open(link) {
+                inputs.clear();
+            } else if (single || pipe != Lane::Control as usize) && !self.admits(link) {
+                break;
+            }
+            match inputs.pop_front() {
+                Some(Ok(message)) => self.receive(now, link, message),
+                Some(Err(fault)) => self.machine.handle(now, Event::Malformed(link, fault)),
+                None => {}
+            }
+            // A cache hit is answered at once, and that answer may be the one that fills the backlog.
+            if single {
+                self.drain(now);
+            }
+        }
+        self.settle(now);
+    }
+
+    /// Gives each idle writer its next batch. `None` if the link is gone.
+    pub(super) fn collect<'a>(
+        &mut self,
+        link: LinkId,
+        writers: impl Iterator<Item = &'a mut Writer>,
+        holds_input: bool,
+        waker: &Waker,
+    ) -> Option<Orders> {
+        let line = self.lines.get_mut(&link)?;
+        for (backlog, writer) in line.backlogs.iter_mut().zip(writers).filter(|(_, writer)| writer.is_idle()) {
+            writer.take(backlog.next_batch(&mut self.queued));
+        }
+        line.waker.get_or_insert_with(|| waker.clone());
+        let closing = line.closing;
+        Some(Orders { closing, resume: holds_input && (closing || self.admits(link)) })
+    }
+
+    /// A mid has shut down its writing side, perhaps in the middle of a message.
+    pub(super) fn input_ended(&mut self, link: LinkId, mid_message: bool) {
+        if mid_message && self.is_open(link) {
+            let failure = Code::MALFORMED.because(
+                "the input ended inside a message; end a header with an empty line, and send body_length bytes after it",
+            );
+            self.tell(Event::Malformed(link, Fault { your_ref: None, my_ref: None, failure, fatal: false }));
+        }
+        if self.is_open(link) {
+            self.tell(Event::InputEnded(link));
+        }
+    }
+
+    /// A link's task is over.
+    pub(super) fn ended(&mut self, link: LinkId, reason: String) {
+        self.cut(link, reason);
+        self.settle(clock::now());
+    }
+
+    fn is_open(&self, link: LinkId) -> bool {
+        self.lines.get(&link).is_some_and(|line| !line.closing)
+    }
+
+    /// Whether a link's next message may go to the machine. If the machine says no, it is asked again after each batch.
+    fn admits(&mut self, link: LinkId) -> bool {
+        if !self.machine.accepts_input(link) {
+            self.held.insert(link);
+            return false;
+        }
+        match self.lines.get(&link).map(|line| &line.backlogs[..]) {
+            // Requests do not count: a mid may well finish writing one answer before it reads the next request.
+            Some([only]) => only.bytes() - only.bytes_of(Class::Request) < self.under_pressure(self.limits.pause_bytes),
+            _ => true,
+        }
+    }
+
+    fn under_pressure(&self, limit: usize) -> usize {
+        if self.queued.bytes() < self.limits.total_bytes { limit } else { limit.div_ceil(PRESSURE_DIVISOR) }
+    }
+
+    fn receive(&mut self, now: Now, link: LinkId, message: Message) {
+        if message.kind != Kind::Trace {
+            self.trace(now, Direction::In, link, &message);
+            return self.machine.handle(now, Event::Received(link, message));
+        }
+        // Whatever the machine has to say to earlier messages goes first.
+        self.drain(now);
+        if let Some(line) = self.lines.get(&link) {
+            let answer = self.tracers.subscribe(link, &line.peer, &message);
+            self.enqueue(link, answer);
+        }
+    }
+
+    /// Ends a batch of events.
+    fn settle(&mut self, now: Now) {
+        self.drain(now);
+        if self.exited {
+            return;
+        }
+        self.held.retain(|link| match self.lines.get_mut(link).filter(|line| !line.closing) {
+            Some(line) if self.machine.accepts_input(*link) => {
+                line.wake();
+                false
+            }
+            line => line.is_some(),
+        });
+        let deadline = self.machine.deadline();
+        if deadline < self.armed {
+            self.armed = deadline;
+            self.rearm.notify_one();
+        }
+    }
+
+    fn drain(&mut self, now: Now) {
+        while !self.exited {
+            if let Some(action) = self.machine.poll_action() {
+                self.carry_out(now, action);
+                continue;
+            }
+            match self.consequences.pop_front() {
+                Some(Event::Received(link, _)) if !self.is_open(link) => {}
+                Some(event) => self.machine.handle(now, event),
+                None => break,
+            }
+        }
+    }
+
+    fn carry_out(&mut self, now: Now, action: Action) {
+        match action {
+            Action::Send(link, message) => {
+                self.trace(now, Direction::Out, link, &message);
+                self.enqueue(link, message);
+            }
+            Action::Close(link) => self.close(link),
+            Action::Dial(dial, address) => self.assign(Chore::Dial(dial, address)),
+            Action::Save(state) => self.assign(Chore::Save(state)),
+            Action::Exit => {
+                self.exited = true;
+                self.assign(Chore::Exit);
+                self.lines.keys().copied().collect::<Vec<_>>().into_iter().for_each(|link| self.close(link));
+                self.stop_if_done();
+            }
+        }
+    }
+
+    fn enqueue(&mut self, link: LinkId, message: Message) {
+        let (mid_limit, daemon_limit) =
+            (self.under_pressure(self.limits.mid_bytes), self.under_pressure(self.limits.daemon_bytes));
+        let Some(line) = self.lines.get_mut(&link).filter(|line| !line.closing) else { return };
+        let limit = if matches!(line.peer, Peer::Local { .. }) { mid_limit } else { daemon_limit };
+        let backlog = &mut line.backlogs[line.pipe_for(message.lane())];
+        match Class::of(&message) {
+            Class::Request if backlog.bytes() >= limit => {
+                let busy = message.my_ref.map(|my_ref| Message::new(Kind::Busy).answering(my_ref));
+                self.consequences.extend(busy.map(|busy| Event::Received(link, busy)));
+            }
+            Class::Response if backlog.bytes() >= limit => {
+                let cause = "the response was dropped because too many wait to be read; ask for fewer at once";
+                self.enqueue(link, Code::OVERLOADED.because(cause).to_message().answering(message.your_ref));
+            }
+            Class::Essential if backlog.bytes_of(Class::Essential) >= self.limits.mid_bytes => {
+                self.cut(link, "the peer does not read its messages".to_owned());
+            }
+            _ => {
+                backlog.push(message, &mut self.queued);
+                line.wake();
+            }
+        }
+    }
+
+    #[inline]
+    fn trace(&mut self, now: Now, direction: Direction, link: LinkId, message: &Message) {
+        if self.tracers.is_empty() {
+            return;
+        }
+        let Some(line) = self.lines.get(&link).filter(|line| !line.closing) else { return };
+        let has_room = |tracer| {
+            let line = self.lines.get(&tracer);
+            line.is_some_and(|line| line.backlogs[line.pipe_for(Lane::Small)].bytes() < TRACER_BYTES)
+        };
+        for (tracer, traced) in self.tracers.report(now, direction, &line.peer, message, has_room) {
+            self.enqueue(tracer, traced);
+        }
+    }
+
+    fn close(&mut self, link: LinkId) {
+        // The link may have been cut by an earlier action of this batch, of which the machine has yet to hear.
+        self.consequences.retain(|event| !matches!(event, Event::Closed(closed, _) if *closed == link));
+        self.tracers.remove(link);
+        if let Some(line) = self.lines.get_mut(&link) {
+            line.closing = true;
+            line.wake();
+        }
+    }
+
+    /// Drops a link with all that is queued for it.
+    fn cut(&mut self, link: LinkId, reason: String) {
+        let Some(mut line) = self.lines.remove(&link) else { return };
+        line.wake();
+        self.tracers.remove(link);
+        if !line.closing {
+            self.consequences.push_back(Event::Closed(link, reason));
+        }
+        line.backlogs.into_iter().for_each(|backlog| backlog.discard(&mut self.queued));
+        self.stop_if_done();
+    }
+
+    fn stop_if_done(&self) {
+        if self.exited && self.lines.is_empty() {
+            self.assign(Chore::Stop);
+        }
+    }
+
+    fn assign(&self, chore: Chore) {
+        // Fails only once the driver has stopped.
+        let _ = self.chores.send(chore);
+    }
+}

@@ -1,0 +1,109 @@
+//! A mid's connection.
+
+use std::io::{self, ErrorKind, Read};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::io::Errno;
+use rustix::net::{SendAncillaryBuffer, SendFlags};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use crate::pipe::{Pipe, write_slices};
+
+type Watch = AsyncFd<Arc<UnixStream>>;
+
+/// A Unix stream that is watched for room to write only once it has lacked some.
+///
+/// Tokio's own is watched from the start, and the kernel then wakes the mux each time a mid reads an answer: one
+/// wake-up in two on a cache hit.
+pub(super) struct LocalPipe {
+    socket: Arc<UnixStream>,
+    /// Absent only if the runtime has refused to watch the socket.
+    watch: Option<Watch>,
+    watches_writes: bool,
+}
+
+impl LocalPipe {
+    /// `socket` must not block.
+    pub(super) fn new(socket: UnixStream) -> io::Result<Self> {
+        let socket = Arc::new(socket);
+        Ok(Self { watch: Some(watch(&socket, Interest::READABLE)?), socket, watches_writes: false })
+    }
+
+    /// Ready when there may be more room to write than when this was last ready; true if there never will be.
+    fn poll_write_event(&mut self, cx: &mut Context) -> Poll<io::Result<bool>> {
+        if !self.watches_writes {
+            self.watches_writes = true;
+            self.watch = None;
+            self.watch = Some(watch(&self.socket, Interest::READABLE | Interest::WRITABLE)?);
+            // The old watch has taken the reader's waker with it.
+            cx.waker().wake_by_ref();
+        }
+        let mut event = ready!(self.watch.as_ref().ok_or(ErrorKind::NotConnected)?.poll_write_ready(cx))?;
+        event.clear_ready();
+        Poll::Ready(Ok(event.ready().is_write_closed()))
+    }
+}
+
+#[allow(deprecated, reason = "its successor is unsafe only for types that, unlike a UnixStream, can swap descriptors")]
+fn watch(socket: &Arc<UnixStream>, interest: Interest) -> io::Result<Watch> {
+    AsyncFd::with_interest(socket.clone(), interest)
+}
+
+impl Pipe for LocalPipe {
+    fn poll_read(&mut self, cx: &mut Context, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
+        loop {
+            let mut event = ready!(self.watch.as_ref().ok_or(ErrorKind::NotConnected)?.poll_read_ready(cx))?;
+            match (&*self.socket).read(buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => event.clear_ready(),
+                // The mid left without reading all its answers, which is its right.
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => return Poll::Ready(Ok(0)),
+                // A short read has emptied the socket, which saves asking again.
+                Ok(read) if read < buffer.len() => {
+                    event.clear_ready();
+                    return Poll::Ready(Ok(read));
+                }
+                result => return Poll::Ready(result),
+            }
+        }
+    }
+
+    fn poll_write(&mut self, cx: &mut Context, chunks: &mut [Bytes]) -> Poll<io::Result<usize>> {
+        write_slices(chunks, |slices| {
+            let error = loop {
+                let no_control = &mut SendAncillaryBuffer::default();
+                match rustix::net::sendmsg(&*self.socket, slices, no_control, SendFlags::NOSIGNAL) {
+                    Ok(written) => return Poll::Ready(Ok(written)),
+                    Err(Errno::AGAIN) => match ready!(self.poll_write_event(cx)) {
+                        Ok(false) => {}
+                        Ok(true) => break ErrorKind::BrokenPipe.into(),
+                        Err(error) => break error,
+                    },
+                    Err(error) => break error.into(),
+                }
+            };
+            // What the mid has sent can still be read, and the end of the input now follows it.
+            let _ = self.socket.shutdown(Shutdown::Both);
+            Poll::Ready(Err(error))
+        })
+    }
+
+    fn poll_finish(&mut self, _: &mut Context) -> Poll<()> {
+        let _ = self.socket.shutdown(Shutdown::Write);
+        Poll::Ready(())
+    }
+
+    fn poll_hangup(&mut self, cx: &mut Context) -> Poll<()> {
+        let mut state = [PollFd::new(&*self.socket, PollFlags::empty())];
+        if rustix::event::poll(&mut state, Some(&Timespec::default())).is_ok_and(|troubled| troubled > 0) {
+            return Poll::Ready(());
+        }
+        while let Ok(false) = ready!(self.poll_write_event(cx)) {}
+        Poll::Ready(())
+    }
+}

@@ -1,0 +1,180 @@
+//! Reaches a hub: by the first of its addresses and transports that answers.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use imip_wire::Address;
+use imip_wire::machine::{DialError, Transport};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::{Resolver, Setback, quic, tls};
+use crate::Credentials;
+use crate::pipe::Established;
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long one of a name's addresses is tried before the next joins in, unless there are many.
+const STAGGER: Duration = Duration::from_millis(250);
+const ALL_STARTED_WITHIN: Duration = Duration::from_millis(1500);
+const QUIC_HEAD_START: Duration = Duration::from_millis(300);
+/// How much later than TLS a QUIC handshake may finish and still win.
+const QUIC_PREFERENCE: Duration = Duration::from_millis(50);
+/// How long QUIC goes on after TCP was refused, which nearly always means that no hub is there.
+const QUIC_AFTER_REFUSAL: Duration = Duration::from_millis(500);
+/// How many of a name's failed addresses an error lists.
+const SETBACKS_LISTED: usize = 3;
+
+/// Makes a node's outgoing links.
+pub(crate) struct Dialler {
+    /// `None` races both.
+    transport: Option<Transport>,
+    resolver: Resolver,
+    /// By local address, each made when first needed.
+    endpoints: Mutex<HashMap<IpAddr, quinn::Endpoint>>,
+}
+
+enum Handshaken {
+    Quic(quic::Handshaken),
+    Tls(Box<tls::Handshaken>),
+}
+
+impl Dialler {
+    pub(crate) fn new(transport: Option<Transport>, resolver: Resolver) -> Arc<Self> {
+        Arc::new(Self { transport, resolver, endpoints: Mutex::default() })
+    }
+
+    pub(crate) async fn dial(
+        self: &Arc<Self>,
+        address: &Address,
+        credentials: &Credentials,
+    ) -> Result<Established, DialError> {
+        let deadline = Instant::now() + DIAL_TIMEOUT;
+        let candidates = self.resolver.resolve(address).await?;
+        let stagger = STAGGER.min(ALL_STARTED_WITHIN / candidates.len().max(1) as u32);
+        let mut setbacks = vec![Setback::Failed(self.silence()); candidates.len()];
+        let (mut untried, mut attempts) = (candidates.iter().copied().enumerate(), JoinSet::new());
+        let race = async {
+            loop {
+                if let Some((index, candidate)) = untried.next() {
+                    let (dialler, credentials) = (self.clone(), credentials.clone());
+                    attempts.spawn(async move { (index, dialler.handshake(candidate, &credentials).await) });
+                }
+                let (index, handshaken) = tokio::select! {
+                    ended = attempts.join_next() => ended?.ok()?,
+                    () = sleep(stagger), if untried.len() > 0 => continue,
+                };
+                let outcome = match handshaken {
+                    Ok(Handshaken::Quic(connection)) => connection.open_lanes().await,
+                    Ok(Handshaken::Tls(connection)) => connection.open_lanes(credentials).await,
+                    Err(setback) => Err(setback),
+                };
+                match outcome {
+                    Ok(link) => return Some(link),
+                    Err(setback) => setbacks[index] = setback,
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            link = race => link,
+            () = sleep_until(deadline) => None,
+        }
+        .ok_or_else(|| verdict(address, &candidates, &setbacks))
+    }
+
+    async fn handshake(&self, address: SocketAddr, credentials: &Credentials) -> Result<Handshaken, Setback> {
+        let quic = async || quic::connect(&self.endpoint(address)?, address, credentials).await.map(Handshaken::Quic);
+        let tls = async || tls::connect(address, credentials).await.map(|done| Handshaken::Tls(Box::new(done)));
+        match self.transport {
+            Some(Transport::Quic) => return quic().await,
+            Some(Transport::Tls) => return tls().await,
+            None => {}
+        }
+        // A second QUIC attempt starts beside TLS. If the hub has only just come up, the first is waiting to send its
+        // packet again, and TLS would win although UDP passes.
+        let mut over_quic = Box::pin(async {
+            let second = async {
+                sleep(QUIC_HEAD_START).await;
+                quic().await
+            };
+            tokio::select! { biased; first = quic() => first, second = second => second }
+        });
+        let mut over_tls = Box::pin(async {
+            sleep(QUIC_HEAD_START).await;
+            tls().await
+        });
+        let by_tls = tokio::select! {
+            biased;
+            by_quic = &mut over_quic => return match by_quic {
+                Err(Setback::Failed(_)) => over_tls.await,
+                decided => decided,
+            },
+            by_tls = &mut over_tls => by_tls,
+        };
+        let patience = match by_tls {
+            Ok(_) => QUIC_PREFERENCE,
+            Err(Setback::Failed(_)) => QUIC_AFTER_REFUSAL,
+            Err(Setback::Itself | Setback::Refused(_)) => return by_tls,
+        };
+        match timeout(patience, over_quic).await {
+            Ok(Err(Setback::Failed(_))) | Err(_) => by_tls,
+            Ok(decided) => decided,
+        }
+    }
+
+    /// A cluster that stays on loopback opens no port to the network.
+    fn endpoint(&self, remote: SocketAddr) -> io::Result<quinn::Endpoint> {
+        let local: IpAddr = match (remote, remote.ip().is_loopback()) {
+            (SocketAddr::V4(_), true) => Ipv4Addr::LOCALHOST.into(),
+            (SocketAddr::V4(_), false) => Ipv4Addr::UNSPECIFIED.into(),
+            (SocketAddr::V6(_), true) => Ipv6Addr::LOCALHOST.into(),
+            (SocketAddr::V6(_), false) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        let mut endpoints = self.endpoints.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(endpoint) = endpoints.get(&local) {
+            return Ok(endpoint.clone());
+        }
+        let endpoint = quic::client_endpoint(UdpSocket::bind((local, 0))?)?;
+        Ok(endpoints.entry(local).or_insert(endpoint).clone())
+    }
+
+    fn silence(&self) -> String {
+        let (transports, protocols) = match self.transport {
+            Some(Transport::Quic) => ("QUIC", "UDP"),
+            Some(Transport::Tls) => ("TLS", "TCP"),
+            None => ("QUIC or TLS", "UDP or TCP"),
+        };
+        format!("no answer over {transports}; check that a hub runs there and that {protocols} reaches it")
+    }
+}
+
+/// What to say when no candidate gave a link.
+fn verdict(address: &Address, candidates: &[SocketAddr], setbacks: &[Setback]) -> DialError {
+    let tried = || candidates.iter().zip(setbacks);
+    // `localhost` has two addresses, and a hub that listens on one of them has no sibling on the other.
+    let is_own_port = |candidate: &SocketAddr| {
+        let same_port = |own: &SocketAddr| own.port() == candidate.port() && own.is_ipv4() != candidate.is_ipv4();
+        candidate.ip().is_loopback()
+            && tried().any(|(own, setback)| *setback == Setback::Itself && own.ip().is_loopback() && same_port(own))
+    };
+    let mut reasons: Vec<_> = tried()
+        .filter_map(|(candidate, setback)| match setback {
+            Setback::Refused(why) => Some((0, candidate, why)),
+            Setback::Failed(why) if !is_own_port(candidate) => Some((1, candidate, why)),
+            _ => None,
+        })
+        .collect();
+    reasons.sort_by_key(|(rank, ..)| *rank);
+    match (address, &reasons[..]) {
+        (_, []) => DialError::Itself,
+        (Address::Ip(_), [(_, _, why)]) => DialError::Failed((*why).clone()),
+        _ => {
+            let listed =
+                reasons.iter().take(SETBACKS_LISTED).map(|(_, candidate, why)| format!("at {candidate}: {why}"));
+            DialError::Failed(listed.collect::<Vec<_>>().join("; "))
+        }
+    }
+}

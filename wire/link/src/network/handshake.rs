@@ -1,0 +1,180 @@
+//! The part of a handshake that QUIC and TLS share: judging the peer's certificate, and explaining a refusal.
+
+use std::fmt::Display;
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use rustls::client::Resumption;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::NoServerSessionStorage;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::SingleCertAndKey;
+use rustls::version::TLS13;
+use rustls::{AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, SignatureScheme};
+
+use super::{ALPN, Setback};
+use crate::identity::{Rejection, provider};
+use crate::{Certificate, Credentials, Role};
+
+/// Judges the peer of one connection, and remembers why it refused it.
+///
+/// Each connection gets a TLS configuration of its own, and no session is ever resumed: every handshake meets the
+/// credentials and the revocation list of that moment.
+#[derive(Debug)]
+pub(super) struct Judge {
+    credentials: Credentials,
+    verdict: OnceLock<Result<Certificate, String>>,
+}
+
+impl Judge {
+    pub(super) fn new(credentials: &Credentials) -> Arc<Self> {
+        Arc::new(Self { credentials: credentials.clone(), verdict: OnceLock::new() })
+    }
+
+    pub(super) fn client_config(self: &Arc<Self>) -> io::Result<Arc<rustls::ClientConfig>> {
+        let mut config = rustls::ClientConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&TLS13])
+            .map_err(io::Error::other)?
+            .dangerous()
+            .with_custom_certificate_verifier(self.clone())
+            .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(self.credentials.key.clone())));
+        config.alpn_protocols = vec![ALPN.to_vec()];
+        config.resumption = Resumption::disabled();
+        Ok(Arc::new(config))
+    }
+
+    pub(super) fn server_config(self: &Arc<Self>) -> io::Result<Arc<rustls::ServerConfig>> {
+        let mut config = rustls::ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&TLS13])
+            .map_err(io::Error::other)?
+            .with_client_cert_verifier(self.clone())
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(self.credentials.key.clone())));
+        config.alpn_protocols = vec![ALPN.to_vec()];
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+        Ok(Arc::new(config))
+    }
+
+    /// The peer's certificate. That the peer holds its key is known only once the handshake has succeeded.
+    pub(super) fn peer(&self) -> Result<Certificate, Setback> {
+        match self.verdict.get() {
+            Some(verdict) => verdict.clone().map_err(Setback::Refused),
+            None => Err(Setback::Refused(NO_CERTIFICATE.to_owned())),
+        }
+    }
+
+    /// As [`Self::peer`], for a dialler, who may have reached itself.
+    pub(super) fn other_hub(&self) -> Result<Certificate, Setback> {
+        let hub = self.peer()?;
+        if hub.public_key == self.credentials.certificate().public_key { Err(Setback::Itself) } else { Ok(hub) }
+    }
+
+    /// Why the connection failed with `error`, after the peer had sent `alert`.
+    pub(super) fn explain(&self, alert: Option<AlertDescription>, error: impl Display) -> Setback {
+        if let Some(Err(refusal)) = self.verdict.get() {
+            return Setback::Refused(refusal.clone());
+        }
+        let complaint = match alert {
+            Some(AlertDescription::CertificateExpired) => {
+                "it has expired or is not yet valid; check both clocks, and renew it with `imipctl ca renew`"
+            }
+            Some(AlertDescription::CertificateRevoked) => "it has been revoked; get a new one with `imipctl ca issue`",
+            Some(AlertDescription::UnknownCA) => "it is from another CA; issue both identities from the same CA",
+            Some(AlertDescription::UnsupportedCertificate) => {
+                "it is not a hub's; get one with `imipctl ca issue --hub`"
+            }
+            Some(AlertDescription::BadCertificate) => "it cannot be used; get a new one with `imipctl ca issue`",
+            _ => return Setback::Failed(error.to_string()),
+        };
+        Setback::Refused(format!("the peer refuses our certificate ({}): {complaint}", self.credentials.identity()))
+    }
+
+    fn judge(
+        &self,
+        der: &CertificateDer,
+        intermediates: &[CertificateDer],
+        now: UnixTime,
+        must_be_hub: bool,
+    ) -> Result<(), rustls::Error> {
+        let checked = self.credentials.trust.check(der, intermediates, now).and_then(|certificate| {
+            let is_hub = Role::of(&certificate.identity) == Role::Hub;
+            if must_be_hub && !is_hub { Err(Rejection::NotAHub) } else { Ok(certificate) }
+        });
+        let outcome = checked.as_ref().map(drop).map_err(|rejection| consequences(rejection).0.into());
+        self.verdict.get_or_init(|| {
+            checked.map_err(|rejection| {
+                let claim = Certificate::parse(der).map(|claim| format!(" ({})", claim.identity)).unwrap_or_default();
+                format!("the peer's certificate{claim} {rejection}; {}", consequences(&rejection).1)
+            })
+        });
+        outcome
+    }
+}
+
+pub(super) const NO_CERTIFICATE: &str = "the peer has no certificate; give it an identity from `imipctl ca issue`";
+
+/// The error that makes rustls send the alert which [`Judge::explain`] reads at the other end, and the fix.
+fn consequences(rejection: &Rejection) -> (CertificateError, &'static str) {
+    match rejection {
+        Rejection::Expired(_) => (CertificateError::Expired, "renew it with `imipctl ca renew`"),
+        Rejection::NotYetValid(_) => (CertificateError::NotValidYet, "check both clocks"),
+        Rejection::ForeignCa => (CertificateError::UnknownIssuer, "issue both identities from the same CA"),
+        Rejection::Revoked => (CertificateError::Revoked, "it needs a new one from `imipctl ca issue`"),
+        Rejection::NotAHub => (CertificateError::InvalidPurpose, "check the address"),
+        Rejection::NoRole | Rejection::Unusable(_) => {
+            (CertificateError::BadEncoding, "it needs a new one from `imipctl ca issue`")
+        }
+    }
+}
+
+/// The methods that both verifier traits have, which only check a signature against the peer's key.
+macro_rules! check_signatures_as_usual {
+    ($($method:ident),*) => {
+        $(fn $method(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, rustls::Error> {
+            self.credentials.trust.verifier.$method(message, certificate, signature)
+        })*
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.credentials.trust.verifier.supported_verify_schemes()
+        }
+    };
+}
+
+impl ServerCertVerifier for Judge {
+    fn verify_server_cert(
+        &self,
+        der: &CertificateDer,
+        intermediates: &[CertificateDer],
+        _address: &ServerName,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        self.judge(der, intermediates, now, true).map(|()| ServerCertVerified::assertion())
+    }
+
+    check_signatures_as_usual!(verify_tls12_signature, verify_tls13_signature);
+}
+
+impl ClientCertVerifier for Judge {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        // With a hint, a client of another CA would send no certificate, and could not be told what is wrong with it.
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        der: &CertificateDer,
+        intermediates: &[CertificateDer],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        self.judge(der, intermediates, now, false).map(|()| ClientCertVerified::assertion())
+    }
+
+    check_signatures_as_usual!(verify_tls12_signature, verify_tls13_signature);
+}
