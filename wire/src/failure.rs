@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::typed::word_enum;
 use crate::{FieldsBuilder, Kind, MAX_CLOCK_OFFSET, Message, WallTime};
 
 /// An error code. 100 and up are the application's own.
@@ -75,6 +76,12 @@ impl Failure {
         })
     }
 
+    /// Code 5.
+    pub fn timed_out(timeout: std::time::Duration, waiting_for: &str) -> Self {
+        Code::TIMED_OUT
+            .because(format!("timed out after {} s, waiting for {waiting_for}", crate::time::Seconds(timeout)))
+    }
+
     /// Reads an `error`. One without a readable code counts as malformed.
     pub fn from_message(message: &Message) -> Self {
         let code = message.fields.get("code").and_then(|code| code.parse().ok()).map_or(Code::MALFORMED, Code);
@@ -87,6 +94,36 @@ impl Failure {
         fields.push("code", self.code);
         fields.push("message", excerpt_of(&self.message, 2048));
         Message::with_fields(Kind::Error, fields.finish())
+    }
+}
+
+word_enum! {
+    /// What died under a request. It travels with code 8 as far as the first hub, which decides on a retry.
+    Loss {
+        /// The mid or its mux, which the request itself may have killed.
+        Server = "server",
+        /// A hub, or a link between hubs.
+        Hub = "hub",
+    }
+}
+
+impl Loss {
+    /// The loss that an `error` from one of our daemons reports.
+    pub fn of(message: &Message) -> Option<Self> {
+        message.fields.get("imip_lost")?.parse().ok()
+    }
+
+    /// The `error` for the asker, once the request will not be sent again.
+    pub fn failure(self) -> Failure {
+        Code::LOST.because(match self {
+            Self::Server => "the mid or mux that had the request went away; it may have been carried out",
+            Self::Hub => "a hub went away under the request; it may have been carried out",
+        })
+    }
+
+    /// The `error` for the previous hub.
+    pub fn to_message(self) -> Message {
+        self.failure().to_message().with("imip_lost", self)
     }
 }
 

@@ -5,6 +5,7 @@
 //! [`machine::Machine`] that takes such messages in and gives others out.
 
 mod address;
+mod backoff;
 pub mod control;
 mod decode;
 mod failure;
@@ -15,28 +16,34 @@ mod message;
 mod name;
 mod pattern;
 mod reference;
+mod references;
 pub mod report;
 mod request;
 mod response;
+pub mod state;
 mod table;
 pub mod text;
 mod time;
 pub mod typed;
+mod warnings;
 
 pub use address::{Address, DEFAULT_PORT, InvalidAddress};
+pub use backoff::Backoff;
 pub use decode::{Decoder, Fault, Limits};
-pub use failure::{Code, Failure};
+pub use failure::{Code, Failure, Loss};
 pub use fields::{Fields, FieldsBuilder, InvalidField};
 pub use kind::Kind;
 pub use message::{Lane, Message};
 pub use name::{Identity, InvalidName, Name, ServerId};
 pub use pattern::Pattern;
 pub use reference::Ref;
+pub use references::References;
 pub use request::{Hop, Key, MAX_MIDS_PER_REQUEST, MAX_TIMEOUT, READ_TYPES, Request};
 pub use response::Response;
 pub use table::Table;
 pub use time::{Instant, MAX_CLOCK_OFFSET, Now, WallTime};
 pub use typed::Typed;
+pub use warnings::Warnings;
 
 /// The `version` that our hellos carry. It turns on everything that the original IMIP specification lacks.
 pub const VERSION: u32 = 1;

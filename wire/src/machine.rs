@@ -1,9 +1,10 @@
 //! The seam between a daemon's logic and its I/O. The tokio driver and the simulator stand on the same side of it.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use crate::typed::word_enum;
-use crate::{Address, Fault, Identity, Instant, Message, Now};
+use crate::{Address, Failure, Fault, Identity, Instant, Kind, Message, Now, Ref, Typed};
 
 /// Names one connection. The driver picks it and never uses it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -119,4 +120,70 @@ pub trait Machine {
     /// False while a link has so much outstanding that it must be slowed down. The driver then holds back that link's
     /// messages and stops reading it, and asks again after later events.
     fn accepts_input(&self, link: LinkId) -> bool;
+}
+
+/// The actions that a machine has decided on and the driver has not yet taken.
+#[derive(Debug, Default)]
+pub struct Outbox(VecDeque<Action>);
+
+impl Outbox {
+    /// Adds an action.
+    pub fn push(&mut self, action: Action) {
+        self.0.push_back(action);
+    }
+
+    /// Takes the oldest action.
+    pub fn pop(&mut self) -> Option<Action> {
+        self.0.pop_front()
+    }
+
+    /// Sends a message.
+    pub fn send(&mut self, link: LinkId, message: Message) {
+        self.push(Action::Send(link, message));
+    }
+
+    /// Sends a typed message without references.
+    pub fn tell(&mut self, link: LinkId, message: &impl Typed) {
+        self.send(link, message.to_message());
+    }
+
+    /// Sends an `error` about the message whose my-ref was `reference`.
+    pub fn refuse(&mut self, link: LinkId, reference: Option<Ref>, failure: &Failure) {
+        self.send(link, failure.to_message().answering(reference));
+    }
+
+    /// Tells the sender of a message of this `kind` what was wrong with it. An unknown type without a my-ref is
+    /// discarded in silence, and an `error` is never answered.
+    pub fn reject(&mut self, link: LinkId, kind: &Kind, reference: Option<Ref>, failure: &Failure) {
+        if !matches!((kind, &reference), (Kind::Unknown(_), None) | (Kind::Error, _)) {
+            self.refuse(link, reference, failure);
+        }
+    }
+
+    /// Answers a message that is owed an answer.
+    pub fn answer(&mut self, asker: Asker, message: Message) {
+        self.send(asker.link, message.answering(asker.reference));
+    }
+}
+
+/// Where an answer must go.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Asker {
+    /// The link that the question came in on.
+    pub link: LinkId,
+    /// The question's my-ref.
+    pub reference: Ref,
+}
+
+impl Asker {
+    /// Whoever sent `message` on `link`, if it wants an answer.
+    pub fn of(link: LinkId, message: &Message) -> Option<Self> {
+        Some(Self { link, reference: message.my_ref.clone()? })
+    }
+
+    /// The same, for a message that is pointless without an answer.
+    pub fn required(link: LinkId, message: &Message) -> Result<Self, Failure> {
+        let cause = || format!("{0} needs a my-ref for its answer to quote: start with \"{0} . 1\"", message.kind);
+        Self::of(link, message).ok_or_else(|| crate::Code::MALFORMED.because(cause()))
+    }
 }

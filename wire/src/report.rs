@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::control::{Membership, NotCaching};
 use crate::machine::Transport;
 use crate::typed::word_enum;
-use crate::{Address, Code, Name};
+use crate::{Address, Code, Kind, Message, Name};
 
 /// The cluster as one hub sees it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,6 +67,27 @@ pub struct ServerReport {
     pub caching: bool,
     /// Why not.
     pub not_caching: Option<NotCaching>,
+}
+
+impl TopologyReport {
+    /// The `done` that carries it.
+    pub fn to_message(&self) -> Message {
+        done_with(self)
+    }
+}
+
+impl Status {
+    /// The `done` that carries it.
+    pub fn to_message(&self) -> Message {
+        done_with(self)
+    }
+}
+
+fn done_with(report: &impl Serialize) -> Message {
+    match serde_json::to_vec(report) {
+        Ok(json) => Message::new(Kind::Done).with_body(json),
+        Err(error) => Code::MALFORMED.because(error.to_string()).to_message(),
+    }
 }
 
 /// One node's state and counts.

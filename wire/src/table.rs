@@ -1,4 +1,4 @@
-//! What a node remembers under the references that it hands out.
+//! Numbered entries with deadlines.
 
 use std::collections::BTreeSet;
 
@@ -17,16 +17,11 @@ pub struct Table<T> {
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self::numbered_after(0)
+        Self { entries: HashMap::default(), deadlines: BTreeSet::new(), last_number: 0 }
     }
 }
 
 impl<T> Table<T> {
-    /// An empty table whose numbers follow `last_number`, for references that share a link with another table's.
-    pub fn numbered_after(last_number: u64) -> Self {
-        Self { entries: HashMap::default(), deadlines: BTreeSet::new(), last_number }
-    }
-
     /// Adds an entry and returns its number.
     pub fn insert(&mut self, deadline: Instant, entry: T) -> u64 {
         self.last_number += 1;

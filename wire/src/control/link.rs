@@ -1,8 +1,7 @@
 //! Opening a link, saying what it can take, and moving it.
 //!
-//! A link is wound down with three bare messages. `leaving` says "send me no new requests". `drained` answers it once
-//! all of the answerer's requests on that link have been answered. `goodbye`, from a mux to a mid, says that whatever
-//! it has not answered it has not taken.
+//! Four bare messages belong here too. `drained` answers [`Leaving`]. `pong` answers `ping`. `goodbye`, from a mux to a
+//! mid, says that whatever it has not answered it has not taken.
 
 use std::time::Duration;
 
@@ -103,6 +102,13 @@ messages! {
     Free {
         /// The type that it can take.
         serves: String,
+    }
+
+    /// Send me no new requests. The answer, `drained`, comes once those already sent have been answered.
+    #[derive(Default)]
+    Leaving {
+        /// From a mux: it is stopping, not moving, so its own queued requests have nowhere else to go.
+        stopping: bool,
     }
 
     /// The hubs that are up, in the order that this mux should prefer them.
