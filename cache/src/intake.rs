@@ -1,0 +1,66 @@
+//! How much each link has asked for that is not yet answered.
+
+use foldhash::HashMap;
+use imip_wire::machine::LinkId;
+
+/// A number of unanswered messages, and the memory that they hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Requests and cleans.
+    pub messages: usize,
+    /// Their headers and bodies.
+    pub bytes: usize,
+}
+
+impl Usage {
+    /// Whether either figure has come up to `limit`'s.
+    pub fn reaches(self, limit: Self) -> bool {
+        self.messages >= limit.messages || self.bytes >= limit.bytes
+    }
+}
+
+/// The [`Usage`] of each link, which a node compares with its limits.
+#[derive(Debug, Default)]
+pub struct Intake {
+    per_link: HashMap<LinkId, Usage>,
+    total: Usage,
+    satisfied: Vec<LinkId>,
+}
+
+impl Intake {
+    /// Counts a message in.
+    pub fn take(&mut self, link: LinkId, bytes: usize) {
+        for usage in [self.per_link.entry(link).or_default(), &mut self.total] {
+            usage.messages += 1;
+            usage.bytes += bytes;
+        }
+    }
+
+    /// Counts it out again.
+    pub fn release(&mut self, link: LinkId, bytes: usize) {
+        let Some(of_link) = self.per_link.get_mut(&link) else { return };
+        for usage in [&mut *of_link, &mut self.total] {
+            usage.messages -= 1;
+            usage.bytes -= bytes;
+        }
+        if of_link.messages == 0 {
+            self.per_link.remove(&link);
+            self.satisfied.push(link);
+        }
+    }
+
+    /// What `link` has outstanding.
+    pub fn of(&self, link: LinkId) -> Usage {
+        self.per_link.get(&link).copied().unwrap_or_default()
+    }
+
+    /// What all links have outstanding.
+    pub fn total(&self) -> Usage {
+        self.total
+    }
+
+    /// A link whose last outstanding message has been answered. The node takes all of these after each event.
+    pub fn pop_satisfied(&mut self) -> Option<LinkId> {
+        self.satisfied.pop()
+    }
+}

@@ -1,0 +1,58 @@
+//! One round, as one hub sees it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use imip_wire::control::{CleanAck, CleanBegin, RoundId};
+use imip_wire::machine::{LinkId, Outbox};
+use imip_wire::{Instant, Name, Pattern};
+
+use crate::Acks;
+
+pub(crate) struct Round {
+    pub(crate) id: RoundId,
+    pub(crate) pattern: Pattern,
+    pub(crate) ends: Instant,
+    /// The hubs that sent us its begin and are owed our acknowledgement. Others' go to the first alone.
+    pub(crate) upstream: Vec<LinkId>,
+    /// The hubs that we sent its begin, and so owe its end.
+    pub(crate) downstream: BTreeSet<LinkId>,
+    /// The muxes that have not acknowledged, each with the end of the lease that it held at the begin.
+    pub(crate) muxes: BTreeMap<LinkId, Instant>,
+    /// When the last lease runs out that we granted on a link which was gone by the begin.
+    pub(crate) unheard_until: Instant,
+    /// The hubs that we were asked to wait out, each with the end of the lease that it held by then.
+    pub(crate) missing: BTreeMap<Name, Instant>,
+    /// Every acknowledgement that has come this way, and our own.
+    pub(crate) acks: Acks,
+}
+
+impl Round {
+    pub(crate) fn begin_message(&self, now: Instant) -> CleanBegin {
+        let missing = self.missing.keys().cloned().collect();
+        CleanBegin { round: self.id, pattern: self.pattern.clone(), life: self.ends - now, missing }
+    }
+
+    /// Acknowledges once our muxes are done, and again whenever one more missing hub has been waited out.
+    pub(crate) fn acknowledge_if_due(&mut self, out: &mut Outbox, now: Instant, me: &Name) {
+        if now < self.unheard_until || self.muxes.values().any(|until| now < *until) {
+            return;
+        }
+        let waited_out = self.missing.iter().filter(|(_, until)| **until <= now).map(|(hub, _)| hub.clone());
+        if let Some(ack) = self.record(me, waited_out.collect()) {
+            self.upstream.iter().for_each(|link| out.tell(*link, &ack));
+        }
+    }
+
+    /// Notes an acknowledgement. If it says something new, returns the message that passes it on.
+    pub(crate) fn record(&mut self, hub: &Name, waited_out: Vec<Name>) -> Option<CleanAck> {
+        let before = self.acks.get(hub).map(BTreeSet::len);
+        let known = self.acks.entry(hub.clone()).or_default();
+        known.extend(waited_out);
+        (before != Some(known.len())).then(|| self.ack_message(hub))?
+    }
+
+    pub(crate) fn ack_message(&self, hub: &Name) -> Option<CleanAck> {
+        let waited_out = self.acks.get(hub)?.iter().cloned().collect();
+        Some(CleanAck { round: self.id, hub: Some(hub.clone()), waited_out })
+    }
+}
