@@ -1,0 +1,297 @@
+//! Which servers can take a request, and which of them should.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use imip_wire::control::Retry;
+use imip_wire::typed::Pair;
+use imip_wire::{Code, Failure, Instant, Name, ServerId};
+
+use crate::destination::lower_case;
+use crate::{Destination, Record, Server};
+
+/// How long a destination that has gone is waited for.
+pub const WAS_THERE_WAIT: Duration = Duration::from_secs(10);
+/// How long one that nobody has heard of is, since news of it may be on its way.
+pub const UNKNOWN_WAIT: Duration = Duration::from_secs(1);
+
+/// How long a server that said a bare `busy` is left alone.
+const PAUSE: Duration = Duration::from_millis(40);
+/// How long `free` is waited for before the server is tried anyway.
+const FREE_OVERDUE: Duration = Duration::from_secs(1);
+/// How long a server that others keep busy comes last.
+const CROWDED_FOR: Duration = Duration::from_millis(250);
+const MAX_DEPARTURES: usize = 4096;
+
+/// Counts a request as in a server's hands for as long as it is kept.
+#[derive(Debug)]
+pub struct Claim {
+    _of_type: Arc<()>,
+    _of_server: Arc<()>,
+}
+
+/// The server that a request should go to.
+#[derive(Debug)]
+pub struct Choice {
+    /// The server.
+    pub id: ServerId,
+    /// Its hub.
+    pub hub: Name,
+    /// There is no better server to try next, so the request may as well queue at this one's hub.
+    pub is_last_resort: bool,
+    /// To be kept until the request is answered.
+    pub claim: Claim,
+}
+
+/// Whether a destination exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    /// Some server serves it.
+    Here,
+    /// One did until then.
+    Until(Instant),
+    /// None has lately.
+    Unknown,
+}
+
+impl Presence {
+    /// Until when an absent destination is waited for, at least until `floor`. `None` if it is here.
+    pub fn awaited_until(self, floor: Instant) -> Option<Instant> {
+        match self {
+            Self::Here => None,
+            Self::Until(gone) => Some(floor.max(gone + WAS_THERE_WAIT)),
+            Self::Unknown => Some(floor),
+        }
+    }
+}
+
+/// Our own account of one type at one server.
+#[derive(Default)]
+struct Gate {
+    capacity: u32,
+    /// Has one reference for each [`Claim`], and this one.
+    claims: Arc<()>,
+    closed_until: Instant,
+    crowded_until: Instant,
+}
+
+struct Listing {
+    id: ServerId,
+    hub: Name,
+    hops: u32,
+    server: Arc<Server>,
+    gates: BTreeMap<String, Gate>,
+    claims: Arc<()>,
+    /// What its own hub last said that it has in hand, from everyone.
+    reported_load: u32,
+    /// The same server is listed at another hub, which it joined later.
+    superseded: bool,
+    last_turn: u64,
+}
+
+fn count(claims: &Arc<()>) -> u64 {
+    Arc::strong_count(claims) as u64 - 1
+}
+
+/// The servers of every reachable hub, with what we have sent them.
+#[derive(Default)]
+pub struct Directory {
+    deployments: HashMap<String, Vec<Listing>>,
+    /// The other hubs whose servers are listed.
+    hubs: BTreeMap<Name, (u32, BTreeSet<ServerId>)>,
+    /// What servers offered before they withdrew some of it, oldest first.
+    departures: VecDeque<(Instant, ServerId, Arc<Server>)>,
+    turn: u64,
+    grown: bool,
+}
+
+impl Directory {
+    /// The least loaded server that has room for the request: the nearer on a tie, and among equals each in turn.
+    pub fn choose(&mut self, now: Instant, destination: &Destination<'_>) -> Option<Choice> {
+        let listings = self.deployments.get_mut(&*destination.filed_under)?;
+        let mut uncrowded = 0;
+        let candidates = listings.iter().enumerate().filter_map(|(index, listing)| {
+            let gate = listing.gates.get(&*destination.kind)?;
+            if now < gate.closed_until || count(&gate.claims) >= u64::from(gate.capacity) || !listing.takes(destination)
+            {
+                return None;
+            }
+            let crowded = now < gate.crowded_until;
+            uncrowded += usize::from(!crowded);
+            let load = count(&listing.claims).max(listing.reported_load.into());
+            Some((crowded, (load << 32) / u64::from(gate.capacity), listing.hops, listing.last_turn, index))
+        });
+        let (.., best) = candidates.min()?;
+        let listing = &mut listings[best];
+        self.turn += 1;
+        listing.last_turn = self.turn;
+        let claim = Claim {
+            _of_type: listing.gates.get(&*destination.kind)?.claims.clone(),
+            _of_server: listing.claims.clone(),
+        };
+        Some(Choice { id: listing.id.clone(), hub: listing.hub.clone(), is_last_resort: uncrowded <= 1, claim })
+    }
+
+    /// A server, or its hub, has answered `busy`.
+    pub fn mark_busy(&mut self, now: Instant, hub: &Name, id: &ServerId, kind: &str, retry: Option<Retry>) {
+        let Some(gate) = self.listing(hub, id).and_then(|listing| listing.gates.get_mut(kind)) else { return };
+        match retry {
+            Some(Retry::Queued) => gate.crowded_until = now + CROWDED_FOR,
+            Some(Retry::WhenFree) => gate.closed_until = now + FREE_OVERDUE,
+            None => gate.closed_until = now + PAUSE,
+        }
+    }
+
+    /// A server has a free mid again.
+    pub fn mark_free(&mut self, hub: &Name, id: &ServerId, kind: &str) {
+        if let Some(gate) = self.listing(hub, id).and_then(|listing| listing.gates.get_mut(kind)) {
+            gate.closed_until = Instant::ZERO;
+            self.grown = true;
+        }
+    }
+
+    /// Whether there may be room somewhere that there was not at the last call, other than by an answer.
+    pub fn take_grown(&mut self) -> bool {
+        std::mem::take(&mut self.grown)
+    }
+
+    /// Whether any server serves a destination, however busy.
+    pub fn presence(&self, destination: &Destination<'_>) -> Presence {
+        if self.listings(destination).any(|listing| listing.takes(destination)) {
+            return Presence::Here;
+        }
+        let last = self.departures.iter().rev().find(|(_, id, server)| destination.is_served_by(id, server));
+        last.map_or(Presence::Unknown, |(when, ..)| Presence::Until(*when))
+    }
+
+    /// Code 4, with the first part of the destination that nothing matches.
+    pub fn explain_absence(&self, destination: &Destination<'_>) -> Failure {
+        let Destination { deployment, kind, customer, server, .. } = destination;
+        let place = server.as_ref().map_or_else(|| format!("deployment {deployment}"), |s| format!("{deployment}/{s}"));
+        let servers: Vec<&Listing> =
+            self.listings(destination).filter(|listing| destination.may_be(&listing.id)).collect();
+        Code::NO_DESTINATION.because(if servers.is_empty() {
+            format!("no mux of {place} is connected; imipctl topology lists those that are")
+        } else if !servers.iter().any(|listing| destination.is_among(&listing.server.customers)) {
+            format!("{place} does not list the customer {:?}; see mi_mux --customer", customer.as_deref().unwrap_or(""))
+        } else {
+            format!("no mid of {place} serves {kind}; start one that does")
+        })
+    }
+
+    /// The requests in the hands of each of our own servers that has any.
+    pub fn own_loads(&self) -> Vec<Pair<ServerId, u32>> {
+        let busy =
+            self.deployments.values().flatten().filter(|listing| listing.hops == 0 && count(&listing.claims) > 0);
+        let mut loads: Vec<_> = busy.map(|listing| Pair(listing.id.clone(), count(&listing.claims) as u32)).collect();
+        loads.sort_by(|a, b| a.0.cmp(&b.0));
+        loads
+    }
+
+    /// Lets go of departures that no request would wait for.
+    pub fn tidy(&mut self, now: Instant) {
+        while self.departures.pop_front_if(|(when, ..)| *when + WAS_THERE_WAIT <= now).is_some() {}
+    }
+
+    pub(crate) fn hops_to(&self, hub: &Name) -> Option<u32> {
+        self.hubs.get(hub).map(|(hops, _)| *hops)
+    }
+
+    /// Lists exactly the record's servers at this distance, or none of them.
+    pub(crate) fn list_hub(&mut self, now: Instant, hub: &Name, hops: Option<u32>, record: &Record) {
+        let (_, listed) = self.hubs.remove(hub).unwrap_or_default();
+        for id in listed.iter().filter(|id| hops.is_none() || !record.servers.contains_key(id)) {
+            self.unlist(now, hub, id);
+        }
+        if let Some(hops) = hops {
+            self.hubs.insert(hub.clone(), (hops, BTreeSet::new()));
+            record.servers.iter().for_each(|(id, server)| self.list(now, hub, hops, id, server.clone()));
+            self.set_loads(hub, &[], &record.head.loads);
+        }
+    }
+
+    pub(crate) fn list(&mut self, now: Instant, hub: &Name, hops: u32, id: &ServerId, server: Arc<Server>) {
+        self.hubs.get_mut(hub).map(|(_, listed)| listed.insert(id.clone()));
+        self.grown = true;
+        let listings = self.deployments.entry(lower_case(id.deployment.as_str()).into_owned()).or_default();
+        let index = listings.iter().position(|listing| listing.id == *id && listing.hub == *hub).unwrap_or_else(|| {
+            listings.push(Listing::new(id.clone(), hub.clone(), server.clone()));
+            listings.len() - 1
+        });
+        let withdrawn = listings[index].update(hops, server);
+        mark_superseded(listings, id);
+        withdrawn.into_iter().for_each(|old| self.depart(now, id, old));
+    }
+
+    pub(crate) fn unlist(&mut self, now: Instant, hub: &Name, id: &ServerId) {
+        self.hubs.get_mut(hub).map(|(_, listed)| listed.remove(id));
+        let filed_under = lower_case(id.deployment.as_str());
+        let Some(listings) = self.deployments.get_mut(&*filed_under) else { return };
+        let Some(gone) = listings.extract_if(.., |listing| listing.id == *id && listing.hub == *hub).next() else {
+            return;
+        };
+        mark_superseded(listings, id);
+        if listings.is_empty() {
+            self.deployments.remove(&*filed_under);
+        }
+        self.depart(now, id, gone.server);
+        self.grown = true;
+    }
+
+    pub(crate) fn set_loads(&mut self, hub: &Name, old: &[Pair<ServerId, u32>], new: &[Pair<ServerId, u32>]) {
+        for (id, load) in old.iter().map(|Pair(id, _)| (id, 0)).chain(new.iter().map(|Pair(id, load)| (id, *load))) {
+            self.listing(hub, id).into_iter().for_each(|listing| listing.reported_load = load);
+        }
+    }
+
+    fn depart(&mut self, now: Instant, id: &ServerId, server: Arc<Server>) {
+        if self.departures.len() >= MAX_DEPARTURES {
+            self.departures.pop_front();
+        }
+        self.departures.push_back((now, id.clone(), server));
+    }
+
+    fn listings(&self, destination: &Destination<'_>) -> impl Iterator<Item = &Listing> {
+        self.deployments.get(&*destination.filed_under).into_iter().flatten()
+    }
+
+    fn listing(&mut self, hub: &Name, id: &ServerId) -> Option<&mut Listing> {
+        let listings = self.deployments.get_mut(&*lower_case(id.deployment.as_str()))?;
+        listings.iter_mut().find(|listing| listing.id == *id && listing.hub == *hub)
+    }
+}
+
+impl Listing {
+    fn new(id: ServerId, hub: Name, server: Arc<Server>) -> Self {
+        let (gates, claims) = (BTreeMap::new(), Arc::default());
+        Self { id, hub, hops: 0, server, gates, claims, reported_load: 0, superseded: false, last_turn: 0 }
+    }
+
+    /// Takes in a new description and opens every gate. Returns the old one if it offered something that this does not.
+    fn update(&mut self, hops: u32, server: Arc<Server>) -> Option<Arc<Server>> {
+        let types_before = self.gates.len();
+        self.gates.retain(|kind, _| server.serves.contains_key(kind));
+        let has_shrunk = self.gates.len() < types_before || !Arc::ptr_eq(&self.server.customers, &server.customers);
+        for (kind, capacity) in &server.serves {
+            let gate = self.gates.entry(kind.clone()).or_default();
+            (gate.capacity, gate.closed_until) = (*capacity, Instant::ZERO);
+        }
+        (self.hops, self.reported_load) = (hops, 0);
+        Some(std::mem::replace(&mut self.server, server)).filter(|_| has_shrunk)
+    }
+
+    fn takes(&self, destination: &Destination<'_>) -> bool {
+        let is_eligible = if destination.only_here { self.hops == 0 } else { !self.superseded };
+        is_eligible && destination.is_served_by(&self.id, &self.server)
+    }
+}
+
+/// A mux that has crashed and come back at another hub stays listed at the old one until that notices.
+fn mark_superseded(listings: &mut [Listing], id: &ServerId) {
+    let latest = listings.iter().filter(|listing| listing.id == *id).map(|listing| listing.server.since).max();
+    for listing in listings.iter_mut().filter(|listing| listing.id == *id) {
+        listing.superseded = Some(listing.server.since) < latest;
+    }
+}

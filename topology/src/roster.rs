@@ -1,0 +1,186 @@
+//! Which hubs belong to the cluster.
+//!
+//! Each name's entry only ever moves forward, to a later stage or a later generation, so two rosters merge by taking
+//! the further entry for each name, in any order and any number of times.
+
+use std::collections::BTreeMap;
+
+use imip_wire::control::{Member, Membership};
+use imip_wire::{Address, Name};
+
+use crate::preference::stable_hash;
+
+/// Forgotten hubs stay in the roster, so that they cannot come back from an old copy of it.
+const MAX_NAMES: usize = 1024;
+
+/// The known hubs, ourselves among them.
+#[derive(Clone, Debug)]
+pub struct Roster {
+    me: Member,
+    others: BTreeMap<Name, Member>,
+}
+
+/// What a change to the roster means for the hub.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Changes {
+    /// The roster must be saved and passed on.
+    pub changed: bool,
+    /// Cleans may have been confirmed, or given up on, without us.
+    pub empty_caches: bool,
+    /// We have been admitted.
+    pub admitted: bool,
+    /// The cluster knew an earlier hub of our name, whose state we do not have.
+    pub lost_state: bool,
+    /// These hubs have been forgotten.
+    pub departed: Vec<Name>,
+}
+
+impl Roster {
+    /// A roster of `me` and `others`. An entry for ourselves among the others is ignored.
+    pub fn new(me: Member, others: impl IntoIterator<Item = Member>) -> Self {
+        let others = others.into_iter().filter(|other| other.name != me.name);
+        Self { others: others.map(|other| (other.name.clone(), other)).collect(), me }
+    }
+
+    /// Our own entry.
+    pub fn me(&self) -> &Member {
+        &self.me
+    }
+
+    /// Every entry, by name.
+    pub fn members(&self) -> Vec<Member> {
+        let mut members: Vec<Member> = self.others.values().chain([&self.me]).cloned().collect();
+        members.sort_by(|a, b| a.name.cmp(&b.name));
+        members
+    }
+
+    /// The other hubs that have not been forgotten.
+    pub fn peers(&self) -> impl Iterator<Item = &Member> {
+        self.others.values().filter(|member| is_present(member))
+    }
+
+    /// Another hub's entry.
+    pub fn get(&self, hub: &Name) -> Option<&Member> {
+        self.others.get(hub)
+    }
+
+    /// Equal for rosters that agree on which hubs are present and which are gone.
+    pub fn fingerprint(members: &[Member]) -> u64 {
+        stable_hash(
+            members.iter().map(|member| format!("{} {} {}", member.name, member.generation, is_present(member))),
+        )
+    }
+
+    /// Takes in another hub's roster.
+    pub fn merge(&mut self, theirs: Vec<Member>) -> Changes {
+        let mut changes = Changes::default();
+        let was_admitted = self.me.membership == Membership::Admitted;
+        for member in theirs {
+            if member.name == self.me.name {
+                self.merge_own(&member, &mut changes);
+                continue;
+            }
+            let known = self.others.get(&member.name);
+            if known.map_or(self.others.len() >= MAX_NAMES, |known| progress(known) >= progress(&member)) {
+                continue;
+            }
+            let same_hub = known.filter(|known| known.generation == member.generation);
+            let counted = known.is_some_and(|known| known.membership != Membership::Forgotten);
+            // No hub is admitted until we have it on disk, unless it comes from another cluster.
+            let stranger = was_admitted && same_hub.is_none() && member.membership == Membership::Admitted;
+            changes.empty_caches |= stranger || (counted && !is_present(&member));
+            if known.is_some_and(is_present) && !is_present(&member) {
+                changes.departed.push(member.name.clone());
+            }
+            let address = same_hub.map_or(&member.address, |known| &known.address).clone();
+            self.others.insert(member.name.clone(), Member { address, ..member });
+            changes.changed = true;
+        }
+        changes
+    }
+
+    /// Strikes a hub off.
+    pub fn forget(&mut self, hub: &Name) -> Changes {
+        let departing =
+            self.others.get(hub).map(|member| Member { membership: Membership::Departing, ..member.clone() });
+        self.merge(departing.into_iter().collect())
+    }
+
+    /// Whether an entry waits for every present hub to have this roster on disk.
+    pub fn awaits_agreement(&self) -> bool {
+        self.me.membership == Membership::Joining
+            || self.others.values().any(|member| member.membership == Membership::Departing)
+    }
+
+    /// Every present hub has this roster on disk, so we are admitted and the departing hubs are forgotten.
+    pub fn agreed(&mut self) -> Changes {
+        let departing = self.others.values().filter(|member| member.membership == Membership::Departing);
+        let forgotten = departing.map(|member| Member { membership: Membership::Forgotten, ..member.clone() });
+        let admitted = Member { membership: Membership::Admitted, ..self.me.clone() };
+        self.merge(forgotten.chain([admitted]).collect())
+    }
+
+    /// Takes a hub's own word for its address. Returns whether it is new.
+    pub fn set_address(&mut self, hub: &Name, address: &Address) -> bool {
+        let moved = self.others.get_mut(hub).filter(|member| member.address != *address);
+        moved.map(|member| member.address = address.clone()).is_some()
+    }
+
+    fn merge_own(&mut self, theirs: &Member, changes: &mut Changes) {
+        changes.lost_state |= theirs.generation != self.me.generation && is_present(theirs);
+        if progress(theirs) <= progress(&self.me) {
+            return;
+        }
+        changes.changed = true;
+        if theirs.generation == self.me.generation && is_present(theirs) {
+            self.me.membership = theirs.membership;
+            changes.admitted = true;
+        } else {
+            self.me.generation = theirs.generation.saturating_add(1);
+            self.me.membership = Membership::Joining;
+            changes.empty_caches = true;
+        }
+    }
+}
+
+fn progress(member: &Member) -> (u64, Membership) {
+    (member.generation, member.membership)
+}
+
+fn is_present(member: &Member) -> bool {
+    member.membership <= Membership::Admitted
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn members(words: &str) -> Vec<Member> {
+        words.split(' ').map(|word| format!("{word},127.0.0.1:1").parse().unwrap()).collect()
+    }
+
+    fn roster(words: &str) -> Roster {
+        Roster::new(members(words).remove(0), members(words))
+    }
+
+    #[test]
+    fn an_old_copy_cannot_bring_a_forgotten_hub_back() {
+        let mut roster = roster("a,1,admitted b,1,admitted");
+        assert!(roster.forget(&"b".parse().unwrap()).empty_caches);
+        assert_eq!(roster.merge(members("a,1,joining b,1,admitted")), Changes::default());
+        assert_eq!(roster.peers().count(), 0);
+    }
+
+    #[test]
+    fn a_forgotten_hub_returns_as_new() {
+        let mut roster = roster("b,1,admitted a,1,admitted");
+        assert!(roster.merge(members("a,1,admitted b,1,forgotten")).empty_caches);
+        assert_eq!(roster.members(), members("a,1,admitted b,2,joining"));
+    }
+
+    #[test]
+    fn a_hub_learns_that_it_has_lost_its_state() {
+        assert!(roster("b,7,joining").merge(members("a,1,admitted b,1,admitted")).lost_state);
+        assert!(!roster("b,7,joining").merge(members("a,1,admitted b,1,forgotten")).lost_state);
+    }
+}
