@@ -1,1 +1,379 @@
-//! The hub's state machine.
+//! The hub, as a state machine without I/O.
+//!
+//! To follow a request, read `requests.rs`; to follow a clean, `cleans.rs` and `leases.rs`. This file holds the state
+//! and hands each event to the module whose business it is.
+
+mod cleans;
+mod config;
+mod dialler;
+mod drain;
+mod forget;
+mod hello;
+mod leases;
+mod links;
+mod membership;
+mod muxes;
+mod overload;
+mod report;
+mod requests;
+mod state;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+pub use config::Config;
+use imip_cache::{Desk, Grantor, Quorum, Terms};
+use imip_topology::{Gossip, Roster};
+use imip_wire::control::{Member, Membership};
+use imip_wire::machine::{Action, Asker, Event, LinkId, Machine, Outbox};
+use imip_wire::state::{Saver, StateError};
+use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, References, Warnings};
+
+use crate::cleans::Cleans;
+use crate::dialler::Dialler;
+use crate::drain::Drain;
+use crate::forget::Forgetting;
+use crate::leases::Standing;
+use crate::links::Links;
+use crate::overload::Overload;
+use crate::requests::{Forward, Waiting};
+use crate::state::HubState;
+
+/// How often whatever waits on a condition, rather than on a message or a set time, is looked at.
+const REVIEW_EVERY: Duration = Duration::from_millis(20);
+
+/// Changes to our record's head that come faster than this are announced together.
+const ANNOUNCE_EVERY: Duration = Duration::from_millis(10);
+
+/// What an answer that we wait for is about.
+enum Purpose {
+    Request(Forward),
+    /// A `reconnect` or `move_server` that was sent for this asker.
+    Move(Asker),
+}
+
+/// One hub.
+pub struct Hub {
+    config: Config,
+    terms: Terms,
+    /// Drawn at each start.
+    boot: u64,
+    started: Instant,
+    out: Outbox,
+    links: Links,
+    dialler: Dialler,
+    references: References<Purpose>,
+    /// Links that have said `leaving`, and get `drained` once they have answered all that we asked.
+    owed_drained: BTreeSet<LinkId>,
+
+    roster: Roster,
+    quorum: Quorum,
+    gossip: Gossip,
+    forgettings: Vec<Forgetting>,
+    saver: Saver<HubState>,
+
+    desk: Desk,
+    waiting: Waiting,
+    standing: Standing,
+    grantor: Grantor,
+    cleans: Cleans,
+
+    overload: Overload,
+    drain: Option<Drain>,
+    warnings: Warnings,
+    next_heartbeat: Instant,
+    next_review: Instant,
+    last_announced: Instant,
+    announcement_due: Instant,
+}
+
+impl Hub {
+    /// A hub that starts from the state it `saved`, if any. `seed` must be random.
+    pub fn new(config: Config, saved: Option<&[u8]>, seed: u64, now: Now) -> Result<Self, StateError> {
+        let saved = saved.map(|bytes| HubState::load(bytes, &config.name)).transpose()?;
+        let (terms, mut random) = (Terms { lease: config.lease }, fastrand::Rng::with_seed(seed));
+        let members = saved.as_ref().map_or(&[][..], |state| &state.hubs);
+        let (generation, membership) = match members.iter().find(|member| member.name == config.name) {
+            Some(me) => (me.generation, me.membership),
+            None if config.peers.is_empty() => (now.wall.as_micros(), Membership::Admitted),
+            None => (now.wall.as_micros(), Membership::Joining),
+        };
+        let me = Member { name: config.name.clone(), generation, membership, address: config.address.clone() };
+        let roster = Roster::new(me, members.iter().cloned());
+        let incarnation =
+            saved.as_ref().map_or(0, |state| state.incarnation.saturating_add(1)).max(now.wall.as_micros());
+        let mut hub = Self {
+            terms,
+            boot: random.u64(..),
+            started: now.mono,
+            out: Outbox::default(),
+            links: Links::default(),
+            dialler: Dialler::new(&config.peers, random),
+            references: References::default(),
+            owed_drained: BTreeSet::new(),
+            quorum: membership::quorum_of(&roster),
+            roster,
+            gossip: Gossip::new(config.name.clone(), config.address.clone(), incarnation),
+            forgettings: Vec::new(),
+            saver: Saver::default(),
+            desk: Desk::new(config.name.to_string(), config.cache_bytes),
+            waiting: Waiting::new(now.mono, saved.is_some()),
+            standing: Standing::default(),
+            grantor: Grantor::new(config.name.clone(), terms),
+            cleans: Cleans::new(now.mono, saved.iter().flat_map(|state| state.unconfirmed.iter().cloned()).collect()),
+            overload: Overload::default(),
+            drain: None,
+            warnings: Warnings::default(),
+            next_heartbeat: now.mono,
+            next_review: Instant::NEVER,
+            last_announced: Instant::ZERO,
+            announcement_due: now.mono,
+            config,
+        };
+        if let Some(state) = saved {
+            hub.distrust_own_memory(now.mono, terms.lease.max(Duration::from_millis(state.lease_ms)));
+        }
+        hub.saver.touch();
+        hub.handle(now, Event::Timer);
+        Ok(hub)
+    }
+
+    /// Replaces the addresses to join through. Hubs that are known already stay known.
+    pub fn set_peers(&mut self, now: Now, peers: Vec<Address>) {
+        self.dialler.set_seeds(&peers);
+        self.config.peers = peers;
+        self.review_membership(now);
+        self.settle(now);
+    }
+
+    fn receive(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
+        if let Some(mux) = self.links.muxes.get_mut(&link) {
+            mux.line.heard = now.mono;
+            self.receive_from_mux(now, link, message)
+        } else if let Some(peer) = self.links.hubs.get_mut(&link) {
+            peer.line.heard = now.mono;
+            self.receive_from_hub(now, link, message)
+        } else if self.links.admins.contains(&link) {
+            self.receive_from_admin(now, link, &message)
+        } else {
+            self.receive_before_welcome(now, link, &message)
+        }
+    }
+
+    fn receive_from_mux(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
+        match message.kind {
+            Kind::Request => self.take_mux_request(now.mono, link, &message),
+            Kind::CacheClean => self.take_clean(now.mono, link, &message),
+            Kind::HelloMux => self.take_further_hello(now, link, &message),
+            Kind::Offer => self.take_offer(now.mono, link, &message),
+            Kind::Free => self.take_free(link, &message),
+            Kind::Pong => self.refuse_rivals(now.mono, link),
+            Kind::HelloHub | Kind::GetTopology | Kind::GetStatus | Kind::MoveServer | Kind::Forget => {
+                Err(Code::FORBIDDEN.because(format!("a mux's certificate does not allow {}", message.kind)))
+            }
+            _ => self.receive_from_daemon(now, link, message),
+        }
+    }
+
+    fn receive_from_hub(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
+        match message.kind {
+            Kind::Request => self.take_hub_request(now.mono, link, &message),
+            Kind::LeaseGrant | Kind::LeaseDenied => self.take_lease_answer(now, link, &message),
+            Kind::CleanBegin | Kind::CleanEnd => self.take_round_message(now.mono, link, &message),
+            Kind::Roster => self.take_roster(now, &message),
+            Kind::Digest | Kind::HubRecord | Kind::AddServer | Kind::UpdateServer | Kind::RemoveServer => {
+                self.gossip.receive(&mut self.out, now.mono, link, &message)
+            }
+            Kind::MoveServer => self.move_server(now.mono, link, &message),
+            Kind::Drained => {
+                self.take_drained(link);
+                Ok(())
+            }
+            _ => self.receive_from_daemon(now, link, message),
+        }
+    }
+
+    /// What muxes and hubs may both send.
+    fn receive_from_daemon(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
+        match message.kind {
+            Kind::Response | Kind::Error | Kind::Busy | Kind::Done => self.take_answer(now, link, message),
+            Kind::LeaseAsk => self.take_lease_ask(now, link, &message)?,
+            Kind::LeaseRelease => self.grantor.release(&mut self.out, now.mono, link),
+            Kind::CleanAck => self.take_round_message(now.mono, link, &message)?,
+            Kind::Leaving => self.take_leaving(now.mono, link, &message)?,
+            _ => return Err(Failure::unexpected(&message.kind)),
+        }
+        Ok(())
+    }
+
+    fn receive_from_admin(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let report = match message.kind {
+            Kind::GetTopology => self.topology().to_message(),
+            Kind::GetStatus => self.status(now).to_message(),
+            Kind::CacheClean => return self.take_clean(now.mono, link, message),
+            Kind::MoveServer => return self.move_server(now.mono, link, message),
+            Kind::Forget => return self.take_forget(now.mono, link, message),
+            Kind::HelloHub | Kind::HelloMux | Kind::Request => {
+                return Err(Code::FORBIDDEN.because(format!("an admin's certificate does not allow {}", message.kind)));
+            }
+            _ => return Err(Failure::unexpected(&message.kind)),
+        };
+        self.out.answer(Asker::required(link, message)?, report);
+        Ok(())
+    }
+
+    fn take_answer(&mut self, now: Now, link: LinkId, answer: Message) {
+        match self.references.answered(link, answer.answers()) {
+            Some(Purpose::Request(forward)) => self.take_request_answer(now, link, forward, answer),
+            Some(Purpose::Move(asker)) => self.out.answer(asker, answer),
+            None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
+                let peer = self.links.line(link).map_or_else(String::new, |line| line.identity.to_string());
+                self.warn(now.mono, peer, &format!("it reports: {}", Failure::from_message(&answer)));
+            }
+            None => {}
+        }
+    }
+
+    fn take_fault(&mut self, now: Now, link: LinkId, fault: Fault) {
+        self.out.refuse(link, fault.my_ref, &fault.failure);
+        if fault.your_ref.is_some() {
+            self.take_answer(now, link, fault.failure.to_message().answering(fault.your_ref));
+        }
+        // One of our own daemons carries other mids' requests, which one large body must not cut off.
+        if fault.fatal || (fault.failure.code == Code::TOO_LARGE && !self.links.is_versioned(link)) {
+            self.close(now.mono, link, &fault.failure.message);
+        }
+    }
+
+    fn on_timer(&mut self, now: Now) {
+        self.close_silent_links(now.mono);
+        self.expire_requests(now.mono);
+        self.grantor.review(&mut self.out, now.mono);
+        self.desk.tidy(now.mono);
+        if self.next_heartbeat <= now.mono {
+            self.next_heartbeat = now.mono + self.terms.renewal();
+            self.ask_for_leases(now);
+            self.gossip.repair(&mut self.out, now.mono);
+            self.gossip.directory.tidy(now.mono);
+            self.review_muxes(now.mono);
+            self.announce_soon(now.mono);
+        }
+        if self.next_review <= now.mono {
+            self.next_review = Instant::NEVER;
+            self.review_queues(now.mono);
+            self.review_forgettings(now);
+        }
+        self.review_greetings(now);
+        self.review_cleans(now.mono);
+        self.review_standing(now);
+    }
+
+    /// Does whatever an event has made possible.
+    fn settle(&mut self, now: Now) {
+        if self.announcement_due <= now.mono {
+            self.announce(now.mono);
+        }
+        if self.gossip.take_changed() {
+            self.review_membership(now);
+            self.review_standing(now);
+            self.notice_returned_hubs(now.mono);
+            self.send_topologies();
+        }
+        if self.gossip.directory.take_grown() {
+            self.serve_all_queues(now.mono);
+        }
+        self.send_requests(now.mono);
+        while self.desk.intake.pop_satisfied().is_some() {}
+        while let Some(pattern) = self.grantor.pop_finished() {
+            self.clean_spec_only_muxes(&pattern);
+        }
+        for link in self.owed_drained.extract_if(.., |link| self.references.open_on(*link) == 0) {
+            self.out.send(link, Message::new(Kind::Drained));
+        }
+        if self.saver.is_due(now.mono) {
+            let state = self.state();
+            self.saver.write(&mut self.out, now.mono, state);
+        }
+        self.dialler.dial_if_due(&mut self.out, now.mono);
+        self.exit_if_drained(now.mono);
+        if self.next_review == Instant::NEVER && !(self.waiting.is_empty() && self.forgettings.is_empty()) {
+            self.next_review = now.mono + REVIEW_EVERY;
+        }
+    }
+
+    /// Something in our record's head may have changed.
+    fn announce_soon(&mut self, now: Instant) {
+        self.announcement_due = self.announcement_due.min(now.max(self.last_announced + ANNOUNCE_EVERY));
+    }
+
+    fn announce(&mut self, now: Instant) {
+        (self.last_announced, self.announcement_due) = (now, Instant::NEVER);
+        let (stored, room, loads) = (self.stored_fingerprint(), self.room(), self.gossip.directory.own_loads());
+        self.gossip.update_head(&mut self.out, |head| {
+            (head.stored, head.room, head.loads) = (stored, room, loads);
+            head.not_caching = self.standing.not_caching;
+            head.draining = self.drain.is_some();
+            head.cpu_percent = self.overload.cpu_percent;
+        });
+    }
+
+    /// Logs a trouble, unless it is the same as last time, and keeps it for `imipctl doctor`.
+    fn warn(&mut self, now: Instant, subject: impl ToString, trouble: &str) {
+        if self.warnings.note(now, subject.to_string(), trouble) {
+            tracing::warn!(about = subject.to_string(), "{trouble}");
+        }
+    }
+}
+
+impl Machine for Hub {
+    fn handle(&mut self, now: Now, event: Event) {
+        if self.has_exited() {
+            return;
+        }
+        match event {
+            Event::Received(link, message) => {
+                let (kind, my_ref) = (message.kind.clone(), message.my_ref.clone());
+                if let Err(failure) = self.receive(now, link, message) {
+                    self.out.reject(link, &kind, my_ref, &failure);
+                }
+            }
+            Event::Opened { link, peer, dial } => self.take_link(now, link, peer, dial),
+            Event::DialFailed(dial, error) => self.take_dial_failure(now, dial, &error),
+            Event::Malformed(link, fault) => self.take_fault(now, link, fault),
+            Event::InputEnded(link) => self.close(now.mono, link, "it stopped sending"),
+            Event::Closed(link, reason) => self.forget_link(now.mono, link, &reason),
+            Event::Timer => self.on_timer(now),
+            Event::Saved(result) => self.take_saved(now, result),
+            Event::CpuLoad(percent) => self.take_cpu_load(now.mono, percent),
+            Event::Terminate => self.begin_drain(now.mono),
+        }
+        self.settle(now);
+    }
+
+    fn poll_action(&mut self) -> Option<Action> {
+        self.out.pop()
+    }
+
+    fn deadline(&self) -> Instant {
+        let deadlines = [
+            self.next_heartbeat,
+            self.next_review,
+            self.announcement_due,
+            self.links.deadline(),
+            self.dialler.deadline(),
+            self.references.deadline(),
+            self.saver.deadline(),
+            self.desk.deadline(),
+            self.waiting.deadline(),
+            self.standing.deadline(),
+            self.grantor.deadline(),
+            self.cleans.deadline(),
+        ];
+        deadlines.into_iter().min().unwrap_or(Instant::NEVER)
+    }
+
+    fn accepts_input(&self, link: LinkId) -> bool {
+        // Our own daemons are told `busy` instead, so that their answers and leases still get through.
+        self.links.is_versioned(link) || !self.is_asking_too_much(link)
+    }
+}

@@ -1,1 +1,324 @@
-//! The mux's state machine.
+//! The mux, as a state machine without I/O.
+//!
+//! To follow a request, read `requests.rs` for its way out and `serving.rs` for its way in to a mid. This file holds
+//! the state and hands each event to the module whose business it is.
+
+mod cleans;
+mod config;
+mod drain;
+mod hello;
+mod leases;
+mod mids;
+mod requests;
+mod search;
+mod serving;
+mod state;
+mod uplink;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+pub use config::Config;
+use imip_cache::{AskId, Desk};
+use imip_wire::machine::{Action, Asker, Event, LinkId, Machine, Outbox, Peer};
+use imip_wire::report::{LinkStatus, Status};
+use imip_wire::state::{Saver, StateError};
+use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, References, Warnings};
+
+use crate::cleans::{CleanId, Cleans};
+use crate::drain::Drain;
+use crate::mids::Mids;
+use crate::requests::Held;
+use crate::search::Search;
+use crate::serving::Serving;
+use crate::state::MuxState;
+use crate::uplink::Uplinks;
+
+/// What an answer that we wait for is about.
+enum Purpose {
+    /// A request that was sent to a hub.
+    Fetch(AskId),
+    /// A request that was handed to a mid.
+    Serve(AskId),
+    Clean(CleanId),
+}
+
+/// One server's mux.
+pub struct Mux {
+    config: Config,
+    /// `config.id`, as our requests carry it.
+    from: Arc<str>,
+    /// `config.customers`, to look up.
+    customers: BTreeSet<String>,
+    /// Drawn at each start.
+    boot: u64,
+    out: Outbox,
+    references: References<Purpose>,
+    mids: Mids,
+    uplinks: Uplinks,
+    search: Search,
+    desk: Desk,
+    held: Held,
+    serving: Serving,
+    cleans: Cleans,
+    saver: Saver<MuxState>,
+    drain: Option<Drain>,
+    warnings: Warnings,
+}
+
+impl Mux {
+    /// A mux that starts from the state it `saved`, if any. `seed` must be random.
+    pub fn new(config: Config, saved: Option<&[u8]>, seed: u64, now: Now) -> Result<Self, StateError> {
+        let saved = saved.map(|bytes| MuxState::load(bytes, &config.id)).transpose()?;
+        let mut random = fastrand::Rng::with_seed(seed);
+        let serving = Serving::new(now.mono, saved.is_some());
+        let (hubs, cleans) = saved.map(|state| (state.hubs, state.cleans)).unwrap_or_default();
+        let mut mux = Self {
+            from: config.id.to_string().into(),
+            customers: config.customers.iter().cloned().collect(),
+            boot: random.u64(..),
+            out: Outbox::default(),
+            references: References::default(),
+            mids: Mids::default(),
+            uplinks: Uplinks::default(),
+            search: Search::new(config.hubs.clone(), hubs, random),
+            desk: Desk::new(config.id.to_string(), config.cache_bytes),
+            held: Held::default(),
+            serving,
+            cleans: Cleans::new(cleans.into_iter().collect()),
+            saver: Saver::default(),
+            drain: None,
+            warnings: Warnings::default(),
+            config,
+        };
+        mux.settle(now);
+        Ok(mux)
+    }
+
+    /// Replaces the hubs that the operator named. The present link stays.
+    pub fn set_hubs(&mut self, now: Now, hubs: Vec<Address>) {
+        self.search.set_configured(hubs.clone());
+        self.config.hubs = hubs;
+        self.settle(now);
+    }
+
+    /// Replaces the customers, and tells the hub.
+    pub fn set_customers(&mut self, now: Now, customers: Vec<String>) {
+        self.customers = customers.iter().cloned().collect();
+        self.config.customers = customers;
+        self.uplinks.links.values_mut().for_each(|uplink| uplink.has_old_customers = true);
+        self.mids.mark_changed();
+        self.settle(now);
+    }
+
+    /// This mux's state and counts.
+    pub fn status(&self, now: Now) -> Status {
+        let links = self.uplinks.current().map(|(_, uplink)| LinkStatus {
+            peer: uplink.hub.to_string(),
+            transport: uplink.transport,
+            clock_offset: uplink.clock.offset,
+        });
+        let mut status = Status {
+            ready: self.uplinks.current.is_some() && self.drain.is_none(),
+            draining: self.drain.is_some(),
+            not_caching: self.not_caching(now.mono),
+            links: links.into_iter().collect(),
+            mids: self.mids.greeted().into(),
+            warnings: self.warnings.current(now.mono),
+            ..self.desk.status()
+        };
+        status.queues.waiting = (self.held.len() + self.serving.waiting()) as u64;
+        status.queues.forwarded = self.references.open() as u64;
+        status.queues.cleans = self.cleans.len() as u64;
+        status.queues.unconfirmed_cleans = self.cleans.owed.patterns().len() as u64;
+        status
+    }
+
+    fn receive_from_mid(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
+        match message.kind {
+            Kind::HelloMid => self.take_mid_hello(now, link, &message)?,
+            Kind::Unknown(_) => return Err(Failure::unexpected(&message.kind)),
+            _ if !self.mids.is_greeted(link) => {
+                return Err(Code::MALFORMED.because(format!("{} came before hello_mid was welcomed", message.kind)));
+            }
+            Kind::Request => self.take_mid_request(now.mono, link, &message)?,
+            Kind::Response | Kind::Error | Kind::Busy => self.take_answer(now, link, message),
+            Kind::CacheClean => self.take_clean(now.mono, link, &message)?,
+            Kind::GetStatus => self.out.answer(Asker::required(link, &message)?, self.status(now).to_message()),
+            _ => return Err(Failure::unexpected(&message.kind)),
+        }
+        Ok(())
+    }
+
+    fn receive_from_hub(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
+        match message.kind {
+            Kind::Request => self.take_hub_request(now.mono, link, &message)?,
+            Kind::Response | Kind::Error | Kind::Busy | Kind::Cleaned => self.take_answer(now, link, message),
+            Kind::LeaseGrant | Kind::LeaseDenied => self.take_lease_answer(now, link, &message)?,
+            Kind::CleanBegin | Kind::CleanEnd | Kind::CacheEmpty => {
+                self.take_round_message(now.mono, link, &message)?
+            }
+            Kind::Topology => self.take_topology(link, &message)?,
+            Kind::Reconnect => self.take_reconnect(link, &message)?,
+            Kind::Leaving => self.take_leaving(now.mono, link),
+            Kind::Drained => self.uplinks.take_drained(link),
+            Kind::Ping => self.out.send(link, Message::new(Kind::Pong)),
+            _ => return Err(Failure::unexpected(&message.kind)),
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
+        match self.uplinks.links.get_mut(&link) {
+            None => self.receive_from_mid(now, link, message),
+            Some(uplink) if uplink.is_greeting() => self.receive_before_welcome(now, link, &message),
+            Some(uplink) => {
+                uplink.heard = now.mono;
+                self.receive_from_hub(now, link, message)
+            }
+        }
+    }
+
+    fn take_answer(&mut self, now: Now, link: LinkId, answer: Message) {
+        match self.references.answered(link, answer.answers()) {
+            Some(Purpose::Fetch(id)) => self.take_hub_answer(now, link, id, answer),
+            Some(Purpose::Serve(id)) => self.take_mid_answer(now, link, id, answer),
+            Some(Purpose::Clean(id)) => self.take_clean_answer(now.mono, id, answer),
+            None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
+                if let Some(address) = self.uplinks.links.get(&link).map(|uplink| uplink.address.clone()) {
+                    self.warn(now.mono, address, &format!("the hub reports: {}", Failure::from_message(&answer)));
+                }
+            }
+            None => {}
+        }
+    }
+
+    fn take_fault(&mut self, now: Now, link: LinkId, fault: Fault) {
+        self.out.refuse(link, fault.my_ref, &fault.failure);
+        if fault.your_ref.is_some() {
+            self.take_answer(now, link, fault.failure.to_message().answering(fault.your_ref));
+        }
+        // The hub's link carries other mids' requests, which one large body must not cut off.
+        if fault.fatal || (fault.failure.code == Code::TOO_LARGE && !self.uplinks.links.contains_key(&link)) {
+            self.close(now.mono, link, &fault.failure.message);
+        }
+    }
+
+    fn close(&mut self, now: Instant, link: LinkId, reason: &str) {
+        self.out.push(Action::Close(link));
+        self.forget_link(now, link, reason);
+    }
+
+    /// Lets go of everything that depended on a link, whether a mid's or a hub's.
+    fn forget_link(&mut self, now: Instant, link: LinkId, reason: &str) {
+        self.mids.remove(now, link);
+        self.forget_uplink(now, link, reason);
+        for id in self.desk.abandon(&mut self.out, now, link) {
+            self.stop_waiting(id);
+        }
+        self.lose_questions(now, link);
+    }
+
+    /// What we asked on a link will never be answered.
+    fn lose_questions(&mut self, now: Instant, link: LinkId) {
+        for purpose in self.references.close(link) {
+            match purpose {
+                Purpose::Fetch(id) => self.desk.lost(&mut self.out, now, id, Loss::Hub),
+                Purpose::Serve(id) => self.desk.lost(&mut self.out, now, id, Loss::Server),
+                Purpose::Clean(id) => self.cleans.send_again(id),
+            }
+        }
+    }
+
+    fn on_timer(&mut self, now: Now) {
+        self.review_uplinks(now);
+        self.review_mids(now.mono);
+        self.expire_requests(now.mono);
+        self.review_local_queues(now.mono);
+        self.expire_cleans(now.mono);
+        while let Some((link, purpose)) = self.references.pop_expired(now.mono) {
+            match purpose {
+                Purpose::Serve(_) => self.mids.put_down(link, &self.desk.intake),
+                Purpose::Clean(id) => self.cleans.send_again(id),
+                Purpose::Fetch(_) => {}
+            }
+        }
+        self.desk.tidy(now.mono);
+    }
+
+    /// Does whatever an event has made possible.
+    fn settle(&mut self, now: Now) {
+        self.send_cleans(now.mono);
+        // Each of these can end a request, and so free a mid or release the requests that waited on it.
+        while self.send_request(now.mono) || self.notice_satisfied_mid(now.mono) || self.serve_freed_type(now.mono) {}
+        self.send_offer(now.mono);
+        self.continue_drain(now.mono);
+        self.retire_uplinks(now.mono);
+        self.dial_if_due(now.mono);
+        if self.saver.is_due(now.mono) {
+            let state = self.state();
+            self.saver.write(&mut self.out, now.mono, state);
+        }
+        self.exit_if_drained();
+    }
+
+    /// Logs a trouble, unless it is the same as last time, and keeps it for `imipctl doctor`.
+    fn warn(&mut self, now: Instant, subject: impl ToString, trouble: &str) {
+        if self.warnings.note(now, subject.to_string(), trouble) {
+            tracing::warn!(about = subject.to_string(), "{trouble}");
+        }
+    }
+}
+
+impl Machine for Mux {
+    fn handle(&mut self, now: Now, event: Event) {
+        if self.has_exited() {
+            return;
+        }
+        match event {
+            Event::Received(link, message) => {
+                let (kind, my_ref) = (message.kind.clone(), message.my_ref.clone());
+                if let Err(failure) = self.receive(now, link, message) {
+                    self.out.reject(link, &kind, my_ref, &failure);
+                }
+            }
+            Event::Opened { link, peer: Peer::Local { .. }, .. } => self.take_mid(now.mono, link),
+            Event::Opened { link, peer: Peer::Remote { identity, address, transport }, dial } => {
+                self.take_uplink(now, link, dial, (identity, address, transport));
+            }
+            Event::DialFailed(dial, error) => self.take_dial_failure(now.mono, dial, &error),
+            Event::Malformed(link, fault) => self.take_fault(now, link, fault),
+            Event::InputEnded(link) => self.take_end_of_input(now.mono, link),
+            Event::Closed(link, reason) => self.forget_link(now.mono, link, &reason),
+            Event::Timer => self.on_timer(now),
+            Event::Saved(result) => self.take_saved(now.mono, result),
+            Event::CpuLoad(_) => {}
+            Event::Terminate => self.begin_drain(now.mono),
+        }
+        self.settle(now);
+    }
+
+    fn poll_action(&mut self) -> Option<Action> {
+        self.out.pop()
+    }
+
+    fn deadline(&self) -> Instant {
+        let deadlines = [
+            self.references.deadline(),
+            self.mids.deadline(),
+            self.uplinks.deadline(),
+            self.search.deadline(),
+            self.desk.deadline(),
+            self.held.deadline(),
+            self.serving.deadline(),
+            self.cleans.deadline(),
+            self.saver.deadline(),
+            self.drain.as_ref().map_or(Instant::NEVER, Drain::deadline),
+        ];
+        deadlines.into_iter().min().unwrap_or(Instant::NEVER)
+    }
+
+    fn accepts_input(&self, link: LinkId) -> bool {
+        !self.is_asking_too_much(link) || self.uplinks.links.contains_key(&link)
+    }
+}

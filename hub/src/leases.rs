@@ -1,0 +1,207 @@
+//! The lease that the hub holds, and the decision to grant others theirs.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use imip_cache::{Lease, Terms};
+use imip_wire::control::{LeaseAsk, LeaseDenied, LeaseGrant, NotCaching};
+use imip_wire::machine::LinkId;
+use imip_wire::{Failure, Instant, Kind, Message, Name, Now, Pattern, Typed, WallTime};
+
+use crate::Hub;
+
+/// A hub that has just started does not call itself a minority until it has had this long to dial.
+const TIME_TO_LINK: Duration = Duration::from_secs(1);
+
+/// Whether the hub may cache, and why.
+pub(crate) struct Standing {
+    pub(crate) not_caching: Option<NotCaching>,
+    /// The longest lease of an earlier process with our name, until that no longer matters.
+    pub(crate) inherited_lease: Duration,
+    /// When each hub's grant runs out. A grant outlives its link.
+    grants: BTreeMap<Name, Instant>,
+    /// Until then we neither cache nor grant, since rounds that we have forgotten may still be open.
+    unsure_until: Instant,
+    /// When our lease runs out; zero while we may not use one.
+    lease_until: Instant,
+    /// When the mere passing of time next changes any of this.
+    next_change: Instant,
+}
+
+impl Default for Standing {
+    fn default() -> Self {
+        Self {
+            not_caching: Some(NotCaching::Joining),
+            inherited_lease: Duration::ZERO,
+            grants: BTreeMap::new(),
+            unsure_until: Instant::ZERO,
+            lease_until: Instant::ZERO,
+            next_change: Instant::NEVER,
+        }
+    }
+}
+
+impl Standing {
+    pub(crate) fn deadline(&self) -> Instant {
+        self.next_change
+    }
+}
+
+impl Hub {
+    /// An earlier process with our name may have granted leases of this length, and acknowledged rounds.
+    pub(crate) fn distrust_own_memory(&mut self, now: Instant, lease: Duration) {
+        self.standing.inherited_lease = self.standing.inherited_lease.max(lease);
+        self.standing.unsure_until = self.standing.unsure_until.max(now + Terms { lease }.round_life());
+        self.grantor.inherit_leases(now, lease);
+    }
+
+    pub(crate) fn ask_for_leases(&mut self, now: Now) {
+        let ask = Lease::ask(now).to_message();
+        self.links.hubs.keys().for_each(|link| self.out.send(*link, ask.clone()));
+    }
+
+    /// Takes a `lease_grant` or `lease_denied` from another hub.
+    pub(crate) fn take_lease_answer(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        if message.kind == Kind::LeaseDenied {
+            self.check_clock(now, link, LeaseDenied::from_message(message)?.time);
+            return Ok(());
+        }
+        let grant = LeaseGrant::from_message(message)?;
+        self.check_clock(now, link, grant.time);
+        let Some(hub) = self.links.hubs.get_mut(&link) else { return Ok(()) };
+        if hub.line.clock.is_off || !self.quorum.is_admitted(&hub.name) {
+            return Ok(());
+        }
+        let may_have_missed_cleans =
+            hub.lease.is_new() && self.quorum.lease_until(&self.config.name, &self.standing.grants) <= now.mono;
+        hub.lease.extend(now.mono, &grant);
+        let until = self.standing.grants.entry(hub.name.clone()).or_default();
+        *until = hub.lease.until().max(*until);
+        if may_have_missed_cleans {
+            self.empty_caches(now.mono);
+        }
+        self.review_standing(now);
+        Ok(())
+    }
+
+    pub(crate) fn take_lease_ask(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let LeaseAsk { asked, time } = LeaseAsk::from_message(message)?;
+        self.check_clock(now, link, time);
+        if let Err(reason) = self.grant(now, link, asked) {
+            self.out.tell(link, &LeaseDenied { reason, time: now.wall });
+        }
+        Ok(())
+    }
+
+    /// Grants what was denied and now need not be, which saves a new link a heartbeat without its cache.
+    pub(crate) fn grant_denied_asks(&mut self, now: Now) {
+        let denied = self.links.versioned().filter_map(|(link, line)| Some((link, line.denied_ask?)));
+        for (link, asked) in denied.collect::<Vec<_>>() {
+            // One that is still denied has been told so already.
+            let _ = self.grant(now, link, asked);
+        }
+    }
+
+    /// Works out again whether we may cache, and acts on a change.
+    pub(crate) fn review_standing(&mut self, now: Now) {
+        let standing = &mut self.standing;
+        if standing.unsure_until <= now.mono && std::mem::take(&mut standing.inherited_lease) > self.terms.lease {
+            self.saver.touch();
+        }
+        let granted_until = self.quorum.lease_until(&self.config.name, &self.standing.grants);
+        let own_obstacle = self.obstacle_to_granting(now.mono);
+        self.standing.lease_until = if own_obstacle.is_some() { Instant::ZERO } else { granted_until };
+        self.desk.set_lease(self.standing.lease_until);
+        let changes = [self.standing.lease_until, self.standing.unsure_until];
+        self.standing.next_change = changes.into_iter().filter(|at| now.mono < *at).min().unwrap_or(Instant::NEVER);
+
+        let not_caching =
+            (self.standing.lease_until <= now.mono).then(|| self.explain_no_lease(now.mono, own_obstacle));
+        let before = std::mem::replace(&mut self.standing.not_caching, not_caching);
+        if before == not_caching {
+            return;
+        }
+        match not_caching {
+            None => tracing::info!("caching"),
+            Some(reason @ (NotCaching::Restarted | NotCaching::Joining | NotCaching::NoLease)) => {
+                tracing::info!("not caching: {}", reason.explain());
+            }
+            Some(reason) => tracing::warn!("not caching: {}", reason.explain()),
+        }
+        if not_caching == Some(NotCaching::Minority) {
+            // They may be able to reach the rest of the cluster, and should try at once.
+            let denial = LeaseDenied { reason: NotCaching::Minority, time: now.wall }.to_message();
+            self.links.versioned_muxes().for_each(|(link, _)| self.out.send(link, denial.clone()));
+        }
+        self.grant_denied_asks(now);
+        self.announce_soon(now.mono);
+    }
+
+    /// Empties our cache and our muxes', ahead of any further grant to them.
+    pub(crate) fn empty_caches(&mut self, now: Instant) {
+        self.desk.empty(now);
+        self.links.versioned_muxes().for_each(|(link, _)| self.out.send(link, Message::new(Kind::CacheEmpty)));
+        self.clean_spec_only_muxes(&Pattern::everything());
+    }
+
+    fn grant(&mut self, now: Now, link: LinkId, asked: u64) -> Result<(), NotCaching> {
+        let length = self.lease_for(now.mono, link);
+        if let Some(line) = self.links.line_mut(link) {
+            line.denied_ask = length.is_err().then_some(asked);
+        }
+        length.map(|length| self.grantor.grant(&mut self.out, now, link, asked, length))
+    }
+
+    fn lease_for(&self, now: Instant, link: LinkId) -> Result<Duration, NotCaching> {
+        if self.links.line(link).is_some_and(|line| line.clock.is_off) {
+            return Err(NotCaching::Clock);
+        }
+        match self.links.hubs.get(&link) {
+            Some(hub) if !self.quorum.is_admitted(&hub.name) => Err(NotCaching::Joining),
+            Some(_) => self.obstacle_to_granting(now).map_or(Ok(self.terms.lease), Err),
+            None if now < self.standing.lease_until => Ok(self.terms.lease.min(self.standing.lease_until - now)),
+            None => Err(self.standing.not_caching.unwrap_or(NotCaching::NoLease)),
+        }
+    }
+
+    /// What keeps us from granting to anyone, and from caching whatever others grant us.
+    fn obstacle_to_granting(&self, now: Instant) -> Option<NotCaching> {
+        if now < self.standing.unsure_until {
+            Some(NotCaching::Restarted)
+        } else if !self.quorum.is_admitted(&self.config.name) || self.saver.stored().is_none() {
+            // Without a state file, our next start would not know that it is a restart.
+            Some(NotCaching::Joining)
+        } else {
+            None
+        }
+    }
+
+    fn explain_no_lease(&self, now: Instant, own_obstacle: Option<NotCaching>) -> NotCaching {
+        let is_minority = self.started + TIME_TO_LINK <= now
+            && self.quorum.is_admitted(&self.config.name)
+            && !self.quorum.is_half(|hub| self.gossip.reaches(hub));
+        match own_obstacle {
+            _ if is_minority => NotCaching::Minority,
+            Some(obstacle) => obstacle,
+            None if self.links.hubs.values().any(|hub| hub.line.clock.is_off) => NotCaching::Clock,
+            None => NotCaching::NoLease,
+        }
+    }
+
+    fn check_clock(&mut self, now: Now, link: LinkId, theirs: WallTime) {
+        let Some(line) = self.links.line_mut(link) else { return };
+        let (has_changed, is_off) = (line.clock.observe(theirs, now.wall), line.clock.is_off);
+        if !(has_changed || is_off) {
+            return;
+        }
+        let peer = line.identity.to_string();
+        match Failure::check_clock(theirs, now.wall) {
+            Err(failure) => self.warn(now.mono, peer, &failure.message),
+            Ok(()) => self.warnings.clear(&peer),
+        }
+        if let Some(mux) = self.links.muxes.get_mut(&link).filter(|mux| has_changed && mux.boot.is_some()) {
+            mux.server.not_caching = is_off.then_some(NotCaching::Clock);
+            self.publish_server(now.mono, link);
+        }
+    }
+}

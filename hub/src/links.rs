@@ -1,0 +1,171 @@
+//! The hub's links, and what happens when one ends.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use imip_cache::Lease;
+use imip_topology::{PeerClock, Server};
+use imip_wire::machine::{Action, LinkId, Transport};
+use imip_wire::{Address, Code, Identity, Instant, Loss, Name, ServerId};
+
+use crate::hello::Greeting;
+use crate::{Hub, Purpose};
+
+/// What every link to a daemon has.
+pub(crate) struct Line {
+    pub(crate) identity: Identity,
+    pub(crate) address: SocketAddr,
+    pub(crate) transport: Transport,
+    pub(crate) heard: Instant,
+    pub(crate) clock: PeerClock,
+    /// Its last `lease_ask`, if we denied it. It is granted as soon as we can.
+    pub(crate) denied_ask: Option<u64>,
+}
+
+pub(crate) struct MuxLink {
+    pub(crate) line: Line,
+    pub(crate) id: ServerId,
+    /// `id`, as its requests carry it.
+    pub(crate) from: Arc<str>,
+    /// Absent from a mux that knows only the original specification.
+    pub(crate) boot: Option<u64>,
+    /// How we describe it to the cluster while it is in service.
+    pub(crate) server: Server,
+    pub(crate) service: Service,
+    /// Requests from it and to it since the last review of our load.
+    pub(crate) requests: u64,
+}
+
+/// Whether requests are routed to a mux.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Service {
+    /// Not until its first `offer`. It may have dialled several hubs and chosen another.
+    NotYet,
+    Serving,
+    /// It has said `leaving`, and has another hub for the requests that we cannot send on.
+    Moving,
+    /// It has said `leaving`, and waits for the answers to its requests.
+    Stopping,
+    /// A spec-only mux that has been told to reconnect. If it is still here then, it serves again.
+    SentAway {
+        until: Instant,
+    },
+}
+
+pub(crate) struct HubLink {
+    pub(crate) line: Line,
+    pub(crate) name: Name,
+    pub(crate) boot: u64,
+    /// What it has granted us on this link.
+    pub(crate) lease: Lease,
+    /// It has answered our `leaving`.
+    pub(crate) drained: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Links {
+    pub(crate) greetings: BTreeMap<LinkId, Greeting>,
+    pub(crate) admins: BTreeSet<LinkId>,
+    pub(crate) muxes: BTreeMap<LinkId, MuxLink>,
+    pub(crate) hubs: BTreeMap<LinkId, HubLink>,
+    /// The link that each of our servers gets its requests on.
+    pub(crate) servers: BTreeMap<ServerId, LinkId>,
+    /// The hubs that the muxes were last told of.
+    pub(crate) advertised: Vec<(Name, Address)>,
+    /// No greeting needs attention before this.
+    pub(crate) next_greeting_review: Option<Instant>,
+    /// No link can have been silent for too long before this.
+    next_silence_check: Instant,
+}
+
+impl Links {
+    pub(crate) fn line(&self, link: LinkId) -> Option<&Line> {
+        self.muxes.get(&link).map(|mux| &mux.line).or_else(|| self.hubs.get(&link).map(|hub| &hub.line))
+    }
+
+    pub(crate) fn line_mut(&mut self, link: LinkId) -> Option<&mut Line> {
+        self.muxes.get_mut(&link).map(|mux| &mut mux.line).or_else(|| self.hubs.get_mut(&link).map(|hub| &mut hub.line))
+    }
+
+    /// Whether the peer knows our additions to the specification.
+    pub(crate) fn is_versioned(&self, link: LinkId) -> bool {
+        self.muxes.get(&link).map_or_else(|| self.hubs.contains_key(&link), |mux| mux.boot.is_some())
+    }
+
+    /// The links of the muxes that do.
+    pub(crate) fn versioned_muxes(&self) -> impl Iterator<Item = (LinkId, &Line)> {
+        self.muxes.iter().filter(|(_, mux)| mux.boot.is_some()).map(|(link, mux)| (*link, &mux.line))
+    }
+
+    /// Every link that sends heartbeats.
+    pub(crate) fn versioned(&self) -> impl Iterator<Item = (LinkId, &Line)> {
+        self.hubs.iter().map(|(link, hub)| (*link, &hub.line)).chain(self.versioned_muxes())
+    }
+
+    pub(crate) fn to_hub(&self, name: &Name) -> Option<(LinkId, &HubLink)> {
+        self.hubs.iter().find(|(_, hub)| hub.name == *name).map(|(link, hub)| (*link, hub))
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        self.next_silence_check.min(self.next_greeting_review.unwrap_or(Instant::NEVER))
+    }
+}
+
+impl Hub {
+    pub(crate) fn close(&mut self, now: Instant, link: LinkId, reason: &str) {
+        self.out.push(Action::Close(link));
+        self.forget_link(now, link, reason);
+    }
+
+    /// Lets go of everything that depended on a link. Only the leases granted on it remain.
+    pub(crate) fn forget_link(&mut self, now: Instant, link: LinkId, reason: &str) {
+        self.links.admins.remove(&link);
+        self.owed_drained.remove(&link);
+        self.grantor.remove(link);
+        if let Some(greeting) = self.links.greetings.remove(&link) {
+            self.end_greeting(now, &greeting);
+        }
+        let mut loss = Loss::Hub;
+        if let Some(mux) = self.links.muxes.remove(&link) {
+            loss = Loss::Server;
+            self.withdraw_server(now, link, &mux.id);
+            if mux.service == Service::Serving {
+                tracing::info!(server = %mux.id, reason, "lost a mux");
+            }
+        }
+        if let Some(hub) = self.links.hubs.remove(&link) {
+            if self.drain.is_some() || self.gossip.record(&hub.name).is_some_and(|record| record.head.draining) {
+                tracing::info!(hub = %hub.name, "a hub has stopped");
+            } else {
+                tracing::warn!(hub = %hub.name, reason, "lost the link to a hub");
+            }
+            self.gossip.remove_link(&mut self.out, now, link);
+            self.cleans.allow_for_relinking(now);
+            self.announce_soon(now);
+        }
+        self.abandon_requests(now, link);
+        for purpose in self.references.close(link) {
+            match purpose {
+                Purpose::Request(forward) => self.desk.lost(&mut self.out, now, forward.ask, loss),
+                Purpose::Move(asker) => {
+                    let cause = "a link closed before the mux answered; imipctl topology shows where it is now";
+                    self.out.answer(asker, Code::LOST.because(cause).to_message());
+                }
+            }
+        }
+    }
+
+    pub(crate) fn close_silent_links(&mut self, now: Instant) {
+        if now < self.links.next_silence_check {
+            return;
+        }
+        let silence = self.terms.silence();
+        let silent = self.links.versioned().filter(|(_, line)| line.heard + silence <= now).map(|(link, _)| link);
+        for link in silent.collect::<Vec<_>>() {
+            self.close(now, link, &format!("nothing heard for {silence:?}"));
+        }
+        self.links.next_silence_check =
+            self.links.versioned().map(|(_, line)| line.heard).min().unwrap_or(now) + silence;
+    }
+}

@@ -1,0 +1,315 @@
+//! A request's way through the hub.
+//!
+//! The first hub that a request reaches chooses its server and sees it through: it queues the request, tries other
+//! servers, and sends it again after a loss. Any later hub only carries it toward that server, and hands it back with
+//! `busy` if it cannot.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::Duration;
+
+use imip_cache::{AskId, Caller, Place, Usage};
+use imip_topology::{Choice, Destination, Presence, Queues, UNKNOWN_WAIT, WAS_THERE_WAIT};
+use imip_wire::control::{Busy, Free, Retry};
+use imip_wire::machine::{Asker, LinkId};
+use imip_wire::report::Outcome;
+use imip_wire::{Code, Failure, Hop, Instant, Kind, Loss, Message, Now, Request, Response, Table, Typed};
+
+use crate::links::Service;
+use crate::{Hub, Purpose};
+
+/// What one of our daemons may have outstanding before it is told `busy`.
+const DAEMON_LIMIT: Usage = Usage { messages: 1 << 16, bytes: 256 << 20 };
+/// What a spec-only mux or an admin may before we stop reading from it.
+const PLAIN_LIMIT: Usage = Usage { messages: 4096, bytes: 64 << 20 };
+/// Beyond this in all, only links with little outstanding get more in.
+const TOTAL_LIMIT: Usage = Usage { messages: 1 << 18, bytes: 1 << 30 };
+const FAIR_SHARE: Usage = Usage { messages: 16, bytes: 64 << 10 };
+
+/// How long a request queues at its server's hub before the first hub looks for a better server.
+const PATIENCE: Duration = Duration::from_millis(100);
+/// A large body costs more to send again, so it waits a millisecond longer for each of these.
+const BYTES_PER_MILLI_OF_PATIENCE: usize = 8 << 10;
+
+/// The next hop answers a timeout itself, a little after we do. Until then its server counts as occupied.
+const ANSWER_GRACE: Duration = Duration::from_secs(1);
+
+/// A request that has been sent on.
+pub(crate) struct Forward {
+    pub(crate) ask: AskId,
+    /// Absent when we only relay it between two other hubs.
+    choice: Option<Choice>,
+}
+
+/// The requests that cannot be sent on yet.
+pub(crate) struct Waiting {
+    queues: Queues<Destination<'static>>,
+    /// Other hubs' requests, until their patience ends.
+    patience: Table<AskId>,
+    /// After a restart, every destination may be on its way back until then.
+    all_awaited_until: Instant,
+}
+
+impl Waiting {
+    pub(crate) fn new(now: Instant, restarted: bool) -> Self {
+        let all_awaited_until = if restarted { now + WAS_THERE_WAIT } else { now };
+        Self { queues: Queues::default(), patience: Table::default(), all_awaited_until }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.queues.len()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.queues.is_empty()
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        self.patience.deadline()
+    }
+}
+
+fn destination_of(request: &Request) -> Destination<'_> {
+    Destination::of(&request.key, request.hop.target.as_ref().map(|(server, _)| server))
+}
+
+impl Hub {
+    pub(crate) fn take_mux_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let Some(mux) = self.links.muxes.get_mut(&link) else { return Ok(()) };
+        let read = Asker::required(link, message).and_then(|asker| {
+            let request = Request::from_message(message)?;
+            if !self.config.trust_requesters {
+                request.check_requester(&mux.id)?;
+            }
+            Ok((asker, request))
+        });
+        let (asker, mut request) =
+            read.inspect_err(|why| self.desk.tally.count_request(why.code.into(), Duration::ZERO))?;
+        mux.requests += 1;
+        request.from = Some(mux.from.clone());
+        let caller = if mux.boot.is_some() { Caller::Mux } else { Caller::Plain };
+        request.hop = Hop { solo: request.hop.solo, ..Hop::default() };
+        self.take_request(now, asker, caller, request);
+        Ok(())
+    }
+
+    pub(crate) fn take_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let request = Request::from_message(message)?;
+        if request.hop.target.is_none() {
+            return Err(Code::MALFORMED.because("a request from a hub must name its server in imip_to"));
+        }
+        self.take_request(now, Asker::required(link, message)?, Caller::Hub, request);
+        Ok(())
+    }
+
+    fn take_request(&mut self, now: Instant, asker: Asker, caller: Caller, request: Request) {
+        if caller != Caller::Plain && self.is_over(asker.link, DAEMON_LIMIT) {
+            self.desk.tally.count_request(Outcome::Busy, Duration::ZERO);
+            return self.out.answer(asker, Busy::default().to_message());
+        }
+        self.desk.take(&mut self.out, now, asker, caller, request);
+    }
+
+    /// Sends on, or queues, every request that the desk could not answer itself.
+    pub(crate) fn send_requests(&mut self, now: Instant) {
+        while let Some(id) = self.desk.pop_to_send(&mut self.out, now) {
+            if !self.try_to_send(now, id) {
+                self.queue(now, id);
+            }
+        }
+    }
+
+    /// Returns false if the request is still here, because no server has room for it.
+    fn try_to_send(&mut self, now: Instant, id: AskId) -> bool {
+        let Some(ask) = self.desk.get(id) else { return true };
+        let (request, me) = (&ask.request, &self.config.name);
+        let (link, message, choice) = match &request.hop.target {
+            _ if self.drain.is_some() && ask.caller != Caller::Plain => return self.hand_back(now, id, None),
+            Some((_, hub)) if hub != me => {
+                let Some((route, relays)) = self.gossip.route(hub).zip(request.hop.relays.checked_sub(1)) else {
+                    return self.hand_back(now, id, None);
+                };
+                (route.link, ask.to_daemon(now, Hop { relays, ..request.hop.clone() }), None)
+            }
+            _ => {
+                let Some(choice) = self.gossip.directory.choose(now, &destination_of(request)) else { return false };
+                if choice.hub == *me {
+                    let Some(link) = self.links.servers.get(&choice.id) else { return false };
+                    let Some(mux) = self.links.muxes.get_mut(link) else { return false };
+                    mux.requests += 1;
+                    let message =
+                        if mux.boot.is_some() { ask.to_daemon(now, Hop::default()) } else { ask.to_plain(now) };
+                    (*link, message, Some(choice))
+                } else {
+                    let Some(route) = self.gossip.route(&choice.hub) else { return false };
+                    let for_body = Duration::from_millis((request.body.len() / BYTES_PER_MILLI_OF_PATIENCE) as u64);
+                    let hop = Hop {
+                        target: Some((choice.id.server.clone(), choice.hub.clone())),
+                        relays: route.hops - 1,
+                        patience: if choice.is_last_resort { PATIENCE + for_body } else { Duration::ZERO },
+                        ..Hop::default()
+                    };
+                    (route.link, ask.to_daemon(now, hop), Some(choice))
+                }
+            }
+        };
+        let place =
+            if choice.as_ref().is_some_and(|choice| choice.hub == *me) { Place::AtServer } else { Place::AtHub };
+        let purpose = Purpose::Request(Forward { ask: id, choice });
+        self.references.ask(&mut self.out, link, message, ask.deadline() + ANSWER_GRACE, purpose);
+        self.desk.sent(id, place);
+        true
+    }
+
+    fn queue(&mut self, now: Instant, id: AskId) {
+        let Some(ask) = self.desk.get(id) else { return };
+        let destination = destination_of(&ask.request);
+        if ask.caller == Caller::Hub {
+            let patience_ends = ask.arrived + ask.request.hop.patience;
+            if self.gossip.directory.presence(&destination) != Presence::Here {
+                return self.desk.hand_back(&mut self.out, now, id, None);
+            } else if patience_ends <= now {
+                return self.desk.hand_back(&mut self.out, now, id, Some(Retry::Queued));
+            }
+            self.waiting.patience.insert(patience_ends, id);
+        } else if self.links.muxes.get(&ask.asker.link).is_some_and(|mux| mux.service == Service::Moving) {
+            return self.desk.hand_back(&mut self.out, now, id, None);
+        }
+        self.waiting.queues.push(destination.to_static(), ask.seniority(), id);
+    }
+
+    fn hand_back(&mut self, now: Instant, id: AskId, retry: Option<Retry>) -> bool {
+        self.waiting.queues.remove(id);
+        self.desk.hand_back(&mut self.out, now, id, retry);
+        true
+    }
+
+    /// Gives back the queued requests of `link`, or with `None` those of all our daemons, to be tried elsewhere.
+    pub(crate) fn hand_back_queued(&mut self, now: Instant, link: Option<LinkId>) {
+        let is_queued_daemons = |ask: &imip_cache::Ask| {
+            ask.place == Place::Here && ask.caller != Caller::Plain && link.is_none_or(|link| ask.asker.link == link)
+        };
+        for id in self.desk.select(is_queued_daemons) {
+            self.hand_back(now, id, None);
+        }
+    }
+
+    pub(crate) fn take_request_answer(&mut self, now: Now, link: LinkId, forward: Forward, answer: Message) {
+        let Forward { ask: id, choice } = forward;
+        // Dropping the claim makes room at the server, which is what the queues of its deployment wait for.
+        let server = choice.map(|choice| (choice.hub, choice.id));
+        let is_versioned = self.links.is_versioned(link);
+        let queues = self
+            .desk
+            .get(id)
+            .filter(|_| !self.waiting.is_empty())
+            .map(|ask| destination_of(&ask.request).first_of_its_kind());
+        match answer.kind {
+            Kind::Response => {
+                let mut response = Response::from_message(answer);
+                if self.links.line(link).is_some_and(|line| line.clock.is_off) {
+                    response.cache_until = None;
+                }
+                self.desk.respond(&mut self.out, now, id, response);
+            }
+            Kind::Busy => {
+                let retry = Busy::from_message(&answer).ok().and_then(|busy| busy.retry).filter(|_| is_versioned);
+                match server.zip(self.desk.get(id)) {
+                    Some(((hub, server), ask)) => {
+                        self.gossip.directory.mark_busy(now.mono, &hub, &server, ask.request.key.kind(), retry);
+                        self.desk.send_again(id);
+                    }
+                    None => self.desk.hand_back(&mut self.out, now.mono, id, retry),
+                }
+                // It goes back to its place in the queue before that is served.
+                self.send_requests(now.mono);
+            }
+            _ => match Loss::of(&answer).filter(|_| is_versioned) {
+                Some(loss) => self.desk.lost(&mut self.out, now.mono, id, loss),
+                None => self.desk.pass_error(&mut self.out, now.mono, id, Message { kind: Kind::Error, ..answer }),
+            },
+        }
+        if let Some(first) = queues {
+            let same_kind =
+                |other: &&Destination<'_>| other.filed_under == first.filed_under && other.kind == first.kind;
+            let keys = self.waiting.queues.keys_from(first.clone()).take_while(same_kind).cloned().collect();
+            self.serve_queues(now.mono, keys);
+        }
+    }
+
+    pub(crate) fn take_free(&mut self, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let Free { serves } = Free::from_message(message)?;
+        if let Some(mux) = self.links.muxes.get(&link) {
+            self.gossip.directory.mark_free(&self.config.name, &mux.id, &serves);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn serve_all_queues(&mut self, now: Instant) {
+        self.serve_queues(now, self.waiting.queues.keys().cloned().collect());
+    }
+
+    /// Sends what can be sent from these queues, the longest-waiting first.
+    fn serve_queues(&mut self, now: Instant, keys: Vec<Destination<'static>>) {
+        let front = |hub: &Self, index: usize| Some(Reverse((hub.waiting.queues.front(&keys[index])?, index)));
+        let mut fronts: BinaryHeap<_> = (0..keys.len()).filter_map(|index| front(self, index)).collect();
+        while let Some(Reverse(((_, id), index))) = fronts.pop() {
+            if self.try_to_send(now, id) {
+                self.waiting.queues.remove(id);
+                fronts.extend(front(self, index));
+            }
+        }
+    }
+
+    /// Tries again the servers whose pause is over, and gives up on destinations that have not turned up.
+    pub(crate) fn review_queues(&mut self, now: Instant) {
+        self.serve_all_queues(now);
+        for destination in self.waiting.queues.keys().cloned().collect::<Vec<_>>() {
+            let presence = self.gossip.directory.presence(&destination);
+            let Some(awaited_until) = presence.awaited_until(self.waiting.all_awaited_until) else { continue };
+            while let Some((_, id)) = self.waiting.queues.front(&destination) {
+                match self.desk.get(id) {
+                    Some(ask) if ask.caller == Caller::Hub => self.desk.hand_back(&mut self.out, now, id, None),
+                    Some(ask) if now < awaited_until.max(ask.arrived + UNKNOWN_WAIT) => break,
+                    _ => self.desk.fail(&mut self.out, now, id, &self.gossip.directory.explain_absence(&destination)),
+                }
+                self.waiting.queues.remove(id);
+            }
+        }
+    }
+
+    pub(crate) fn expire_requests(&mut self, now: Instant) {
+        while let Some((id, ask)) = self.desk.expired(now).and_then(|id| Some((id, self.desk.get(id)?))) {
+            let failure = Failure::timed_out(ask.request.timeout, &destination_of(&ask.request).to_string());
+            self.waiting.queues.remove(id);
+            self.desk.fail(&mut self.out, now, id, &failure);
+        }
+        while let Some(id) = self.waiting.patience.pop_expired(now) {
+            if self.waiting.queues.remove(id).is_some() {
+                self.desk.hand_back(&mut self.out, now, id, Some(Retry::Queued));
+            }
+        }
+        while let Some((_, purpose)) = self.references.pop_expired(now) {
+            if let Purpose::Move(asker) = purpose {
+                let cause = "the mux did not answer; imipctl topology shows where it is now";
+                self.out.answer(asker, Code::TIMED_OUT.because(cause).to_message());
+            }
+        }
+    }
+
+    pub(crate) fn abandon_requests(&mut self, now: Instant, link: LinkId) {
+        for id in self.desk.abandon(&mut self.out, now, link) {
+            self.waiting.queues.remove(id);
+        }
+    }
+
+    /// Whether a link that cannot be told `busy` must wait before it is read again.
+    pub(crate) fn is_asking_too_much(&self, link: LinkId) -> bool {
+        self.is_over(link, PLAIN_LIMIT) || (self.cleans.is_full() && self.desk.intake.of(link).messages > 0)
+    }
+
+    fn is_over(&self, link: LinkId, limit: Usage) -> bool {
+        let limit = if self.desk.intake.total().reaches(TOTAL_LIMIT) { FAIR_SHARE } else { limit };
+        self.desk.intake.of(link).reaches(limit)
+    }
+}

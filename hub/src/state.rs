@@ -1,0 +1,53 @@
+//! What a hub keeps on disk.
+
+use imip_wire::control::Member;
+use imip_wire::state::{self, State, StateError};
+use imip_wire::{Identity, Name, Now, Pattern};
+use serde::{Deserialize, Serialize};
+
+use crate::Hub;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HubState {
+    owner: String,
+    pub(crate) incarnation: u64,
+    /// The longest lease that we may have granted, which a restart with a shorter `--lease` must still wait out.
+    pub(crate) lease_ms: u64,
+    pub(crate) hubs: Vec<Member>,
+    /// Cleans that were answered with `unreached`, to be run again.
+    pub(crate) unconfirmed: Vec<Pattern>,
+}
+
+impl State for HubState {
+    const VERSION: u32 = 1;
+}
+
+impl HubState {
+    pub(crate) fn load(bytes: &[u8], hub: &Name) -> Result<Self, StateError> {
+        state::load(bytes, &Identity::Hub(hub.clone()).to_string())
+    }
+}
+
+impl Hub {
+    pub(crate) fn state(&self) -> HubState {
+        HubState {
+            owner: Identity::Hub(self.config.name.clone()).to_string(),
+            incarnation: self.gossip.own().head.stamp.incarnation,
+            lease_ms: self.terms.lease.max(self.standing.inherited_lease).as_millis() as u64,
+            hubs: self.roster.members(),
+            unconfirmed: self.cleans.unconfirmed.patterns().cloned().collect(),
+        }
+    }
+
+    pub(crate) fn take_saved(&mut self, now: Now, result: Result<(), String>) {
+        match &result {
+            Ok(()) => self.warnings.clear("state"),
+            Err(cause) => self.warn(now.mono, "state", &format!("cannot be saved, will try again: {cause}")),
+        }
+        self.saver.written(now.mono, result);
+        self.answer_saved_cleans(now.mono);
+        self.review_membership(now);
+        self.review_standing(now);
+        self.announce_soon(now.mono);
+    }
+}

@@ -1,0 +1,27 @@
+//! What an operator decides about a mux.
+
+use std::time::Duration;
+
+use imip_wire::{Address, MAX_TIMEOUT, ServerId};
+
+/// A mux's settings.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The deployment and server in its certificate.
+    pub id: ServerId,
+    /// The hubs to try first, in order. It learns of the others from them.
+    pub hubs: Vec<Address>,
+    /// The customers that this server has; none means any.
+    pub customers: Vec<String>,
+    /// The size of its cache.
+    pub cache_bytes: u64,
+    /// How long it waits for work in hand when it is asked to stop.
+    pub drain_timeout: Duration,
+}
+
+impl Config {
+    /// The default settings.
+    pub fn new(id: ServerId, hubs: Vec<Address>) -> Self {
+        Self { id, hubs, customers: Vec::new(), cache_bytes: 64 << 20, drain_timeout: MAX_TIMEOUT }
+    }
+}

@@ -1,0 +1,229 @@
+//! The mux's own mids: their hellos, and the requests that they are handed.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use imip_cache::{AskId, Caller, Place, Usage};
+use imip_topology::{Presence, Queues, UNKNOWN_WAIT, WAS_THERE_WAIT};
+use imip_wire::control::{Busy, Free, HelloMid, Retry, Welcome};
+use imip_wire::machine::{Action, Asker, LinkId};
+use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Now, Request, Response, Table, Typed};
+
+use crate::{Mux, Purpose};
+
+const MAX_MIDS: usize = 1 << 17;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a mid that said `busy` is left alone.
+const PAUSE: Duration = Duration::from_millis(40);
+/// How long a hub's request stands in line with local ones. Without a place in line it would never get a turn.
+const PATIENCE: Duration = Duration::from_millis(100);
+const REVIEW_EVERY: Duration = Duration::from_millis(50);
+/// What our mids may have in hand for a hub before it is told `busy`, whatever capacity they claim.
+const HUB_LIMIT: Usage = Usage { messages: 1 << 17, bytes: 256 << 20 };
+
+/// The requests that wait for one of our mids.
+pub(crate) struct Serving {
+    queues: Queues<Arc<str>>,
+    patience: Table<AskId>,
+    /// The types for which the hub was told `busy` and awaits `free`.
+    owed_free: BTreeSet<Arc<str>>,
+    /// After a restart, every mid may be on its way back until then.
+    all_awaited_until: Instant,
+    next_review: Instant,
+}
+
+impl Serving {
+    pub(crate) fn new(now: Instant, restarted: bool) -> Self {
+        Self {
+            queues: Queues::default(),
+            patience: Table::default(),
+            owed_free: BTreeSet::new(),
+            all_awaited_until: if restarted { now + WAS_THERE_WAIT } else { now },
+            next_review: Instant::NEVER,
+        }
+    }
+
+    pub(crate) fn waiting(&self) -> usize {
+        self.queues.len()
+    }
+
+    pub(crate) fn remove(&mut self, id: AskId) {
+        self.queues.remove(id);
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        self.patience.deadline().min(self.next_review)
+    }
+}
+
+impl Mux {
+    pub(crate) fn take_mid(&mut self, now: Instant, link: LinkId) {
+        if self.mids.len() < MAX_MIDS {
+            return self.mids.connect(link, now + HELLO_TIMEOUT);
+        }
+        self.out.refuse(
+            link,
+            None,
+            &Code::OVERLOADED.because(format!("this mux has {MAX_MIDS} mids, which is the most")),
+        );
+        self.out.push(Action::Close(link));
+    }
+
+    pub(crate) fn take_mid_hello(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let HelloMid { time, capacity, serves } = HelloMid::from_message(message)?;
+        if let Some(Err(failure)) = time.map(|time| Failure::check_clock(time, now.wall)) {
+            if !self.mids.is_greeted(link) {
+                self.mids.set_timer(link, Some(now.mono + HELLO_TIMEOUT));
+            }
+            return Err(failure);
+        }
+        let capacity = capacity.map(|capacity| u32::try_from(capacity).unwrap_or(u32::MAX));
+        self.mids.greet(now.mono, link, capacity, serves.iter().map(String::as_str).collect())?;
+        self.mids.line_up(link, &self.desk.intake);
+        let (deployment, server) = (Some(self.config.id.deployment.clone()), Some(self.config.id.server.clone()));
+        let welcome = Welcome { deployment, server, ..Welcome::default() };
+        self.out.send(link, welcome.to_message().answering(message.my_ref.clone()));
+        Ok(())
+    }
+
+    /// A mid has shut down its writing side, as `nc` does. It still gets the answers that it is owed.
+    pub(crate) fn take_end_of_input(&mut self, now: Instant, link: LinkId) {
+        if self.desk.intake.of(link).messages == 0 || !self.mids.is_greeted(link) {
+            return self.close(now, link, "it stopped sending");
+        }
+        self.mids.end(now, link);
+        self.lose_questions(now, link);
+    }
+
+    pub(crate) fn review_mids(&mut self, now: Instant) {
+        while let Some(link) = self.mids.pop_timer(now) {
+            if self.mids.is_greeted(link) {
+                self.mids.line_up(link, &self.desk.intake);
+            } else {
+                self.out.refuse(link, None, &Code::TIMED_OUT.because("no hello_mid came in time"));
+                self.close(now, link, "no hello");
+            }
+        }
+    }
+
+    /// Acts on one mid that has got its last outstanding answer. Returns whether there was one.
+    pub(crate) fn notice_satisfied_mid(&mut self, now: Instant) -> bool {
+        let Some(link) = self.desk.intake.pop_satisfied() else { return false };
+        if self.mids.has_ended(link) {
+            self.close(now, link, "it has all its answers");
+        } else {
+            self.mids.line_up(link, &self.desk.intake);
+        }
+        true
+    }
+
+    /// Tells the hub what our mids can take, if that has changed.
+    pub(crate) fn send_offer(&mut self, now: Instant) {
+        if self.mids.take_change(now) {
+            self.offer();
+        }
+    }
+
+    pub(crate) fn offer(&mut self) {
+        let Some((link, uplink)) = self.uplinks.current_mut() else { return };
+        let mut offer = self.mids.offer();
+        if std::mem::take(&mut uplink.has_old_customers) {
+            (offer.new_customers, offer.customers) = (true, self.config.customers.clone());
+        }
+        self.out.tell(link, &offer);
+    }
+
+    pub(crate) fn take_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let (asker, request) = (Asker::required(link, message)?, Request::from_message(message)?);
+        if self.desk.intake.of(link).reaches(HUB_LIMIT) {
+            self.out.answer(asker, Busy::default().to_message());
+        } else {
+            self.desk.take_for_serving(now, asker, request);
+        }
+        Ok(())
+    }
+
+    /// Hands a request to a free mid. Failing that, a hub's goes back at once and a local one waits.
+    pub(crate) fn serve(&mut self, now: Instant, id: AskId) {
+        if self.try_to_serve(now, id) {
+            return;
+        }
+        let Some(ask) = self.desk.get(id) else { return };
+        let kind: Arc<str> = ask.request.key.kind().into();
+        if ask.caller == Caller::Hub {
+            if self.mids.presence(&kind) != Presence::Here {
+                return self.desk.hand_back(&mut self.out, now, id, None);
+            } else if self.serving.queues.front(&kind).is_none() {
+                self.serving.owed_free.retain(|owed| self.mids.presence(owed) == Presence::Here);
+                self.serving.owed_free.insert(kind);
+                return self.desk.hand_back(&mut self.out, now, id, Some(Retry::WhenFree));
+            }
+            self.serving.patience.insert(now + PATIENCE, id);
+        }
+        self.serving.queues.push(kind, ask.seniority(), id);
+        self.serving.next_review = self.serving.next_review.min(now + REVIEW_EVERY);
+    }
+
+    /// Serves those that waited for one type which has a free mid again. Returns whether there was one.
+    pub(crate) fn serve_freed_type(&mut self, now: Instant) -> bool {
+        let Some(kind) = self.mids.pop_freed() else { return false };
+        while let Some((_, id)) = self.serving.queues.front(&kind)
+            && self.try_to_serve(now, id)
+        {
+            self.serving.remove(id);
+        }
+        if let Some(link) = self.uplinks.current.filter(|_| self.serving.owed_free.remove(&kind)) {
+            self.out.tell(link, &Free { serves: kind.to_string() });
+        }
+        true
+    }
+
+    fn try_to_serve(&mut self, now: Instant, id: AskId) -> bool {
+        let Some(ask) = self.desk.get(id) else { return true };
+        let Some(mid) = self.mids.pick_up(ask.request.key.kind(), &self.desk.intake) else { return false };
+        // A mid is still at work on a request that has timed out. It counts as such until no request could be.
+        self.references.ask(&mut self.out, mid, ask.to_plain(now), now + MAX_TIMEOUT, Purpose::Serve(id));
+        self.desk.sent(id, Place::AtServer);
+        true
+    }
+
+    pub(crate) fn take_mid_answer(&mut self, now: Now, link: LinkId, id: AskId, mut answer: Message) {
+        self.mids.set_timer(link, (answer.kind == Kind::Busy).then(|| now.mono + PAUSE));
+        self.mids.put_down(link, &self.desk.intake);
+        match answer.kind {
+            Kind::Response => {
+                answer.fields = answer.fields.without(|key| key == "cache_hit");
+                let response = Response { life_left: None, ..Response::from_message(answer) };
+                self.desk.respond(&mut self.out, now, id, response);
+            }
+            Kind::Busy => self.desk.send_again(id),
+            _ => self.desk.pass_error(&mut self.out, now.mono, id, answer),
+        }
+    }
+
+    /// Sends back the hub's requests that have waited long enough, and gives up on types that no mid has come for.
+    pub(crate) fn review_local_queues(&mut self, now: Instant) {
+        while let Some(id) = self.serving.patience.pop_expired(now) {
+            if self.serving.queues.remove(id).is_some() {
+                self.desk.hand_back(&mut self.out, now, id, None);
+            }
+        }
+        if now < self.serving.next_review {
+            return;
+        }
+        for kind in self.serving.queues.keys().cloned().collect::<Vec<_>>() {
+            let Some(awaited_until) = self.mids.presence(&kind).awaited_until(self.serving.all_awaited_until) else {
+                continue;
+            };
+            while let Some((_, id)) = self.serving.queues.front(&kind)
+                && self.desk.get(id).is_none_or(|ask| awaited_until.max(ask.arrived + UNKNOWN_WAIT) <= now)
+            {
+                let cause = format!("no mid of {} serves {kind}; start one that does", self.config.id);
+                self.serving.remove(id);
+                self.desk.fail(&mut self.out, now, id, &Code::NO_DESTINATION.because(cause));
+            }
+        }
+        self.serving.next_review = if self.serving.queues.is_empty() { Instant::NEVER } else { now + REVIEW_EVERY };
+    }
+}

@@ -1,0 +1,44 @@
+//! What a mux keeps on disk.
+
+use imip_wire::state::{self, State, StateError};
+use imip_wire::{Address, Identity, Instant, Pattern, ServerId};
+use serde::{Deserialize, Serialize};
+
+use crate::Mux;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MuxState {
+    owner: String,
+    /// The hubs that we were last told of, in our order of preference.
+    pub(crate) hubs: Vec<Address>,
+    /// Cleans that found no hub.
+    pub(crate) cleans: Vec<Pattern>,
+}
+
+impl State for MuxState {
+    const VERSION: u32 = 1;
+}
+
+impl MuxState {
+    pub(crate) fn load(bytes: &[u8], id: &ServerId) -> Result<Self, StateError> {
+        state::load(bytes, &Identity::Mux(id.clone()).to_string())
+    }
+}
+
+impl Mux {
+    pub(crate) fn state(&self) -> MuxState {
+        MuxState {
+            owner: Identity::Mux(self.config.id.clone()).to_string(),
+            hubs: self.search.learnt().to_vec(),
+            cleans: self.cleans.owed.patterns().cloned().collect(),
+        }
+    }
+
+    pub(crate) fn take_saved(&mut self, now: Instant, result: Result<(), String>) {
+        match &result {
+            Ok(()) => self.warnings.clear("state"),
+            Err(cause) => self.warn(now, "state", &format!("cannot be saved, will try again: {cause}")),
+        }
+        self.saver.written(now, result);
+    }
+}
