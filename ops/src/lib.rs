@@ -1,8 +1,18 @@
-//! IMIP's programs. Each `main` is one call into this library.
+//! IMIP's programs. Each `main` is one call into this library: [`node`] for `mi_hub` and `mi_mux`, [`ctl`] for
+//! `imipctl`.
 //!
 //! [`settings`] reads a program's flags, [`daemon`] holds what every daemon does around its real work, and [`exit`]
 //! turns the outcome into one line and a status.
 
+pub mod ctl;
 pub mod daemon;
 pub mod exit;
+pub mod node;
 pub mod settings;
+
+use clap::{Command, CommandFactory};
+
+/// Each program's command line, for making man pages and shell completions.
+pub fn commands() -> Vec<Command> {
+    vec![ctl::CtlFlags::command(), node::hub::HubFlags::command(), node::mux::MuxFlags::command()]
+}

@@ -77,6 +77,17 @@ impl Lifecycle {
         prompt
     }
 
+    /// Waits for [`Prompt::Stop`], for a program that runs on one event loop and has nothing to reload.
+    pub async fn stop_asked(&mut self) {
+        loop {
+            match self.next().await {
+                Prompt::Stop => return,
+                Prompt::Reload => self.ready("there is nothing to reload"),
+                Prompt::Watchdog => self.alive(),
+            }
+        }
+    }
+
     /// Ends a reload: takes the new log level, or says why the old settings stay.
     pub fn reloaded(&self, outcome: Result<LogFlags, Stop>) {
         match outcome {

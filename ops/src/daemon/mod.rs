@@ -36,6 +36,8 @@ mod lifecycle;
 pub mod log;
 pub mod systemd;
 
+use std::time::Duration;
+
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -43,6 +45,9 @@ pub use self::lifecycle::{Lifecycle, Prompt};
 use self::log::LogFlags;
 use crate::exit::{self, Stop};
 use crate::settings::ConfigFlag;
+
+/// How long before its expiry a certificate is warned of.
+pub(crate) const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
 
 /// The flags that every daemon has. Flatten them last: they end with a heading of their own in `--help`.
 #[derive(Args, Clone, Debug, PartialEq)]

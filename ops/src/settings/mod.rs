@@ -49,6 +49,11 @@ impl Sources {
         Self { arguments: std::env::args_os().collect(), variables: std::env::vars_os().collect() }
     }
 
+    /// The name that the program was started under.
+    pub fn program(&self) -> &OsStr {
+        self.arguments.first().map_or(OsStr::new(""), OsString::as_os_str)
+    }
+
     /// Reads the settings. The file is read anew at each call, which is how a daemon reloads.
     ///
     /// `--help` and `--version` are printed here, and end in [`Stop::Early`].

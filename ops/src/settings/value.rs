@@ -8,6 +8,7 @@ use imip_wire::{Address, DEFAULT_PORT};
 
 /// The longest time that any flag takes: ten years, far from where arithmetic on clocks overflows.
 const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 86_400);
+const NO_PORT: &str = "port 0 cannot be dialled; write the port that the hub listens on";
 
 /// A number of bytes: `4096`, `64MiB`, `1.5GB`.
 pub fn size(text: &str) -> Result<u64, &'static str> {
@@ -67,6 +68,12 @@ pub fn word(text: &str) -> Result<String, &'static str> {
     Ok(text.to_owned())
 }
 
+/// One or more words, which are given back with one space between them.
+pub fn words(text: &str) -> Result<String, &'static str> {
+    let words = text.split_ascii_whitespace().map(word).collect::<Result<Vec<_>, _>>().unwrap_or_default();
+    if words.is_empty() { Err("write at least one word, with no control characters") } else { Ok(words.join(" ")) }
+}
+
 /// An address to listen on. A bare port is a port on loopback, and so is `localhost:PORT`.
 pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
     if let Ok(port) = text.parse() {
@@ -78,6 +85,18 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
             Ok((Ipv4Addr::LOCALHOST, port.unwrap_or(DEFAULT_PORT)).into())
         }
         _ => Err("write an IP address of this machine and a port, such as 127.0.0.1:2345, 0.0.0.0:2345 or [::]:2345"),
+    }
+}
+
+/// An address that can be dialled, which a wildcard and port 0 cannot.
+pub fn dial_address(text: &str) -> Result<Address, String> {
+    match text.parse::<Address>().map_err(|invalid| invalid.to_string())? {
+        Address::Ip(socket) if socket.ip().to_canonical().is_unspecified() => {
+            Err("a wildcard cannot be dialled; write the host's own address or name".to_owned())
+        }
+        Address::Ip(socket) if socket.port() == 0 => Err(NO_PORT.to_owned()),
+        Address::Name { port: Some(0), .. } => Err(NO_PORT.to_owned()),
+        address => Ok(address),
     }
 }
 

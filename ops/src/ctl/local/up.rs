@@ -1,0 +1,77 @@
+//! `imipctl up`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use imip_wire::{Address, ServerId};
+
+use super::cluster::{Cluster, Logs};
+use crate::ctl::style::{FAINT, STRONG, paint, shell_word};
+use crate::daemon::Lifecycle;
+use crate::exit::{Stop, print};
+
+const GRACE: Duration = Duration::from_secs(3);
+
+#[derive(Args, Debug)]
+pub(in crate::ctl) struct UpArgs {
+    /// The mux's deployment and server
+    #[arg(long, value_name = "DEPLOYMENT/SERVER", default_value = "local/dev")]
+    server: ServerId,
+}
+
+impl UpArgs {
+    /// Without a `socket`, the mux's lies in the temporary folder.
+    pub(in crate::ctl) async fn run(self, socket: Option<PathBuf>) -> Result<(), Stop> {
+        let mut lifecycle = Lifecycle::new()?;
+        let mut cluster = Cluster::new(Logs::Shown)?;
+        let socket = socket.unwrap_or_else(|| cluster.folder().join("mux.sock"));
+        let socket = std::path::absolute(socket).map_err(Stop::failed)?;
+        let outcome = async {
+            let hub = tokio::select! {
+                hub = self.start(&mut cluster, &socket) => hub?,
+                () = super::interrupted(&mut lifecycle) => return Ok(()),
+            };
+            lifecycle.ready("up");
+            // It is of use even when nobody reads this.
+            let _ = print(self.welcome(&socket, &hub, cluster.admin_identity()));
+            tokio::select! {
+                name = cluster.first_loss() => Err(Stop::Failed(format!("{} has stopped; run imipctl up again", name?))),
+                () = super::interrupted(&mut lifecycle) => Ok(()),
+            }
+        };
+        outcome.await.and(cluster.close(GRACE).await)
+    }
+
+    async fn start(&self, cluster: &mut Cluster, socket: &Path) -> Result<Address, Stop> {
+        let hub = cluster.add_hub("h1", None).await?;
+        cluster.add_mux(&self.server, &hub, socket).await?;
+        cluster.until(&hub, "the mux caches", |report| report.servers.iter().any(|server| server.caching)).await?;
+        Ok(hub)
+    }
+
+    fn welcome(&self, socket: &Path, hub: &Address, admin: &Path) -> String {
+        let (imipctl, socket, admin) = (super::own_command(), shell_word(socket), shell_word(admin));
+        let (server, deployment) = (&self.server, &self.server.deployment);
+        let note = |text| paint(FAINT, format_args!("# {text}"));
+        format!(
+            "{} one hub at {hub} and the mux {server}. Ctrl-C stops both.
+
+socket: {socket}
+
+Try this in another terminal:
+
+  export IMIP_SOCKET={socket}
+  {}
+  {imipctl} serve --exec date --cache-for 60 &
+  {}
+  {imipctl} request object {deployment} demo Clock 1
+  {imipctl} flush Clock 1
+  {imipctl} --hub {hub} --identity {admin} topology
+",
+            paint(STRONG, "IMIP is up:"),
+            note("answer every request with the time"),
+            note("ask: the same time comes from the cache until you flush it"),
+        )
+    }
+}

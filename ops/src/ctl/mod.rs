@@ -1,0 +1,165 @@
+//! `imipctl`: its command line, and which module carries out each command.
+
+mod admin;
+mod ca;
+mod flush;
+mod local;
+mod request;
+mod serve;
+mod style;
+mod target;
+mod tree;
+
+use clap::{Parser, Subcommand};
+use imip_wire::{Address, Name, ServerId};
+
+use self::target::{HubTarget, MuxTarget};
+use crate::daemon::block_on;
+use crate::exit::Stop;
+use crate::settings::{ConfigFlag, Sources, value};
+
+/// Operates an IMIP cluster, and asks or answers as a mid.
+#[derive(Parser, Debug)]
+#[command(
+    name = "imipctl",
+    version,
+    after_help = "\
+Exit status: 0 done, 1 failed or not confirmed, 2 wrong usage.
+
+Examples:
+  imipctl demo
+  imipctl --socket /run/imip/mux.sock request object vic moeps MiniForum 1004
+  imipctl --hub 127.0.0.1:2345 --identity ./admin topology"
+)]
+pub struct CtlFlags {
+    #[command(flatten)]
+    mux: MuxTarget,
+    #[command(flatten)]
+    hub: HubTarget,
+    #[command(flatten)]
+    config: ConfigFlag,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand, Debug)]
+enum Command {
+    /// Watch a cluster on this machine cache a file, clean it, and lose a hub
+    #[command(after_help = "Example:\n  imipctl demo")]
+    Demo,
+    /// Run one hub and one mux on this machine, to develop against
+    #[command(after_help = "Example:\n  imipctl up --socket ./mux.sock --server vic/adm1")]
+    Up {
+        #[command(flatten)]
+        up: local::UpArgs,
+        #[command(flatten)]
+        mux: MuxTarget,
+    },
+    /// Send a request, and write the answer's body to standard output
+    #[command(after_help = "\
+Examples:
+  imipctl --socket /run/imip/mux.sock request object vic moeps MiniForum 1004
+  imipctl --socket /run/imip/mux.sock request user vic moeps bert --requester 'snc mi teaching margo'
+  echo '3 apples' | imipctl --socket /run/imip/mux.sock request order vic --body -")]
+    Request {
+        #[command(flatten)]
+        request: request::RequestArgs,
+        #[command(flatten)]
+        mux: MuxTarget,
+    },
+    /// Answer requests from a folder, a command or a web server
+    #[command(after_help = "\
+Examples:
+  imipctl --socket /run/imip/mux.sock serve --dir /srv/objects
+  imipctl --socket /run/imip/mux.sock serve --exec 'echo \"hello, $IMIP_REQUESTER\"' --cache-for 60
+  imipctl --socket /run/imip/mux.sock serve --http http://127.0.0.1:8080/objects")]
+    Serve {
+        #[command(flatten)]
+        mux: MuxTarget,
+        #[command(flatten)]
+        serve: serve::ServeArgs,
+    },
+    /// Drop objects from every cache in the cluster, through a mux or a hub
+    #[command(after_help = "\
+Examples:
+  imipctl --socket /run/imip/mux.sock flush MiniForum 1004
+  imipctl --socket /run/imip/mux.sock flush --type user vic moeps bert
+  imipctl --hub 127.0.0.1:2345 --identity ./admin flush")]
+    Flush {
+        #[command(flatten)]
+        flush: flush::FlushArgs,
+        #[command(flatten)]
+        mux: MuxTarget,
+        #[command(flatten)]
+        hub: HubTarget,
+    },
+    /// Show the hubs and their servers, which are missing, and which are not caching
+    #[command(after_help = "Example:\n  imipctl --hub 127.0.0.1:2345 --identity ./admin topology")]
+    Topology {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        hub: HubTarget,
+    },
+    /// Move a server's mux to another hub, without losing a request
+    #[command(after_help = "\
+Example:
+  imipctl --hub 127.0.0.1:2345 --identity ./admin reconnect vic/adm1 --to 127.0.0.1:2346")]
+    Reconnect {
+        /// The server to move
+        #[arg(value_name = "DEPLOYMENT/SERVER")]
+        server: ServerId,
+        /// The address of the hub that it should move to
+        #[arg(long, value_name = "ADDR", value_parser = value::dial_address)]
+        to: Address,
+        #[command(flatten)]
+        hub: HubTarget,
+    },
+    /// Strike a stopped hub off the cluster, so that cleans no longer wait for it; this empties the caches
+    #[command(after_help = "Example:\n  imipctl --hub 127.0.0.1:2345 --identity ./admin forget h3")]
+    Forget {
+        /// The stopped hub's name
+        #[arg(value_name = "HUB")]
+        name: Name,
+        #[command(flatten)]
+        hub: HubTarget,
+    },
+    /// Make, renew, revoke and list certificates
+    #[command(subcommand, after_help = "Example:\n  imipctl ca init ./ca\n  imipctl ca issue ./ca --hub h1 --out ./h1")]
+    Ca(ca::CaCommand),
+}
+
+/// Carries out one command.
+pub fn run(sources: &Sources) -> Result<(), Stop> {
+    if let Some(outcome) = local::run_as_child(sources) {
+        return outcome;
+    }
+    let CtlFlags { mux: outer_mux, hub: outer_hub, command, .. } = sources.load()?;
+    block_on(async {
+        match command {
+            Command::Demo => local::demo().await,
+            Command::Up { up, mux } => up.run(mux.or(outer_mux).socket).await,
+            Command::Request { request, mux } => request.run(mux.or(outer_mux).socket()?).await,
+            Command::Serve { serve, mux } => serve.run(mux.or(outer_mux).socket()?).await,
+            Command::Flush { flush, mux, hub } => {
+                // What is typed decides, since a variable for the other way may well be set too.
+                let socket_is_typed = mux.socket.is_some() || sources.is_typed::<CtlFlags>("socket");
+                let hub_is_typed = !hub.hub.is_empty() || sources.is_typed::<CtlFlags>("hub");
+                let (mux, hub) = (mux.or(outer_mux), hub.or(outer_hub));
+                match &mux.socket {
+                    _ if socket_is_typed && hub_is_typed => Err(Stop::usage("give either --socket or --hub, not both")),
+                    Some(socket) if !hub_is_typed => flush.through_mux(socket).await,
+                    _ if !hub.hub.is_empty() => flush.through_hub(&hub).await,
+                    _ => Err(Stop::usage(
+                        "neither a mux nor a hub is named; add --socket PATH, or --hub ADDR --identity DIR",
+                    )),
+                }
+            }
+            Command::Topology { json, hub } => admin::topology(&hub.or(outer_hub), json).await,
+            Command::Reconnect { server, to, hub } => admin::reconnect(&hub.or(outer_hub), server, to).await,
+            Command::Forget { name, hub } => admin::forget(&hub.or(outer_hub), name).await,
+            Command::Ca(command) => command.run(),
+        }
+    })
+}

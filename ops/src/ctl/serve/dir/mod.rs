@@ -1,0 +1,108 @@
+//! `serve --dir`: answers with files, and cleans them from the caches when they change.
+
+mod folder;
+mod owed;
+mod watch;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use imip_client::{Client, Request, Response};
+use imip_wire::{Failure, Pattern};
+use tokio::sync::watch::{Receiver, Sender, channel};
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::{Instant, sleep_until};
+
+use self::owed::Owed;
+use self::watch::{Part, Watch};
+use super::FAILED;
+use crate::exit::Stop;
+
+pub(super) struct Dir {
+    root: Arc<Path>,
+    cache_for: Duration,
+    max_body: usize,
+    freshness: Receiver<Freshness>,
+}
+
+/// The half of a [`Dir`] that sends its cleans.
+pub(super) struct Cleaner {
+    watch: Watch,
+    freshness: Sender<Freshness>,
+}
+
+#[derive(Default)]
+struct Freshness {
+    /// Every change seen so far has had its clean confirmed.
+    settled: bool,
+    unwatched: Vec<Part>,
+}
+
+impl Dir {
+    pub(super) fn open(root: PathBuf, cache_for: Duration, max_body: usize) -> Result<(Self, Cleaner), Stop> {
+        let shown = root.display();
+        root.read_dir()
+            .map_err(|error| Stop::Failed(format!("cannot serve {shown}: {error}; --dir names a folder")))?;
+        let watch = Watch::new(&root).map_err(|error| {
+            Stop::Failed(format!("cannot watch {shown}: {error}; raise fs.inotify.max_user_instances"))
+        })?;
+        let (sender, freshness) = channel(Freshness { settled: false, unwatched: watch.unwatched().to_vec() });
+        Ok((Self { root: root.into(), cache_for, max_body, freshness }, Cleaner { watch, freshness: sender }))
+    }
+
+    pub(super) async fn answer(&self, request: &Request) -> Result<Response, Failure> {
+        let (root, identifier, max_body) = (self.root.clone(), request.identifier().to_owned(), self.max_body);
+        let contents = spawn_blocking(move || folder::read(&root, &identifier, max_body)).await;
+        let contents = contents.map_err(|error| FAILED.because(error.to_string()))??;
+        let holds_it = |part: &Part| part.iter().zip(request.identifier().split(' ').skip(1)).all(|(a, b)| a == b);
+        // A file whose change could go unnoticed is better slow than stale.
+        let is_watched = contents.has_one_name && !self.freshness.borrow().unwatched.iter().any(holds_it);
+        Ok(super::response(contents.bytes, if is_watched { self.cache_for } else { Duration::ZERO }))
+    }
+
+    /// Waits until no clean is owed.
+    pub(super) async fn settled(&self) {
+        // Fails only once the cleaner has ended, and then there is nothing to wait for.
+        let _ = self.freshness.clone().wait_for(|freshness| freshness.settled).await;
+    }
+}
+
+impl Cleaner {
+    /// Runs until the folder can no longer be watched.
+    pub(super) async fn run(mut self, client: Client) -> io::Error {
+        let (mut owed, mut cleans) = (Owed::default(), JoinSet::new());
+        // Nobody knows what changed while this program was not running.
+        owed.changed(Part::new(), Instant::now());
+        loop {
+            while let Some((part, attempt)) = owed.take_due(Instant::now()) {
+                let client = client.clone();
+                cleans.spawn(async move { (clean(&client, &part).await, part, attempt) });
+            }
+            let unwatched = self.watch.unwatched().to_vec();
+            self.freshness.send_replace(Freshness { settled: owed.is_settled(), unwatched });
+            let next_due = owed.next_due();
+            tokio::select! {
+                changes = self.watch.changes() => match changes {
+                    Ok(parts) => parts.into_iter().for_each(|part| owed.changed(part, Instant::now())),
+                    Err(error) => return error,
+                },
+                Some(Ok((confirmed, part, attempt))) = cleans.join_next() => {
+                    owed.answered(part, attempt, confirmed, Instant::now());
+                }
+                () = sleep_until(next_due.unwrap_or_else(Instant::now)), if next_due.is_some() => {}
+            }
+        }
+    }
+}
+
+async fn clean(client: &Client, part: &Part) -> bool {
+    let pattern = Pattern::new("object", &format!("{} {}", client.server().deployment, part.join(" ")), "");
+    let outcome = client.clean(pattern.clone()).await;
+    match &outcome {
+        Ok(()) => tracing::debug!(%pattern, "cleaned"),
+        Err(error) => tracing::warn!(%pattern, %error, "a clean is not confirmed, and will be sent again"),
+    }
+    outcome.is_ok()
+}

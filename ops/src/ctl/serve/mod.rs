@@ -1,0 +1,184 @@
+//! `imipctl serve`: a ready-made mid in front of a folder, a command or a web server.
+
+mod dir;
+mod exec;
+mod http;
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use bytesize::ByteSize;
+use clap::{ArgGroup, Args};
+use imip_client::{Client, Offer, Options, Request, Response};
+use imip_wire::{Code, Failure, Limits, READ_TYPES};
+use tokio::time::timeout;
+
+use self::dir::{Cleaner, Dir};
+use self::exec::Exec;
+use self::http::{BaseUrl, Http};
+use crate::daemon::Lifecycle;
+use crate::daemon::log::{self, LogFlags};
+use crate::exit::Stop;
+use crate::settings::value;
+
+/// Application codes are HTTP's, so that all three origins speak alike.
+const NOT_FOUND: Code = Code(404);
+const FAILED: Code = Code(500);
+
+/// It bounds how long a file can be stale while nothing watches it.
+const FILE_LIFE: Duration = Duration::from_secs(300);
+/// How long the start and the end wait for a folder's cleans. A healthy cluster needs milliseconds.
+const SETTLING: Duration = Duration::from_millis(500);
+
+#[derive(Args, Debug)]
+#[command(group = ArgGroup::new("origin").required(true))]
+pub(super) struct ServeArgs {
+    /// Answer `object DEPLOYMENT CUSTOMER MODULE INSTANCE` with the file DIR/CUSTOMER/MODULE/INSTANCE, and clean it
+    /// from every cache when it changes
+    #[arg(long, group = "origin")]
+    dir: Option<PathBuf>,
+    /// Answer with this shell command's output. It gets the identifier's words as $1, $2, ..., the body as input, and
+    /// $IMIP_TYPE, $IMIP_IDENTIFIER, $IMIP_REQUESTER, $IMIP_FROM and $IMIP_FIELD_*
+    #[arg(long, value_name = "COMMAND", group = "origin", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    exec: Option<String>,
+    /// Answer with URL/WORD/WORD/..., one escaped segment for each word of the identifier. The requester goes in the
+    /// header IMIP-Requester, and Cache-Control says how long the answer is cached
+    #[arg(long, value_name = "URL", group = "origin")]
+    http: Option<BaseUrl>,
+    /// How long answers may be cached; with --http, those that state no max-age [default: 300 with --dir, else 0]
+    #[arg(long, value_name = "SECONDS", value_parser = value::duration)]
+    cache_for: Option<Duration>,
+    /// A request type to answer; may be repeated [default: object; with --exec also user and ACL]
+    #[arg(long = "type", value_name = "TYPE", value_parser = value::word, conflicts_with = "dir")]
+    types: Vec<String>,
+    /// How many requests are worked on at once
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u32).range(1..=4096))]
+    capacity: u32,
+    /// Give a request up after this long, or when its asker does
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = value::timeout)]
+    timeout: Duration,
+    /// The largest body; at most the daemons' --max-body
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = value::limit)]
+    max_body: usize,
+    #[command(flatten)]
+    log: LogFlags,
+}
+
+enum Origin {
+    Dir(Dir),
+    Exec(Exec),
+    Http(Box<Http>),
+}
+
+impl ServeArgs {
+    pub(super) async fn run(self, socket: &Path) -> Result<(), Stop> {
+        let mut lifecycle = Lifecycle::new()?;
+        let (origin, cleaner) = self.origin()?;
+        log::open(self.log)?;
+        let client = tokio::select! {
+            client = self.connect(socket) => client?,
+            () = lifecycle.stop_asked() => return Ok(()),
+        };
+        let watching = async {
+            let error = cleaner?.run(client.clone()).await;
+            Some(Stop::Failed(format!("cannot watch the folder any longer: {error}")))
+        };
+        tokio::select! {
+            Some(stop) = watching => Err(stop),
+            outcome = self.serve(&client, Arc::new(origin), lifecycle) => outcome,
+        }
+    }
+
+    fn origin(&self) -> Result<(Origin, Option<Cleaner>), Stop> {
+        let (cache_for, max_body) = (self.cache_for.unwrap_or_default(), self.max_body);
+        match (self.dir.clone(), self.exec.clone(), self.http.clone()) {
+            (Some(root), ..) => {
+                let (dir, cleaner) = Dir::open(root, self.cache_for.unwrap_or(FILE_LIFE), max_body)?;
+                Ok((Origin::Dir(dir), Some(cleaner)))
+            }
+            (_, Some(command), _) => Ok((Origin::Exec(Exec { command, cache_for, max_body }), None)),
+            (.., Some(url)) => Ok((Origin::Http(Box::new(Http::new(url, cache_for, max_body)?)), None)),
+            _ => Err(Stop::usage("say what to serve with --dir, --exec or --http")),
+        }
+    }
+
+    /// Programs start in any order, so a mux that is not there yet is waited for.
+    async fn connect(&self, socket: &Path) -> Result<Client, Stop> {
+        use std::io::ErrorKind::{ConnectionRefused, NotFound};
+        let options = Options::new(socket).limits(Limits { body_bytes: self.max_body, ..Limits::MID });
+        match options.clone().connect().await {
+            Err(imip_client::Error::Connect { source, .. })
+                if matches!(source.kind(), NotFound | ConnectionRefused) =>
+            {
+                tracing::warn!(socket = %socket.display(), "waiting for a mux; start mi_mux with this --socket");
+                options.wait_for_mux(Duration::MAX).connect().await
+            }
+            connected => connected,
+        }
+        .map_err(Stop::failed)
+    }
+
+    async fn serve(&self, client: &Client, origin: Arc<Origin>, mut lifecycle: Lifecycle) -> Result<(), Stop> {
+        let types = match (&*origin, self.types.is_empty()) {
+            (_, false) => self.types.clone(),
+            (Origin::Exec(_), true) => READ_TYPES.map(str::to_owned).into(),
+            (_, true) => vec!["object".to_owned()],
+        };
+        // What is fetched while a clean is under way is not cached.
+        origin.settle().await;
+        let requests = client.incoming(Offer::new(self.capacity).with_types(&types)).await.map_err(Stop::failed)?;
+        let (answering, limit) = (origin.clone(), self.timeout);
+        tokio::spawn(requests.serve(move |request| {
+            let origin = answering.clone();
+            async move { Ok(origin.answer(&request, limit).await?) }
+        }));
+        tracing::info!(server = %client.server(), types = types.join(" "), "serving");
+        lifecycle.ready("serving");
+
+        lifecycle.stop_asked().await;
+        origin.settle().await;
+        tokio::select! {
+            () = client.drain(self.timeout) => {}
+            () = lifecycle.stop_asked() => {}
+        }
+        Ok(())
+    }
+}
+
+impl Origin {
+    async fn answer(&self, request: &Request, limit: Duration) -> Result<Response, Failure> {
+        let work = async {
+            match self {
+                Self::Dir(dir) => dir.answer(request).await,
+                Self::Exec(exec) => exec.answer(request).await,
+                Self::Http(http) => http.answer(request).await,
+            }
+        };
+        let limit = limit.min(request.timeout());
+        let late = |_| Code::TIMED_OUT.because(format!("the origin had no answer after {limit:?}"));
+        timeout(limit, work).await.map_err(late).flatten().inspect_err(|failure| {
+            // The rest are the asker's mistakes, and the asker is told.
+            if failure.code.0 >= FAILED.0 || [Code::TIMED_OUT, Code::TOO_LARGE].contains(&failure.code) {
+                tracing::warn!(identifier = request.identifier(), %failure, "a request failed");
+            }
+        })
+    }
+
+    async fn settle(&self) {
+        if let Self::Dir(dir) = self {
+            let _ = timeout(SETTLING, dir.settled()).await;
+        }
+    }
+}
+
+fn response(body: impl Into<Bytes>, life: Duration) -> Response {
+    if life.is_zero() { Response::new(body) } else { Response::new(body).cache_for(life) }
+}
+
+fn too_large(what: impl Display, max_bytes: usize) -> Failure {
+    let limit = ByteSize(max_bytes as u64);
+    Code::TOO_LARGE.because(format!("{what} is over {limit}; raise --max-body on imipctl serve and on the daemons"))
+}

@@ -1,0 +1,149 @@
+//! `mi_mux`.
+
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+use imip_link::{Credentials, Driver, LocalListener, Role};
+use imip_mux::{Config, Mux};
+use imip_wire::machine::Transport;
+use imip_wire::{Address, Identity, Now};
+
+use super::{Node, NodeFlags};
+use crate::daemon::log::LogFlags;
+use crate::daemon::{DaemonFlags, systemd};
+use crate::exit::Stop;
+use crate::settings::{Sources, value};
+
+/// What a hello holds beside its customers, and what a hop adds to a mid's header, with room to spare.
+const HEADER_MARGIN_BYTES: usize = 512;
+
+/// Connects this server's mids to the IMIP hubs, and caches what they ask for.
+#[derive(Parser, Clone, Debug, PartialEq)]
+#[command(name = "mi_mux", version, after_help = EXAMPLES)]
+pub struct MuxFlags {
+    /// The Unix socket that mids connect to; needed unless systemd passes one
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// A hub to connect to; may be repeated. The mux learns the others, and remembers them
+    #[arg(long, value_name = "ADDR", required = true, num_args = 1.., value_parser = value::dial_address)]
+    hub: Vec<Address>,
+    /// A customer that this server has; may be repeated [default: any]
+    #[arg(long, value_name = "NAME", num_args = 1.., value_parser = value::word)]
+    customer: Vec<String>,
+    /// How to reach the hub; auto tries QUIC, and TLS where UDP does not pass
+    #[arg(long, default_value = "auto", ignore_case = true)]
+    transport: TransportChoice,
+    /// The most memory that cached objects take
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = value::size)]
+    cache_size: u64,
+    /// The socket's permissions, in octal [default: 600, or 660 with --socket-group]
+    #[arg(long, value_name = "MODE", value_parser = value::mode)]
+    socket_mode: Option<u32>,
+    /// The socket's group, by name or number
+    #[arg(long, value_name = "GROUP")]
+    socket_group: Option<String>,
+    /// The largest header of a message from a mid
+    #[arg(long, value_name = "SIZE", default_value = "64KiB", value_parser = value::limit)]
+    max_header: usize,
+    /// The largest header of a message to or from a hub; give it the hubs' --max-header
+    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = value::limit)]
+    max_hub_header: usize,
+    #[command(flatten)]
+    node: NodeFlags,
+    #[command(flatten)]
+    daemon: DaemonFlags,
+}
+
+#[derive(ValueEnum, Clone, Copy, Debug, PartialEq)]
+enum TransportChoice {
+    Auto,
+    Quic,
+    Tls,
+}
+
+const EXAMPLES: &str = "\
+Each flag can also come from --config (cache-size = \"1GiB\") or a variable (IMIP_CACHE_SIZE=1GiB).
+SIGHUP reloads certificates, hubs, customers and the log level. SIGTERM drains, then exits 0.
+
+Example:
+  mi_mux --identity ./vic-adm1 --state-dir ./vic-adm1-state --socket ./mux.sock --hub 127.0.0.1:2345";
+
+/// Runs a mux until it is stopped.
+pub fn run(sources: &Sources) -> Result<(), Stop> {
+    let activated = systemd::activated_socket()?;
+    let (flags, credentials) = MuxFlags::read(sources)?;
+    let Identity::Mux(server) = credentials.identity().clone() else {
+        return Err(Stop::failed("--identity is not a mux's"));
+    };
+    let activated_path = activated.as_ref().map(|socket| {
+        let path = socket.local_addr().ok().and_then(|address| address.as_pathname().map(PathBuf::from));
+        path.unwrap_or_else(|| "the socket from systemd".into())
+    });
+    let path = activated_path.or(flags.socket.clone());
+    let path = path.ok_or_else(|| Stop::usage("missing --socket <PATH>; see mi_mux --help"))?;
+    flags.daemon.start()?;
+
+    let (mut driving, saved) = flags.node.open(credentials)?;
+    let mut config = Config::new(server, flags.hub.clone());
+    config.customers = flags.customer.clone();
+    config.cache_bytes = flags.cache_size;
+    config.drain_timeout = flags.node.drain_timeout;
+    let mux = saved.restore(|saved, seed, now| Mux::new(config, saved, seed, now))?;
+
+    let group = flags.socket_group.as_deref();
+    let mode = flags.socket_mode.unwrap_or(if group.is_some() { 0o660 } else { 0o600 });
+    let listener = activated.map_or_else(|| LocalListener::bind(&path, mode, group), LocalListener::inherit);
+    driving.local = Some(listener.map_err(Stop::failed)?);
+    driving.mid_limits.header_bytes = flags.max_header;
+    driving.daemon_limits.header_bytes = flags.max_hub_header;
+    driving.transport = match flags.transport {
+        TransportChoice::Auto => None,
+        TransportChoice::Quic => Some(Transport::Quic),
+        TransportChoice::Tls => Some(Transport::Tls),
+    };
+
+    let driver = Driver::new(driving, mux).map_err(Stop::failed)?;
+    super::run(sources, flags, driver, &path.display().to_string())
+}
+
+impl Node for MuxFlags {
+    type Machine = Mux;
+
+    fn read(sources: &Sources) -> Result<(Self, Credentials), Stop> {
+        let flags: Self = sources.load()?;
+        // A hub closes a link that carries too large a header, and every mid of this server shares that link.
+        let customers = flags.customer.iter().map(|customer| customer.len() + 1).sum();
+        for (what, bytes) in [("the list of customers", customers), ("--max-header", flags.max_header)] {
+            let needed = bytes + HEADER_MARGIN_BYTES;
+            if needed > flags.max_hub_header {
+                return Err(Stop::Usage(format!(
+                    "{what} is too large for a hub; raise --max-hub-header and the hubs' --max-header to {needed} or more"
+                )));
+            }
+        }
+        let credentials = flags.node.credentials(Role::Mux)?;
+        Ok((flags, credentials))
+    }
+
+    fn log(&self) -> LogFlags {
+        self.daemon.log
+    }
+
+    fn fixed_flags(&self, new: &Self) -> Vec<(&'static str, bool)> {
+        let own = [
+            ("socket", self.socket != new.socket),
+            ("transport", self.transport != new.transport),
+            ("cache-size", self.cache_size != new.cache_size),
+            ("socket-mode", self.socket_mode != new.socket_mode),
+            ("socket-group", self.socket_group != new.socket_group),
+            ("max-header", self.max_header != new.max_header),
+            ("max-hub-header", self.max_hub_header != new.max_hub_header),
+        ];
+        own.into_iter().chain(self.node.fixed_flags(&new.node)).collect()
+    }
+
+    fn reload(self, mux: &mut Mux, now: Now) {
+        mux.set_hubs(now, self.hub);
+        mux.set_customers(now, self.customer);
+    }
+}
