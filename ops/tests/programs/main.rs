@@ -1,0 +1,14 @@
+//! Tests that start the real programs. Each module is one topic, and `harness` is what they share.
+
+#![expect(clippy::unwrap_used, clippy::panic, reason = "in a test's helpers too, a panic is how it fails")]
+
+mod harness;
+
+mod certificates;
+mod command_line;
+mod contract;
+mod local;
+mod reload;
+mod restarts;
+mod serve;
+mod systemd;
