@@ -9,7 +9,7 @@ use imip_topology::{PeerClock, Server};
 use imip_wire::control::{Busy, HelloHub, HelloMux, NotCaching, Roster, Welcome};
 use imip_wire::machine::{Action, Asker, DialError, DialId, LinkId, Peer};
 use imip_wire::{
-    Code, Failure, Identity, Instant, Kind, Message, Name, Now, READ_TYPES, Ref, ServerId, Typed, VERSION,
+    Code, Failure, Identity, Instant, Kind, Message, Name, Now, READ_TYPES, Ref, ServerId, Typed, VERSION, Warning,
 };
 
 use crate::Hub;
@@ -143,7 +143,8 @@ impl Hub {
         });
         for (link, id, my_ref) in rivals.collect::<Vec<_>>() {
             let cause = format!(
-                "duplicate server name: {id} is already connected from {address}; give each mux an identity of its own"
+                "{}: {id} is already connected from {address}; give each mux an identity of its own",
+                Warning::DUPLICATE_SERVER
             );
             self.warn(now, Identity::Mux(id), &format!("refused: {cause}"));
             self.out.refuse(link, my_ref, &Code::FORBIDDEN.because(cause));

@@ -26,6 +26,7 @@ use imip_cache::{Desk, Grantor, Quorum, Terms};
 use imip_topology::{Gossip, Roster};
 use imip_wire::control::{Member, Membership};
 use imip_wire::machine::{Action, Asker, Event, LinkId, Machine, Outbox};
+use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
 use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, References, Warnings};
 
@@ -50,6 +51,8 @@ enum Purpose {
     Request(Forward),
     /// A `reconnect` or `move_server` that was sent for this asker.
     Move(Asker),
+    /// A `get_status` that was passed on for this asker.
+    Status(Asker),
 }
 
 /// One hub.
@@ -81,6 +84,7 @@ pub struct Hub {
     overload: Overload,
     drain: Option<Drain>,
     warnings: Warnings,
+    setup: Setup,
     next_heartbeat: Instant,
     next_review: Instant,
     last_announced: Instant,
@@ -124,6 +128,7 @@ impl Hub {
             overload: Overload::default(),
             drain: None,
             warnings: Warnings::default(),
+            setup: Setup::default(),
             next_heartbeat: now.mono,
             next_review: Instant::NEVER,
             last_announced: Instant::ZERO,
@@ -185,6 +190,7 @@ impl Hub {
                 self.gossip.receive(&mut self.out, now.mono, link, &message)
             }
             Kind::MoveServer => self.move_server(now.mono, link, &message),
+            Kind::GetStatus => self.take_get_status(now, link, &message),
             Kind::Drained => {
                 self.take_drained(link);
                 Ok(())
@@ -209,7 +215,7 @@ impl Hub {
     fn receive_from_admin(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         let report = match message.kind {
             Kind::GetTopology => self.topology().to_message(),
-            Kind::GetStatus => self.status(now).to_message(),
+            Kind::GetStatus => return self.take_get_status(now, link, message),
             Kind::CacheClean => return self.take_clean(now.mono, link, message),
             Kind::MoveServer => return self.move_server(now.mono, link, message),
             Kind::Forget => return self.take_forget(now.mono, link, message),
@@ -225,7 +231,7 @@ impl Hub {
     fn take_answer(&mut self, now: Now, link: LinkId, answer: Message) {
         match self.references.answered(link, answer.answers()) {
             Some(Purpose::Request(forward)) => self.take_request_answer(now, link, forward, answer),
-            Some(Purpose::Move(asker)) => self.out.answer(asker, answer),
+            Some(Purpose::Move(asker) | Purpose::Status(asker)) => self.out.answer(asker, answer),
             None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
                 let peer = self.links.line(link).map_or_else(String::new, |line| line.identity.to_string());
                 self.warn(now.mono, peer, &format!("it reports: {}", Failure::from_message(&answer)));

@@ -148,6 +148,9 @@ impl Hub {
         for purpose in self.references.close(link) {
             match purpose {
                 Purpose::Request(forward) => self.desk.lost(&mut self.out, now, forward.ask, loss),
+                Purpose::Status(asker) => {
+                    self.out.answer(asker, Code::LOST.because("a link closed before the node answered").to_message());
+                }
                 Purpose::Move(asker) => {
                     let cause = "a link closed before the mux answered; imipctl topology shows where it is now";
                     self.out.answer(asker, Code::LOST.because(cause).to_message());

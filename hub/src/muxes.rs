@@ -6,7 +6,7 @@ use std::time::Duration;
 use imip_topology::{Server, preference};
 use imip_wire::control::{Leaving, MoveServer, Offer, Reconnect, Topology};
 use imip_wire::machine::{Asker, LinkId};
-use imip_wire::{Address, Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, ServerId, Typed};
+use imip_wire::{Address, Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Name, ServerId, Typed};
 
 use crate::links::Service;
 use crate::{Hub, Purpose};
@@ -86,11 +86,7 @@ impl Hub {
     /// Takes a `move_server` from an admin or a hub, and carries it out or passes it toward the mux's hub.
     pub(crate) fn move_server(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let (asker, order) = (Asker::required(link, message)?, MoveServer::from_message(message)?);
-        let holders = self
-            .gossip
-            .records()
-            .filter_map(|record| Some((record.servers.get(&order.server)?.since, &record.head.hub)));
-        let route = holders.max().and_then(|(_, hub)| self.gossip.route(hub));
+        let route = self.hub_of(&order.server).and_then(|hub| self.gossip.route(hub));
         let (next, message) = match (self.links.servers.get(&order.server).copied(), route) {
             (_, Some(route)) if order.relays != Some(0) => {
                 let relays = Some(order.relays.unwrap_or(route.hops) - 1);
@@ -110,6 +106,13 @@ impl Hub {
         };
         self.references.ask(&mut self.out, next, message, now + MOVE_TIMEOUT, Purpose::Move(asker));
         Ok(())
+    }
+
+    /// The hub that a server has joined most lately.
+    pub(crate) fn hub_of(&self, server: &ServerId) -> Option<&Name> {
+        let records = self.gossip.records();
+        let holders = records.filter_map(|record| Some((record.servers.get(server)?.since, &record.head.hub)));
+        holders.max().map(|(_, hub)| hub)
     }
 
     /// Tells a mux to move, without waiting to hear whether it did.

@@ -1,13 +1,26 @@
 //! What the hub tells operators.
 
-use imip_wire::Now;
-use imip_wire::control::{Member, Membership};
-use imip_wire::report::{HubReport, LinkStatus, ServerReport, Status, TopologyReport};
-use imip_wire::typed::Pair;
+use std::time::Duration;
 
-use crate::Hub;
+use imip_wire::control::{GetStatus, Member, Membership};
+use imip_wire::machine::{Asker, LinkId};
+use imip_wire::report::{HubReport, LinkStatus, ServerReport, Setup, Status, TopologyReport};
+use imip_wire::typed::Pair;
+use imip_wire::{Code, Failure, Message, NodeId, Now, Typed};
+
+use crate::{Hub, Purpose};
+
+/// A node answers `get_status` from memory.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
+/// No `get_status` is passed on over a link that has this many questions open, requests included.
+const MAX_OPEN_QUESTIONS: usize = 1 << 16;
 
 impl Hub {
+    /// What [`Self::status`] is to say of the program around this hub.
+    pub fn set_setup(&mut self, setup: Setup) {
+        self.setup = setup;
+    }
+
     /// This hub's state and counts.
     pub fn status(&self, now: Now) -> Status {
         let lines = self.links.hubs.values().map(|hub| &hub.line).chain(self.links.muxes.values().map(|mux| &mux.line));
@@ -16,7 +29,13 @@ impl Hub {
             transport: line.transport,
             clock_offset: line.clock.offset,
         });
+        let known: Vec<_> = self.known_hubs().collect();
         let mut status = Status {
+            uptime: (now.mono - self.started).as_secs_f64(),
+            setup: self.setup.clone(),
+            hubs_known: known.len() as u64,
+            hubs_reachable: known.iter().filter(|hub| self.gossip.reaches(&hub.name)).count() as u64,
+            cache_limit_bytes: self.config.cache_bytes,
             ready: self.drain.is_none() && self.quorum.is_admitted(&self.config.name),
             draining: self.drain.is_some(),
             not_caching: self.standing.not_caching,
@@ -33,7 +52,6 @@ impl Hub {
 
     /// The cluster as this hub sees it.
     pub fn topology(&self) -> TopologyReport {
-        let present = self.roster.members().into_iter().filter(|member| member.membership <= Membership::Admitted);
         let mut servers = Vec::new();
         for record in self.gossip.records() {
             servers.extend(record.servers.iter().map(|(id, server)| {
@@ -60,9 +78,43 @@ impl Hub {
         servers.sort_by(|a, b| (&a.deployment, &a.server, &a.hub).cmp(&(&b.deployment, &b.server, &b.hub)));
         TopologyReport {
             seen_from: self.config.name.clone(),
-            hubs: present.map(|hub| self.report(hub)).collect(),
+            hubs: self.known_hubs().map(|hub| self.report(hub)).collect(),
             servers,
         }
+    }
+
+    /// Takes a `get_status` from an admin or a hub, and answers it or passes it toward the node that it names.
+    pub(crate) fn take_get_status(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let (asker, GetStatus { node, relays }) = (Asker::required(link, message)?, GetStatus::from_message(message)?);
+        let Some(node) = node.filter(|node| !matches!(node, NodeId::Hub(hub) if *hub == self.config.name)) else {
+            self.out.answer(asker, self.status(now).to_message());
+            return Ok(());
+        };
+        let (hub, own_mux) = match &node {
+            NodeId::Hub(hub) => (Some(hub), None),
+            NodeId::Mux(server) => (self.hub_of(server), self.links.servers.get(server).copied()),
+        };
+        let (next, question) = match (own_mux, hub.and_then(|hub| self.gossip.route(hub))) {
+            (Some(mux), _) if self.links.is_versioned(mux) => (mux, GetStatus::default()),
+            (Some(_), _) => return Err(Code::MALFORMED.because(format!("{node} sent no version, so it has no status"))),
+            (None, Some(route)) if relays != Some(0) => {
+                (route.link, GetStatus { node: Some(node), relays: Some(relays.unwrap_or(route.hops) - 1) })
+            }
+            (None, _) => {
+                let cause = format!("{node} cannot be reached; imipctl topology lists the nodes that can");
+                return Err(Code::NO_DESTINATION.because(cause));
+            }
+        };
+        if self.references.open_on(next) >= MAX_OPEN_QUESTIONS {
+            return Err(Code::OVERLOADED.because("the link toward that node has too many questions open; try again"));
+        }
+        let deadline = now.mono + STATUS_TIMEOUT;
+        self.references.ask(&mut self.out, next, question.to_message(), deadline, Purpose::Status(asker));
+        Ok(())
+    }
+
+    fn known_hubs(&self) -> impl Iterator<Item = Member> {
+        self.roster.members().into_iter().filter(|member| member.membership <= Membership::Admitted)
     }
 
     fn report(&self, member: Member) -> HubReport {

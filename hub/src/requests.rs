@@ -290,10 +290,12 @@ impl Hub {
             }
         }
         while let Some((_, purpose)) = self.references.pop_expired(now) {
-            if let Purpose::Move(asker) = purpose {
-                let cause = "the mux did not answer; imipctl topology shows where it is now";
-                self.out.answer(asker, Code::TIMED_OUT.because(cause).to_message());
-            }
+            let (asker, cause) = match purpose {
+                Purpose::Request(_) => continue,
+                Purpose::Move(asker) => (asker, "the mux did not answer; imipctl topology shows where it is now"),
+                Purpose::Status(asker) => (asker, "the node did not answer in time"),
+            };
+            self.out.answer(asker, Code::TIMED_OUT.because(cause).to_message());
         }
     }
 

@@ -9,6 +9,7 @@ mod drain;
 mod hello;
 mod leases;
 mod mids;
+mod report;
 mod requests;
 mod search;
 mod serving;
@@ -20,8 +21,8 @@ use std::sync::Arc;
 
 pub use config::Config;
 use imip_cache::{AskId, Desk};
-use imip_wire::machine::{Action, Asker, Event, LinkId, Machine, Outbox, Peer};
-use imip_wire::report::{LinkStatus, Status};
+use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, Peer};
+use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
 use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, References, Warnings};
 
@@ -64,6 +65,8 @@ pub struct Mux {
     saver: Saver<MuxState>,
     drain: Option<Drain>,
     warnings: Warnings,
+    started: Instant,
+    setup: Setup,
 }
 
 impl Mux {
@@ -89,6 +92,8 @@ impl Mux {
             saver: Saver::default(),
             drain: None,
             warnings: Warnings::default(),
+            started: now.mono,
+            setup: Setup::default(),
             config,
         };
         mux.settle(now);
@@ -111,29 +116,6 @@ impl Mux {
         self.settle(now);
     }
 
-    /// This mux's state and counts.
-    pub fn status(&self, now: Now) -> Status {
-        let links = self.uplinks.current().map(|(_, uplink)| LinkStatus {
-            peer: uplink.hub.to_string(),
-            transport: uplink.transport,
-            clock_offset: uplink.clock.offset,
-        });
-        let mut status = Status {
-            ready: self.uplinks.current.is_some() && self.drain.is_none(),
-            draining: self.drain.is_some(),
-            not_caching: self.not_caching(now.mono),
-            links: links.into_iter().collect(),
-            mids: self.mids.greeted().into(),
-            warnings: self.warnings.current(now.mono),
-            ..self.desk.status()
-        };
-        status.queues.waiting = (self.held.len() + self.serving.waiting()) as u64;
-        status.queues.forwarded = self.references.open() as u64;
-        status.queues.cleans = self.cleans.len() as u64;
-        status.queues.unconfirmed_cleans = self.cleans.owed.patterns().len() as u64;
-        status
-    }
-
     fn receive_from_mid(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
             Kind::HelloMid => self.take_mid_hello(now, link, &message)?,
@@ -144,7 +126,7 @@ impl Mux {
             Kind::Request => self.take_mid_request(now.mono, link, &message)?,
             Kind::Response | Kind::Error | Kind::Busy => self.take_answer(now, link, message),
             Kind::CacheClean => self.take_clean(now.mono, link, &message)?,
-            Kind::GetStatus => self.out.answer(Asker::required(link, &message)?, self.status(now).to_message()),
+            Kind::GetStatus => self.take_get_status(now, link, &message)?,
             _ => return Err(Failure::unexpected(&message.kind)),
         }
         Ok(())
@@ -162,6 +144,7 @@ impl Mux {
             Kind::Reconnect => self.take_reconnect(link, &message)?,
             Kind::Leaving => self.take_leaving(now.mono, link),
             Kind::Drained => self.uplinks.take_drained(link),
+            Kind::GetStatus => self.take_get_status(now, link, &message)?,
             Kind::Ping => self.out.send(link, Message::new(Kind::Pong)),
             _ => return Err(Failure::unexpected(&message.kind)),
         }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::typed::word_enum;
-use crate::{FieldsBuilder, Kind, MAX_CLOCK_OFFSET, Message, WallTime};
+use crate::{FieldsBuilder, Kind, MAX_CLOCK_OFFSET, Message, WallTime, Warning};
 
 /// An error code. 100 and up are the application's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -61,7 +61,8 @@ impl Failure {
         }
         let offset = theirs.offset_from(ours);
         Err(Code::CLOCK.because(format!(
-            "clocks are not synchronized: the sender's is {:.0} s {}, and {} s is the most; run NTP on both servers",
+            "{}: the sender's is {:.0} s {}, and {} s is the most; run NTP on both servers",
+            Warning::SKEW,
             offset.abs(),
             if offset > 0.0 { "ahead" } else { "behind" },
             MAX_CLOCK_OFFSET.as_secs(),

@@ -34,7 +34,7 @@ pub use failure::{Code, Failure, Loss};
 pub use fields::{Fields, FieldsBuilder, InvalidField};
 pub use kind::Kind;
 pub use message::{Lane, Message};
-pub use name::{Identity, InvalidName, Name, ServerId};
+pub use name::{Identity, InvalidName, Name, NodeId, ServerId};
 pub use pattern::Pattern;
 pub use reference::Ref;
 pub use references::References;
@@ -43,7 +43,7 @@ pub use response::Response;
 pub use table::Table;
 pub use time::{Instant, MAX_CLOCK_OFFSET, Now, WallTime};
 pub use typed::Typed;
-pub use warnings::Warnings;
+pub use warnings::{Warning, Warnings};
 
 /// The `version` that our hellos carry. It turns on everything that the original IMIP specification lacks.
 pub const VERSION: u32 = 1;

@@ -87,6 +87,32 @@ impl fmt::Display for ServerId {
     }
 }
 
+/// A hub or a mux, as an operator names it: `h1` or `vic/adm1`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum NodeId {
+    /// A hub.
+    Hub(Name),
+    /// A server's mux.
+    Mux(ServerId),
+}
+
+impl FromStr for NodeId {
+    type Err = InvalidName;
+
+    fn from_str(text: &str) -> Result<Self, InvalidName> {
+        if text.contains('/') { text.parse().map(Self::Mux) } else { text.parse().map(Self::Hub) }
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Hub(name) => name.fmt(f),
+            Self::Mux(server) => server.fmt(f),
+        }
+    }
+}
+
 /// The role and name in a certificate.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Identity {

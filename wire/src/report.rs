@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::control::{Membership, NotCaching};
 use crate::machine::Transport;
 use crate::typed::word_enum;
-use crate::{Address, Code, Kind, Message, Name};
+use crate::{Address, Code, Kind, Message, Name, Warning};
 
 /// The cluster as one hub sees it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -95,6 +95,10 @@ fn done_with(report: &impl Serialize) -> Message {
 pub struct Status {
     /// The hub's name, or the mux's `DEPLOYMENT/SERVER`.
     pub node: String,
+    /// Seconds since it started, on its monotonic clock.
+    pub uptime: f64,
+    /// What the program around it has told it.
+    pub setup: Setup,
     /// It can take requests: a mux has a hub, a hub is admitted, and neither is draining.
     pub ready: bool,
     /// It is about to stop.
@@ -103,18 +107,35 @@ pub struct Status {
     pub not_caching: Option<NotCaching>,
     /// Its links to hubs and muxes.
     pub links: Vec<LinkStatus>,
+    /// The hubs that a hub knows, itself included.
+    pub hubs_known: u64,
+    /// How many of them it reaches.
+    pub hubs_reachable: u64,
     /// A mux's mids.
     pub mids: u64,
     /// Objects in its cache.
     pub cache_entries: u64,
     /// Their weight, bookkeeping included.
     pub cache_bytes: u64,
+    /// The most that they may weigh.
+    pub cache_limit_bytes: u64,
     /// The size of its tables.
     pub queues: Queues,
     /// What it has done since it started.
     pub tally: Tally,
     /// What has gone wrong lately and may need an operator, such as refused hellos.
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
+}
+
+/// What a node reports of the program around it, and cannot find out for itself.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Setup {
+    /// The program's version.
+    pub version: String,
+    /// When the certificate in use or its CA's expires, in seconds since the epoch.
+    pub certificate_expires: Option<i64>,
+    /// The transport that it is held to. Without one, a link over TLS means that QUIC did not get through.
+    pub transport: Option<Transport>,
 }
 
 /// One link to another daemon.

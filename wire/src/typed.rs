@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::failure::excerpt;
 use crate::time::Seconds;
-use crate::{Address, Code, Failure, FieldsBuilder, Message, Name, ServerId, WallTime};
+use crate::{Address, Code, Failure, FieldsBuilder, Message, Name, NodeId, ServerId, WallTime};
 
 /// A message whose fields have types.
 pub trait Typed: Sized {
@@ -35,6 +35,7 @@ impl Spelled for u64 {}
 impl Spelled for String {}
 impl Spelled for Address {}
 impl Spelled for Name {}
+impl Spelled for NodeId {}
 impl Spelled for ServerId {}
 impl Spelled for WallTime {}
 impl Spelled for Seconds {}

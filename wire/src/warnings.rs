@@ -1,13 +1,38 @@
 //! Troubles that repeat, kept so that each is logged once and can be asked for.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use crate::Instant;
 
 const MAX_WARNINGS: usize = 64;
 /// A trouble that has not recurred for this long is over.
 const KEPT_FOR: Duration = Duration::from_secs(30);
+
+/// A trouble that a node has at present.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Warning {
+    /// A peer's role and name, an address, `state` or `cleans`.
+    pub about: String,
+    /// The trouble, in words for the operator.
+    pub message: String,
+}
+
+impl Warning {
+    /// The words in every message about skew. Both ends of a link repeat them, and `imipctl doctor` goes by them.
+    pub const SKEW: &str = "clocks are not synchronized";
+    /// The same for two muxes with one name.
+    pub const DUPLICATE_SERVER: &str = "duplicate server name";
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.about, self.message)
+    }
+}
 
 /// The latest trouble with each subject, such as a peer or an address.
 #[derive(Debug, Default)]
@@ -28,9 +53,9 @@ impl Warnings {
         self.0.remove(subject);
     }
 
-    /// Each current trouble, as `subject: trouble`.
-    pub fn current(&self, now: Instant) -> Vec<String> {
+    /// The troubles that are not over.
+    pub fn current(&self, now: Instant) -> Vec<Warning> {
         let current = self.0.iter().filter(|(_, (last, _))| now < *last + KEPT_FOR);
-        current.map(|(subject, (_, trouble))| format!("{subject}: {trouble}")).collect()
+        current.map(|(subject, (_, trouble))| Warning { about: subject.clone(), message: trouble.clone() }).collect()
     }
 }

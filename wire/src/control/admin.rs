@@ -1,11 +1,20 @@
 //! What an operator asks of a hub. An admin's link needs no hello, and may also send `cache_clean`.
 //!
-//! The bare `get_topology` and `get_status` are answered `done`, with a [`crate::report`] in JSON as the body.
+//! The bare `get_topology` and [`GetStatus`] are answered `done`, with a [`crate::report`] in JSON as the body.
 
 use crate::typed::messages;
-use crate::{Address, Name, ServerId};
+use crate::{Address, Name, NodeId, ServerId};
 
 messages! {
+    /// Ask for a node's [`crate::report::Status`]. A mid may also ask its own mux.
+    #[derive(Default)]
+    GetStatus {
+        /// Any hub or mux of the cluster. Without it, the node that is asked.
+        node: Option<NodeId>,
+        /// Between hubs: how many more may pass this on toward the node.
+        relays: Option<u32>,
+    }
+
     /// Move a mux to another hub. Answered `done` once it is there, or `error` if it stays.
     MoveServer {
         /// The mux.

@@ -6,7 +6,7 @@ mod gossip;
 mod link;
 mod promise;
 
-pub use admin::{Forget, MoveServer};
+pub use admin::{Forget, GetStatus, MoveServer};
 pub use gossip::{AddServer, Digest, HubRecord, Member, Membership, RemoveServer, Roster, Stamp, UpdateServer};
 pub use link::{Busy, Free, HelloHub, HelloMid, HelloMux, Leaving, Offer, Reconnect, Retry, Topology, Welcome};
 pub use promise::{CleanAck, CleanBegin, CleanEnd, Cleaned, LeaseAsk, LeaseDenied, LeaseGrant, NotCaching, RoundId};

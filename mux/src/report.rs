@@ -1,0 +1,53 @@
+//! What the mux tells operators.
+
+use imip_wire::control::GetStatus;
+use imip_wire::machine::{Asker, LinkId};
+use imip_wire::report::{LinkStatus, Setup, Status};
+use imip_wire::{Code, Failure, Message, NodeId, Now, Typed};
+
+use crate::Mux;
+
+impl Mux {
+    /// What [`Self::status`] is to say of the program around this mux.
+    pub fn set_setup(&mut self, setup: Setup) {
+        self.setup = setup;
+    }
+
+    /// This mux's state and counts.
+    pub fn status(&self, now: Now) -> Status {
+        let links = self.uplinks.current().map(|(_, uplink)| LinkStatus {
+            peer: uplink.hub.to_string(),
+            transport: uplink.transport,
+            clock_offset: uplink.clock.offset,
+        });
+        let mut status = Status {
+            uptime: (now.mono - self.started).as_secs_f64(),
+            setup: self.setup.clone(),
+            cache_limit_bytes: self.config.cache_bytes,
+            ready: self.uplinks.current.is_some() && self.drain.is_none(),
+            draining: self.drain.is_some(),
+            not_caching: self.not_caching(now.mono),
+            links: links.into_iter().collect(),
+            mids: self.mids.greeted().into(),
+            warnings: self.warnings.current(now.mono),
+            ..self.desk.status()
+        };
+        status.queues.waiting = (self.held.len() + self.serving.waiting()) as u64;
+        status.queues.forwarded = self.references.open() as u64;
+        status.queues.cleans = self.cleans.len() as u64;
+        status.queues.unconfirmed_cleans = self.cleans.owed.patterns().len() as u64;
+        status
+    }
+
+    /// Takes a `get_status` from a mid or a hub.
+    pub(crate) fn take_get_status(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let asker = Asker::required(link, message)?;
+        if GetStatus::from_message(message)?.node.is_some_and(|node| node != NodeId::Mux(self.config.id.clone())) {
+            return Err(
+                Code::FORBIDDEN.because("a mux gives only its own status; for another's, ask a hub as an admin")
+            );
+        }
+        self.out.answer(asker, self.status(now).to_message());
+        Ok(())
+    }
+}
