@@ -1,5 +1,5 @@
 //! IMIP's programs. Each `main` is one call into this library: [`node`] for `mi_hub` and `mi_mux`, [`ctl`] for
-//! `imipctl`.
+//! `imipctl`, [`its`] for `its`.
 //!
 //! [`settings`] reads a program's flags, [`daemon`] holds what every daemon does around its real work, and [`exit`]
 //! turns the outcome into one line and a status.
@@ -7,6 +7,7 @@
 pub mod ctl;
 pub mod daemon;
 pub mod exit;
+pub mod its;
 pub mod node;
 pub mod settings;
 
@@ -14,5 +15,10 @@ use clap::{Command, CommandFactory};
 
 /// Each program's command line, for making man pages and shell completions.
 pub fn commands() -> Vec<Command> {
-    vec![ctl::CtlFlags::command(), node::hub::HubFlags::command(), node::mux::MuxFlags::command()]
+    vec![
+        ctl::CtlFlags::command(),
+        its::ItsFlags::command(),
+        node::hub::HubFlags::command(),
+        node::mux::MuxFlags::command(),
+    ]
 }

@@ -5,8 +5,10 @@
 mod harness;
 
 mod certificates;
+mod client;
 mod command_line;
 mod contract;
+mod its;
 mod local;
 mod reload;
 mod restarts;
