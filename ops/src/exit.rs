@@ -57,6 +57,12 @@ pub fn finish(program: &str, outcome: Result<(), Stop>) -> ExitCode {
     ExitCode::from(status)
 }
 
+/// Ends a daemon with status 1 from wherever it is, which is as safe as SIGKILL.
+pub(crate) fn at_once(cause: &str) -> ! {
+    log::close("imip", Some(cause));
+    std::process::exit(1)
+}
+
 /// `text` with its control characters spelled out, so that it can neither fake a line nor steer a terminal.
 pub(crate) fn one_line(text: &str) -> String {
     let mut line = String::with_capacity(text.len());

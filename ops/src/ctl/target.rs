@@ -79,7 +79,7 @@ impl HubTarget {
                 Err(error) => failures.push(format!("cannot reach a hub at {address}: {error}")),
             }
         }
-        Err(Stop::Failed(failures.join("; ")))
+        Err(Stop::Failed(format!("{}; check --hub and --identity, and that the hub runs", failures.join("; "))))
     }
 
     /// Dials, asks one thing, and hangs up.

@@ -75,10 +75,8 @@ fn troubles(report: &TopologyReport) -> Vec<String> {
     let mut troubles = Vec::new();
     let missing: Vec<_> =
         report.hubs.iter().filter(|hub| !hub.reachable && hub.membership <= Membership::Admitted).collect();
-    for HubReport { name, address, .. } in &missing {
-        troubles.push(format!(
-            "{name} is missing. Start it at {address}; if it is gone for good, run: imipctl forget {name}"
-        ));
+    for HubReport { name, .. } in &missing {
+        troubles.push(format!("{name} is missing. Start it again or, if it is gone for good: imipctl forget {name}"));
     }
     if !missing.is_empty() && missing.len() * 2 >= report.hubs.len() {
         troubles.push("Cleans cannot be confirmed until more than half of the hubs are reachable.".to_owned());
@@ -148,8 +146,8 @@ h1           h1.example:2345  NOT CACHING
 h2           h2.example:2345  MISSING
 h3           h3.example:2345  MISSING
 
-! h2 is missing. Start it at h2.example:2345; if it is gone for good, run: imipctl forget h2
-! h3 is missing. Start it at h3.example:2345; if it is gone for good, run: imipctl forget h3
+! h2 is missing. Start it again or, if it is gone for good: imipctl forget h2
+! h3 is missing. Start it again or, if it is gone for good: imipctl forget h3
 ! Cleans cannot be confirmed until more than half of the hubs are reachable.
 ! h1, vic/adm1 are not caching: the hub reaches fewer than half of the known hubs.
 "

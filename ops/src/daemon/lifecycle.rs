@@ -1,6 +1,6 @@
 //! What signals and the service manager ask of a daemon, and what it tells them back.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -9,6 +9,9 @@ use tokio::time::{Interval, MissedTickBehavior, interval};
 use super::log::{self, LogFlags};
 use super::systemd::notify;
 use crate::exit::Stop;
+
+/// Wrappers such as `sudo` and `timeout` may deliver one signal twice, so a repeat counts only after this long.
+const SECOND_THOUGHTS: Duration = Duration::from_millis(500);
 
 /// What a daemon is asked to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +31,8 @@ pub struct Lifecycle {
     interrupt: Signal,
     hangup: Signal,
     watchdog: Option<Interval>,
-    stopping: bool,
+    stopping_since: Option<Instant>,
+    impatient: bool,
 }
 
 impl Lifecycle {
@@ -45,7 +49,8 @@ impl Lifecycle {
             interrupt: listen(SignalKind::interrupt())?,
             hangup: listen(SignalKind::hangup())?,
             watchdog,
-            stopping: false,
+            stopping_since: None,
+            impatient: false,
         })
     }
 
@@ -59,13 +64,16 @@ impl Lifecycle {
         let watchdog = async { Some(self.watchdog.as_mut()?.tick().await) };
         let prompt = tokio::select! {
             _ = self.terminate.recv() => Prompt::Stop,
-            _ = self.interrupt.recv() => Prompt::Stop,
-            _ = self.hangup.recv(), if !self.stopping => Prompt::Reload,
+            _ = self.interrupt.recv() => {
+                self.impatient = self.stopping_since.is_some_and(|since| since.elapsed() >= SECOND_THOUGHTS);
+                Prompt::Stop
+            }
+            _ = self.hangup.recv(), if self.stopping_since.is_none() => Prompt::Reload,
             Some(_) = watchdog => Prompt::Watchdog,
         };
         match prompt {
             Prompt::Stop => {
-                self.stopping = true;
+                self.stopping_since.get_or_insert_with(Instant::now);
                 notify(&[NotifyState::Stopping, NotifyState::Status("draining")]);
             }
             Prompt::Reload => {
@@ -75,6 +83,11 @@ impl Lifecycle {
             Prompt::Watchdog => {}
         }
         prompt
+    }
+
+    /// Whether Ctrl-C has been pressed during the drain, which asks to cut it short.
+    pub fn is_impatient(&self) -> bool {
+        self.impatient
     }
 
     /// Waits for [`Prompt::Stop`], for a program that runs on one event loop and has nothing to reload.

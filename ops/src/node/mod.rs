@@ -15,7 +15,7 @@ use tokio::time::{Instant, interval_at};
 
 use crate::daemon::log::LogFlags;
 use crate::daemon::{EXPIRY_NOTICE, Lifecycle, Prompt};
-use crate::exit::Stop;
+use crate::exit::{self, Stop};
 use crate::settings::{Sources, value};
 
 /// How a node's first status for systemd starts. Its address follows.
@@ -26,10 +26,10 @@ const EXPIRY_CHECK: Duration = Duration::from_secs(6 * 3600);
 #[derive(Args, Clone, Debug, PartialEq)]
 struct NodeFlags {
     /// The folder that `imipctl ca issue` made for this node
-    #[arg(long, value_name = "DIR", display_order = 0)]
+    #[arg(long, value_name = "DIR")]
     identity: PathBuf,
     /// Where the node keeps what it must remember; created if need be
-    #[arg(long, value_name = "DIR", display_order = 0)]
+    #[arg(long, value_name = "DIR")]
     state_dir: PathBuf,
     /// The largest body of a message; give every node the same
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = value::limit)]
@@ -133,6 +133,9 @@ impl<N: Node> Steering<N> {
                 }
             };
             match prompt {
+                Prompt::Stop if lifecycle.is_impatient() => {
+                    exit::at_once("interrupted again, so the drain is cut short")
+                }
                 Prompt::Stop => {
                     tracing::info!("draining");
                     self.handle.terminate();

@@ -14,17 +14,23 @@ use crate::exit::Stop;
 
 /// Room for any list of customers that fits in a hello.
 const MAX_FILE_BYTES: u64 = 8 << 20;
+/// What word processors and web pages put into pasted text, where it looks like TOML and is not.
+const TYPOGRAPHY: [char; 5] = ['\u{A0}', '‘', '’', '“', '”'];
 
 /// The file's settings, in the order of its lines.
 pub(super) fn read(path: &Path, command: &Command) -> Result<Vec<Setting>, Stop> {
     let text = read_text(path).map_err(|cause| Stop::Usage(format!("{}: {cause}", path.display())))?;
-    let place = |offset: usize| {
-        let line = text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1;
-        format!("{}, line {line}", path.display())
-    };
+    let line_index = |offset| text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
+    let place = |offset| format!("{}, line {}", path.display(), line_index(offset) + 1);
     let table = DeTable::parse(&text).map_err(|error| {
-        let place = place(error.span().map_or(0, |span| span.start));
-        Stop::Usage(format!("{place}: {}; write each setting once, as key = \"value\"", error.message()))
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.lines().nth(line_index(offset)).unwrap_or_default();
+        let fix = if line.contains(TYPOGRAPHY) {
+            "the line holds a curly quote or a no-break space, so type it again with plain ones"
+        } else {
+            "write each setting once, as key = \"value\""
+        };
+        Stop::Usage(format!("{}: {}; {fix}", place(offset), error.message()))
     })?;
     let mut entries: Vec<_> = table.into_inner().into_iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);

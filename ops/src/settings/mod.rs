@@ -24,7 +24,7 @@ const CONFIG: &str = "config";
 #[derive(Args, Clone, Debug, PartialEq)]
 pub struct ConfigFlag {
     /// Read settings from this TOML file; IMIP_* variables and flags override it
-    #[arg(long, value_name = "FILE", global = true)]
+    #[arg(long, value_name = "FILE", global = true, display_order = 100)]
     pub config: Option<PathBuf>,
 }
 

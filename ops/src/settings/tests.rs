@@ -104,6 +104,13 @@ fn a_mistake_in_the_file_is_named_with_its_line() {
 }
 
 #[test]
+fn typography_that_looks_like_toml_is_named() {
+    for file in ["state-dir\u{A0}= '/s'", "state-dir = “/s”"] {
+        assert!(load(file, &[], &[]).unwrap_err().contains("a curly quote or a no-break space"), "{file}");
+    }
+}
+
+#[test]
 fn a_mistake_elsewhere_is_one_line_with_the_fix() {
     let refusal = |variables, flags| load("", variables, flags).unwrap_err();
     assert_eq!(refusal(&[], &[]), "missing --state-dir <STATE_DIR>; see sample --help");

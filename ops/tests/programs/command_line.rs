@@ -7,7 +7,7 @@ use std::process::Command;
 
 use imip_wire::{Kind, Message};
 
-use crate::harness::{Cluster, FORUM, Mid, Origin, Process, eventually, own_address, response, run, until};
+use crate::harness::{Cluster, FORUM, LONG_LEASE, Mid, Origin, Process, eventually, own_address, response, run, until};
 
 #[test]
 fn every_command_has_help_with_an_example() {
@@ -156,7 +156,7 @@ fn request_passes_everything_on_and_writes_the_bare_body() {
 #[test]
 fn flush_cleans_what_it_names_through_a_mux_or_a_hub() {
     let cluster = Cluster::new();
-    let [hub] = cluster.hubs("");
+    let [hub] = cluster.hubs(LONG_LEASE);
     let mux = cluster.mux("vic/adm1", &hub, "");
     let (_origin, mut mid) = (Origin::of(&mux, "page", 600), Mid::new(&mux));
     let objects = [FORUM, "vic moeps Calendar 1"];
@@ -194,7 +194,7 @@ fn a_closed_output_ends_a_command_quietly_and_a_full_one_fails_it() {
 #[test]
 fn a_healthy_daemon_logs_no_warning_and_nothing_for_each_request() {
     let cluster = Cluster::new();
-    let [mut hub] = cluster.hubs("--log-format json");
+    let [mut hub] = cluster.hubs(&format!("{LONG_LEASE} --log-format json"));
     let mut mux = cluster.mux("vic/adm1", &hub, "--log-format json");
     let (origin, mut mid) = (Origin::of(&mux, "page", 0), Mid::new(&mux));
     (0..50).for_each(|_| drop(mid.get(FORUM)));

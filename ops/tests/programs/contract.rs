@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use imip_wire::{Kind, Message};
 
-use crate::harness::{Cluster, FORUM, Mid, Origin, code, own_address, request, response, text, until};
+use crate::harness::{Cluster, FORUM, LONG_LEASE, Mid, Origin, code, own_address, request, response, text, until};
 
 #[test]
 fn bodies_cross_two_hubs_whole_over_either_transport_and_any_number_of_threads() {
@@ -25,7 +25,7 @@ fn bodies_cross_two_hubs_whole_over_either_transport_and_any_number_of_threads()
 #[test]
 fn each_hop_caches_and_a_clean_reaches_them_all() {
     let cluster = Cluster::new();
-    let [h1, h2] = cluster.hubs("");
+    let [h1, h2] = cluster.hubs(LONG_LEASE);
     let (web1, vic) = (cluster.mux("snc/web1", &h1, ""), cluster.mux("vic/adm1", &h2, ""));
     let (web2, web3) = (cluster.mux("snc/web2", &h1, ""), cluster.mux("snc/web3", &h2, ""));
     let page = Arc::new(Mutex::new("old"));

@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use crate::harness::{Cluster, Crowd, FORUM, Mid, Origin, code, eventually, own_address, until};
+use crate::harness::{Cluster, Crowd, FORUM, LONG_LEASE, Mid, Origin, code, eventually, own_address, until};
 
 #[test]
 fn customers_change_under_traffic_and_the_cache_stays_warm() {
     let cluster = Cluster::new();
-    let [mut hub] = cluster.hubs("");
+    let [mut hub] = cluster.hubs(LONG_LEASE);
     let settings = cluster.path("mux.toml");
     fs::write(&settings, "customer = ['moeps']").unwrap();
     let (mut vic, snc) = (cluster.mux("vic/adm1", &hub, "--config mux.toml"), cluster.mux("snc/web1", &hub, ""));

@@ -8,7 +8,9 @@ use imip_client::{Offer, Request, Response, blocking};
 use imip_wire::{Kind, Message};
 use rustix::process::Signal;
 
-use crate::harness::{Cluster, Crowd, FORUM, Mid, Node, Origin, code, eventually, request, response, text, until};
+use crate::harness::{
+    Cluster, Crowd, FORUM, Mid, Node, Origin, code, eventually, own_address, request, response, text, until,
+};
 
 /// Short enough to keep the tests quick, long enough for a loaded machine.
 const LEASE: &str = "--lease 1";
@@ -97,7 +99,7 @@ fn reconnect_loses_and_repeats_nothing_and_says_when_it_cannot() {
         until("the mux has moved", || cluster.server(&h1, server).is_some_and(|it| it.hub.as_str() == to.name));
         shop.crowd.progress();
     }
-    let nobody = crate::harness::own_address();
+    let nobody = own_address();
     cluster.control(&h1, &format!("reconnect vic/adm1 --to {nobody}")).fails(1, &nobody.to_string());
     cluster.control(&h1, &format!("reconnect tas/none --to {}", h2.address)).fails(1, "tas/none");
     assert_eq!(cluster.server(&h1, "vic/adm1").unwrap().hub.as_str(), "h1");
@@ -125,6 +127,22 @@ fn a_drain_waits_for_an_answer_but_no_longer_than_it_is_told() {
         }
         assert_eq!(vic.wait(), Some(0));
     }
+}
+
+#[test]
+fn only_a_repeated_ctrl_c_cuts_a_drain_short() {
+    let cluster = Cluster::new();
+    let [hub] = cluster.hubs("");
+    let mut mux = cluster.mux("vic/adm1", &hub, "");
+    let (mut server, mut mid) = (Mid::serving(&mux, "order", 1), Mid::new(&mux));
+    mid.begin(request("order", "vic"));
+    server.receive();
+    for times in 1..=2 {
+        mux.signal(Signal::TERM);
+        until("the signal is taken", || mux.log().matches("INFO draining").count() >= times);
+    }
+    until("the mux has given up", || !mux.signal_if_running(Signal::INT));
+    assert_eq!(mux.wait(), Some(1));
 }
 
 #[test]

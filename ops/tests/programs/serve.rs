@@ -7,7 +7,9 @@ use std::os::unix::fs::symlink;
 
 use rustix::process::Signal;
 
-use crate::harness::{Cluster, FORUM, Mid, Node, Process, code, eventually, own_address, request, text, until};
+use crate::harness::{
+    Cluster, FORUM, LONG_LEASE, Mid, Node, Process, code, eventually, own_address, request, text, until,
+};
 
 const FILE: &str = "site/moeps/MiniForum/1004";
 
@@ -22,8 +24,12 @@ struct Sites {
 
 impl Sites {
     fn new() -> Self {
+        Self::with_hub("")
+    }
+
+    fn with_hub(flags: &str) -> Self {
         let cluster = Cluster::new();
-        let [hub] = cluster.hubs("");
+        let [hub] = cluster.hubs(flags);
         let (vic, snc) = (cluster.mux("vic/adm1", &hub, ""), cluster.mux("snc/web1", &hub, ""));
         Self { mid: Mid::new(&snc), vic, _snc: snc, hub, cluster }
     }
@@ -84,7 +90,7 @@ fn every_kind_of_change_to_a_folder_is_cleaned() {
 
 #[test]
 fn a_change_cleans_no_other_file() {
-    let mut sites = Sites::new();
+    let mut sites = Sites::with_hub(LONG_LEASE);
     sites.write(FILE, "old");
     sites.write("site/moeps/MiniForum/1005", "other");
     let _serve = sites.serve(&["--dir", "site"]);

@@ -20,15 +20,15 @@ use crate::exit::{Stop, print};
 const IDENTIFIER: &str = "vic moeps MiniForum 1004";
 const KEY: &str = "MiniForum 1004";
 const FILE: &str = "moeps/MiniForum/1004";
-const VERSIONS: [&str; 3] = ["The picnic is on Friday.", "The picnic has moved to Sunday.", "Rain. No picnic."];
+const VERSIONS: [&str; 3] = ["Picnic on Friday.", "Picnic on Sunday.", "No picnic: rain."];
 const HITS: usize = 1000;
 /// Time to read a scene before the next, when someone is watching.
 const BREATH: Duration = Duration::from_millis(1200);
 /// How long it waits for a cache to work.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-const PICTURE: &str = "   reader ─ mux snc/web1 ═══ h1 ═══════ h3 ═══ mux vic/adm1 ─ imipctl serve --dir
-                              ╚═══ h2 ═══╝";
+const PICTURE: &str = "   reader ─── mux snc/web1 ═══ h1 ════════ h3 ═══ mux vic/adm1 ─── files
+                                ╚═══ h2 ═══╝";
 
 /// The cluster once it runs, and the two mids that act in it.
 struct Stage<'a> {
@@ -56,7 +56,7 @@ pub(in crate::ctl) async fn demo() -> Result<(), Stop> {
     };
     outcome.and(cluster.close(Duration::ZERO).await)?;
     print(format_args!(
-        "\n{} Everything is stopped and removed. For a cluster to play with, run: {} up\n",
+        "\n{} Everything is stopped and removed.\nFor a cluster to play with, run: {} up\n",
         paint(STRONG, "No read failed, and none was stale."),
         super::own_command()
     ))
@@ -70,11 +70,11 @@ async fn play(cluster: &mut Cluster) -> Result<(), Stop> {
     let mut stage = Stage::set(cluster).await?;
 
     scene(format_args!("2. The reader in snc asks for a file in vic: object {IDENTIFIER}")).await?;
-    let miss = stage.show_read().await?;
-    let hit = stage.show_hits().await?;
-    remark(format_args!("A hit is {:.0} times as fast here: it never leaves the server.", miss.div_duration_f64(hit)))?;
+    stage.show_read().await?;
+    stage.show_hits().await?;
+    remark("A hit never leaves the reader's server.")?;
 
-    scene("3. The file changes, and four caches hold the old one").await?;
+    scene("3. The file changes while every hop has the old one cached").await?;
     stage.edit(VERSIONS[1]).await?;
     remark("Once a clean is confirmed, no cache anywhere can answer with the old file.")?;
     stage.show_read().await?;
@@ -139,19 +139,18 @@ impl<'a> Stage<'a> {
         Ok(Reading { took, cache: response.cache_hit().map(str::to_owned) })
     }
 
-    async fn show_read(&self) -> Result<Duration, Stop> {
+    async fn show_read(&self) -> Result<(), Stop> {
         let Reading { took, cache } = self.read().await?;
         let (label, source) = match cache {
             Some(node) => (paint(GOOD, "hit"), format!("from the cache of {node}")),
             None if self.current == VERSIONS[0] => (paint(WARNING, "miss"), "from the file".to_owned()),
             None => (paint(WARNING, "fresh"), "from the file".to_owned()),
         };
-        line(label, Some(took), format_args!("{:?} {}", self.current, paint(FAINT, source)))?;
-        Ok(took)
+        line(label, Some(took), format_args!("{:?} {}", self.current, paint(FAINT, source)))
     }
 
     /// Shows the median of many hits in the reader's own mux.
-    async fn show_hits(&self) -> Result<Duration, Stop> {
+    async fn show_hits(&self) -> Result<(), Stop> {
         let (mux, started, mut times) = (self.reader.server().to_string(), Instant::now(), Vec::new());
         while times.len() < HITS {
             if started.elapsed() > PATIENCE {
@@ -162,8 +161,7 @@ impl<'a> Stage<'a> {
         }
         let median = *times.select_nth_unstable(HITS / 2).1;
         let source = paint(FAINT, format_args!("from {mux}, median of {HITS}"));
-        line(paint(GOOD, "hit"), Some(median), format_args!("{:?} {source}", self.current))?;
-        Ok(median)
+        line(paint(GOOD, "hit"), Some(median), format_args!("{:?} {source}", self.current))
     }
 
     /// `serve --dir` sends a clean by itself. The editor sends one too, as a program does that must know when its

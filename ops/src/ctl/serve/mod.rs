@@ -140,11 +140,15 @@ impl ServeArgs {
 
         lifecycle.stop_asked().await;
         origin.settle().await;
+        let impatience = async {
+            while !lifecycle.is_impatient() {
+                lifecycle.stop_asked().await;
+            }
+        };
         tokio::select! {
-            () = client.drain(self.timeout) => {}
-            () = lifecycle.stop_asked() => {}
+            () = client.drain(self.timeout) => Ok(()),
+            () = impatience => Err(Stop::failed("interrupted again, so the requests in hand are given up")),
         }
-        Ok(())
     }
 }
 

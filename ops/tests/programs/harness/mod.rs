@@ -21,6 +21,9 @@ pub(crate) use self::process::{Finished, Process, program, run};
 /// The identifier that tests ask for when any will do.
 pub(crate) const FORUM: &str = "vic moeps MiniForum 1004";
 
+/// For the hubs of a test that counts on a cache staying warm, even if a loaded machine stalls a daemon.
+pub(crate) const LONG_LEASE: &str = "--lease 10";
+
 /// How long anything is waited for. Only a failing test waits it out.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 

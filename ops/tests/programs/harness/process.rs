@@ -74,8 +74,12 @@ impl Process {
     }
 
     pub(crate) fn signal(&mut self, signal: Signal) {
-        assert!(self.is_running(), "{} has ended", self.log.display());
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        assert!(self.signal_if_running(signal), "{} has ended", self.log.display());
+    }
+
+    /// False if it has ended. Until that has been seen here, its id cannot be another process's.
+    pub(crate) fn signal_if_running(&mut self, signal: Signal) -> bool {
+        self.is_running() && kill_process(Pid::from_child(&self.child), signal).is_ok()
     }
 
     pub(crate) fn is_running(&mut self) -> bool {
