@@ -1,10 +1,12 @@
-//! Living within the limit on open files.
+//! File descriptors: watching them, and living within their limit.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 
 use crate::throttle::Throttle;
 
@@ -13,6 +15,12 @@ const RESERVE: u64 = 32;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) const EXHAUSTED: &str = "out of file descriptors; raise the daemon's limit (ulimit -n, LimitNOFILE)";
+
+/// Has the runtime watch a socket of the standard library, and for nothing but `interest`.
+#[allow(deprecated, reason = "its successor is unsafe only for types that, unlike these, can swap their descriptor")]
+pub(crate) fn watch<S: AsRawFd>(socket: S, interest: Interest) -> io::Result<AsyncFd<S>> {
+    AsyncFd::with_interest(socket, interest)
+}
 
 /// Raises the soft limit, often a mere 1024, to the hard one.
 pub(crate) fn raise_limit() {

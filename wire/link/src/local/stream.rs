@@ -13,9 +13,8 @@ use rustix::net::{SendAncillaryBuffer, SendFlags};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use crate::descriptors::watch;
 use crate::pipe::{Pipe, write_slices};
-
-type Watch = AsyncFd<Arc<UnixStream>>;
 
 /// A Unix stream that is watched for room to write only once it has lacked some.
 ///
@@ -24,7 +23,7 @@ type Watch = AsyncFd<Arc<UnixStream>>;
 pub(super) struct LocalPipe {
     socket: Arc<UnixStream>,
     /// Absent only if the runtime has refused to watch the socket.
-    watch: Option<Watch>,
+    watch: Option<AsyncFd<Arc<UnixStream>>>,
     watches_writes: bool,
 }
 
@@ -32,7 +31,7 @@ impl LocalPipe {
     /// `socket` must not block.
     pub(super) fn new(socket: UnixStream) -> io::Result<Self> {
         let socket = Arc::new(socket);
-        Ok(Self { watch: Some(watch(&socket, Interest::READABLE)?), socket, watches_writes: false })
+        Ok(Self { watch: Some(watch(socket.clone(), Interest::READABLE)?), socket, watches_writes: false })
     }
 
     /// Ready when there may be more room to write than when this was last ready; true if there never will be.
@@ -40,7 +39,7 @@ impl LocalPipe {
         if !self.watches_writes {
             self.watches_writes = true;
             self.watch = None;
-            self.watch = Some(watch(&self.socket, Interest::READABLE | Interest::WRITABLE)?);
+            self.watch = Some(watch(self.socket.clone(), Interest::READABLE | Interest::WRITABLE)?);
             // The old watch has taken the reader's waker with it.
             cx.waker().wake_by_ref();
         }
@@ -48,11 +47,6 @@ impl LocalPipe {
         event.clear_ready();
         Poll::Ready(Ok(event.ready().is_write_closed()))
     }
-}
-
-#[allow(deprecated, reason = "its successor is unsafe only for types that, unlike a UnixStream, can swap descriptors")]
-fn watch(socket: &Arc<UnixStream>, interest: Interest) -> io::Result<Watch> {
-    AsyncFd::with_interest(socket.clone(), interest)
 }
 
 impl Pipe for LocalPipe {

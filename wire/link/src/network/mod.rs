@@ -12,6 +12,7 @@ mod handshake;
 mod quic;
 mod resolve;
 mod tls;
+mod udp;
 
 use std::io;
 use std::net::SocketAddr;

@@ -17,10 +17,10 @@ use quinn::{
 };
 use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
-use rustix::net::sockopt;
 
 use super::congestion::CappedCubicFactory;
 use super::handshake::Judge;
+use super::udp::{MAX_PACKET_BYTES, Socket};
 use super::{READY, Setback, established, expect_byte};
 use crate::pipe::{CLOSED_BY_PEER, Established, Pipe};
 use crate::{Certificate, Credentials};
@@ -29,9 +29,6 @@ use crate::{Certificate, Credentials};
 const LANE_WINDOW_BYTES: u32 = 4 << 20;
 /// More than all lanes can use together, so that a stuck one takes nothing from the others.
 const LINK_WINDOW_BYTES: u32 = 4 * LANE_WINDOW_BYTES;
-/// Packets grow to this size where the path allows. Quinn sends ten in one call, which must stay below 64 KiB.
-const MAX_PACKET_BYTES: u16 = 6500;
-const UDP_BUFFER_BYTES: usize = 4 << 20;
 /// Only decides how soon a lost first packet is sent again.
 const INITIAL_RTT: Duration = Duration::from_millis(25);
 /// Daemons notice a silent peer by their heartbeats, far sooner. This is for links that have none.
@@ -61,11 +58,8 @@ fn endpoint(
     mut config: EndpointConfig,
     server: Option<quinn::ServerConfig>,
 ) -> io::Result<Endpoint> {
-    // The kernel grants what `net.core.rmem_max` and `wmem_max` allow.
-    sockopt::set_socket_recv_buffer_size(&socket, UDP_BUFFER_BYTES)?;
-    sockopt::set_socket_send_buffer_size(&socket, UDP_BUFFER_BYTES)?;
     config.max_udp_payload_size(MAX_PACKET_BYTES).map_err(io::Error::other)?;
-    Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
+    Endpoint::new_with_abstract_socket(config, server, Arc::new(Socket::new(socket)?), Arc::new(quinn::TokioRuntime))
 }
 
 fn server_config(judge: &Arc<Judge>) -> io::Result<quinn::ServerConfig> {
