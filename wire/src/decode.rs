@@ -152,7 +152,7 @@ impl Decoder {
             failure = Some(Code::TOO_LARGE.because(cause));
         }
         if let Some(failure) = failure {
-            self.state = State::Skip { bytes: length };
+            self.state = if length == 0 { State::IDLE } else { State::Skip { bytes: length } };
             return Some(Err(fault(message, failure, false)));
         }
         let length = length as usize;

@@ -118,7 +118,7 @@ pub trait Machine {
     fn deadline(&self) -> Instant;
 
     /// False while a link has so much outstanding that it must be slowed down. The driver then holds back that link's
-    /// messages and stops reading it, and asks again after later events.
+    /// messages and stops reading it, and asks again after later events. A control lane is never held back.
     fn accepts_input(&self, link: LinkId) -> bool;
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use foldhash::HashMap;
-use imip_wire::machine::{Action, DialId, Event, LinkId, Machine, Peer};
+use imip_wire::machine::{Action, DialError, DialId, Event, LinkId, Machine, Peer};
 use imip_wire::{Address, Code, Fault, Instant, Kind, Lane, Message, Now};
 use tokio::sync::{Notify, mpsc};
 
@@ -169,7 +169,7 @@ impl<M: Machine> Switchboard<M> {
         // The revocation list may have changed during the handshake.
         if self.exited || self.is_revoked(certificate.as_deref()) {
             if let Some(dial) = dial {
-                self.tell(Event::DialFailed(dial, imip_wire::machine::DialError::Failed(REVOKED.to_owned())));
+                self.tell(Event::DialFailed(dial, DialError::Failed(REVOKED.to_owned())));
             }
             return None;
         }

@@ -45,7 +45,13 @@ pub(super) struct Handshaken {
 }
 
 pub(super) async fn connect(address: SocketAddr, credentials: &Credentials) -> Result<Handshaken, Setback> {
-    let (judge, socket) = (Judge::new(credentials), prepare(TcpStream::connect(address).await?)?);
+    let socket = TcpStream::connect(address).await.map_err(|error| match error.kind() {
+        ErrorKind::ConnectionRefused => {
+            io::Error::other("connection refused; check the address, and that a hub runs there")
+        }
+        _ => error,
+    })?;
+    let (judge, socket) = (Judge::new(credentials), prepare(socket)?);
     let connecting = TlsConnector::from(judge.client_config()?).connect(address.ip().into(), socket);
     let stream = connecting.await.map_err(|error| explain(&judge, error))?.into();
     Ok(Handshaken { stream, address, peer: judge.other_hub()?, judge })

@@ -107,6 +107,15 @@ fn input_that_ends_inside_a_message_is_a_fault() {
 }
 
 #[test]
+fn a_faulty_message_that_is_whole_leaves_nothing_unfinished() {
+    let node = node();
+    let (mut mid, _) = node.mid();
+    mid.stream().write_all(b"request . 1\nno colon\n\n").unwrap();
+    mid.stream().shutdown(Shutdown::Write).unwrap();
+    assert!(matches!([node.event(), node.event()], [Event::Malformed(..), Event::InputEnded(_)]));
+}
+
+#[test]
 fn what_a_mid_sent_before_it_left_is_read_even_after_a_write_has_failed() {
     let node = node();
     let (mut mid, link) = node.mid();

@@ -13,7 +13,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::rig::{Authority, Mid, Node, PATIENCE, TRANSPORTS, admin, block_on, echo, hub, mux};
 
-pub(crate) fn transport_of(peer: &Peer) -> Transport {
+fn transport_of(peer: &Peer) -> Transport {
     match peer {
         Peer::Remote { transport, .. } => *transport,
         Peer::Local { .. } => panic!("expected a remote peer"),
@@ -103,7 +103,7 @@ fn tls_takes_over_where_udp_does_not_pass() {
     assert_eq!(near.received().answers(), Some(1));
 }
 
-/// Passes UDP between one dialler and whatever `target` holds. Nothing listens on its TCP port.
+/// Passes UDP between one dialler and whatever `target` holds.
 fn udp_relay(target: Arc<Mutex<SocketAddr>>) -> SocketAddr {
     let [outer, inner] = [(); 2].map(|()| Arc::new(UdpSocket::bind("127.0.0.1:0").unwrap()));
     let (address, dialler) = (outer.local_addr().unwrap(), Arc::new(Mutex::new(outer.local_addr().unwrap())));
@@ -127,10 +127,9 @@ fn a_restarted_hub_resets_the_quic_connections_that_it_has_forgotten() {
     let authority = Authority::new();
     let credentials = authority.credentials(&hub("h1"));
     let [before, after] = [(); 2].map(|()| Node::start(credentials.clone(), |_| ()));
-    let near = authority.node(&mux("vic/adm1"), |_| ());
+    let near = authority.node(&mux("vic/adm1"), |config| config.transport = Some(Transport::Quic));
     let target = Arc::new(Mutex::new(before.address));
-    let (link, peer) = near.dial(udp_relay(target.clone())).unwrap();
-    assert_eq!(transport_of(&peer), Transport::Quic);
+    let (link, _) = near.dial(udp_relay(target.clone())).unwrap();
     *target.lock().unwrap() = after.address;
     near.send(link, [echo(1, 100)]);
     let (_, reason) = near.closed();
