@@ -38,6 +38,7 @@ mod call;
 mod client;
 mod connection;
 mod driver;
+pub mod ecs;
 mod error;
 mod exchange;
 pub mod its;
