@@ -17,6 +17,8 @@ use clap::{Command, CommandFactory};
 pub fn commands() -> Vec<Command> {
     vec![
         ctl::CtlFlags::command(),
+        imip_ecs::cli::Ecs::command(),
+        imip_ecs::cli::Ecstool::command(),
         its::ItsFlags::command(),
         node::hub::HubFlags::command(),
         node::mux::MuxFlags::command(),

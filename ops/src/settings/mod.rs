@@ -54,6 +54,11 @@ impl Sources {
         self.arguments.first().map_or(OsStr::new(""), OsString::as_os_str)
     }
 
+    /// A command line alone, for a program whose flags are orders rather than settings.
+    pub fn of_arguments(arguments: Vec<OsString>) -> Self {
+        Self { arguments, variables: Vec::new() }
+    }
+
     /// Reads the settings. The file is read anew at each call, which is how a daemon reloads.
     ///
     /// `--help` and `--version` are printed here, and end in [`Stop::Early`].

@@ -1,0 +1,88 @@
+//! What an administrator does when messages do not flow by themselves.
+
+use super::{Node, state};
+use crate::clock;
+use crate::error::{Result, fail};
+use crate::folder::Lock;
+use crate::message::{Position, Span, Tag};
+use crate::name::NodeName;
+use crate::note::Note;
+use crate::packet::MAX_SPANS;
+use crate::sequencer::Way;
+use crate::store::Errand;
+
+/// Leaves an errand for the daemon, and returns the words for when it runs.
+fn leave(node: &Node, name: &NodeName, errand: &Errand) -> Result<&'static str> {
+    node.store.write(|| node.store.partner(name).and_then(|_| node.store.add_errand(name, errand)))?;
+    Ok(if Lock::daemon(&node.folder.path)?.is_some() { "" } else { " once ECS is started" })
+}
+
+pub(super) fn request(node: &mut Node, name: &NodeName, spans: Vec<Span>) -> Result<()> {
+    if spans.len() > MAX_SPANS {
+        fail!("ask for at most {MAX_SPANS} ranges at a time");
+    }
+    let list = Span::list(&spans);
+    let when = leave(node, name, &Errand::ReSend(spans))?;
+    node.done("RE_SEND", format!("{name} is asked for {list}{when}"))
+}
+
+pub(super) fn resync(node: &mut Node, name: &NodeName) -> Result<()> {
+    let when = leave(node, name, &Errand::Resync)?;
+    node.done("RE_SYNC", format!("this node and {name} get in step{when}; ecs.err names any message that is given up"))
+}
+
+pub(super) fn skip(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Result<()> {
+    let skipped = node.store.update(name, |partner| {
+        let due = Span { first: partner.counters.processed + 1, last: partner.counters.received.seq };
+        let Some(next) = node.store.messages(name, Way::In, due).next().transpose()?.map(|next| next.label.seq) else {
+            fail!("no message from {name} waits to be processed");
+        };
+        if let Some(seq) = seq.filter(|seq| *seq != next) {
+            fail!("the next message from {name} is {next}, not {seq}; only that one can be skipped");
+        }
+        partner.counters.processed = next;
+        Ok(next)
+    })?;
+    node.done("SKIPPED", format!("skipped message {skipped} from {name}; to read it: ecs mbox in {name}:{skipped}"))
+}
+
+/// Treats `seq` as a message that arrived, by the same rules, but has no bytes to give to the application.
+pub(super) fn register(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Result<()> {
+    let text = node.store.revise(name, |partner| {
+        let counters = &mut partner.counters;
+        counters.hearsay.last_in = clock::epoch_seconds();
+        let next = counters.received.seq + 1;
+        Ok(match seq {
+            None => format!("registered a sign of life from {name}"),
+            Some(seq) if seq < next => format!("message {seq} from {name} is a duplicate; the next is {next}"),
+            Some(seq) if seq == next => {
+                counters.received = Position { seq, link: Tag::ANY };
+                if counters.processed + 1 == seq {
+                    counters.processed = seq;
+                }
+                format!("registered message {seq} from {name}; the application will not get it")
+            }
+            Some(seq) => {
+                counters.hearsay.announced = counters.hearsay.announced.max(seq);
+                format!("message {seq} from {name} is early; {} count as missing", Span { first: next, last: seq })
+            }
+        })
+    })?;
+    node.done("REGISTERED", text)
+}
+
+pub(super) fn check(node: &mut Node) -> Result<()> {
+    for partner in node.store.partners()? {
+        let name = &partner.name;
+        leave(node, name, &Errand::Check)?;
+        let heard = format!("last heard: {}", state::time_or_never(partner.counters.hearsay.last_in));
+        let missing = Some(state::missing(node, &partner)?).filter(|spans| !spans.is_empty());
+        let missing = missing.map(|spans| format!("; missing {}", Span::list(&spans))).unwrap_or_default();
+        let is_silent = state::is_silent(&partner, &node.folder.config);
+        let text = format!("{name} is {}; {heard}{missing}", if is_silent { "silent" } else { "not overdue" });
+        node.console.say(&text)?;
+        node.journal
+            .record(&node.store, [if is_silent { Note::problem("SILENT", text) } else { Note::event("CHECK", text) }]);
+    }
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! Decides whether to believe what comes from other nodes, and passes it to the sequencer.
+
+use bytes::Bytes;
+use imip_client::{Code, Failure, Request, Response, ecs};
+
+use super::engine::{Peers, Turn};
+use super::peer::Peer;
+use crate::error::{Error, Result, excerpt};
+use crate::message::{Span, Tag};
+use crate::name::NodeName;
+use crate::note::Note;
+use crate::packet::{Content, MAX_PACKET_BYTES, Packet};
+use crate::sequencer::Miss;
+use crate::store::{Aside, Shelf};
+
+/// Handles a packet that another node sent, and returns the answer.
+pub(super) fn request(turn: &mut Turn, peers: &mut Peers, request: &Request) -> Result<Result<Response, Failure>> {
+    let Some((sender, numbers)) = request.field("subject").and_then(read_subject) else {
+        return Ok(Err(Code::MALFORMED.because("an ECS packet needs a subject: MARK:SENDER or MARK:SENDER:SEQ_NUM")));
+    };
+    let from = request.from().unwrap_or("nowhere");
+    let Some(peer) = peers.get_mut(&sender) else {
+        return keep_stranger(turn, Aside::new(sender, numbers, from), request.body()).map(Err);
+    };
+    let Packet { nonce, content, .. } = match believe(turn, peer, from, request.body().clone()) {
+        Ok(packet) => packet,
+        Err(refusal) => return Ok(Err(refusal)),
+    };
+    let ready = peer.step(turn, |sequencer, step| sequencer.receive(step, content))?;
+    let answer = peer.seal(turn, nonce, Content::Ready(ready));
+    Ok(answer
+        .map(Response::new)
+        .map_err(|error| Code::FORBIDDEN.because(format!("the answer cannot be signed: {error}"))))
+}
+
+/// Handles the outcome of a packet that this node sent.
+pub(super) fn answer(turn: &mut Turn, peer: &mut Peer, nonce: Tag, answer: Result<Response, Failure>) -> Result<()> {
+    let name = &peer.row.name;
+    let mut problem = |text: String| {
+        turn.notes.push(Note::problem("REFUSED", &text));
+        Miss::Failed(text)
+    };
+    let ready = match answer {
+        Err(failure) if failure.code == ecs::UNKNOWN_NODE => Err(Miss::Unknown),
+        Err(failure) if [Code::FORBIDDEN, Code::TOO_LARGE, ecs::STORE_FAILED].contains(&failure.code) => {
+            Err(problem(format!("{name} does not take this node's packets: {}", failure.message)))
+        }
+        Err(failure) => Err(Miss::Failed(failure.message)),
+        Ok(response) => {
+            let ready = peer.open(turn, response.into_body()).and_then(|packet| match packet.content {
+                Content::Ready(ready) if packet.nonce == nonce => Ok(ready),
+                _ => Err(Error::new("it answers something else")),
+            });
+            ready.map_err(|error| {
+                turn.notes.push(Note::problem("REFUSED", format!("an answer from {name} is refused: {error}")));
+                Miss::Failed(format!("its answer is refused: {error}"))
+            })
+        }
+    };
+    peer.step(turn, |sequencer, step| sequencer.answered(step, nonce, ready))
+}
+
+/// Takes in what was kept from nodes that have since been added.
+pub(super) fn admit_strangers(turn: &mut Turn, peers: &mut Peers) -> Result<()> {
+    for kept in turn.store.shelf(Shelf::Strangers)? {
+        let Some(peer) = peers.get_mut(&kept.node) else { continue };
+        let body = Bytes::from(turn.store.aside_body(Shelf::Strangers, kept.slot)?);
+        turn.store.remove_aside(Shelf::Strangers, kept.slot)?;
+        match believe(turn, peer, &kept.remark, body.clone()) {
+            Ok(packet) => _ = peer.step(turn, |sequencer, step| sequencer.receive(step, packet.content))?,
+            Err(refusal) => {
+                _ = turn.store.put_aside(Shelf::Trash, &Aside { remark: refusal.message, ..kept }, &body)?
+            }
+        }
+    }
+    Ok(())
+}
+
+fn read_subject(subject: &str) -> Option<(NodeName, Option<Span>)> {
+    let mut words = subject.splitn(3, ':').skip(1);
+    Some((words.next()?.parse().ok()?, words.next().map(str::parse).transpose().ok()?))
+}
+
+fn believe(turn: &mut Turn, peer: &Peer, from: &str, body: Bytes) -> Result<Packet, Failure> {
+    let name = &peer.row.name;
+    let packet = if [&peer.row.addr, &peer.row.addr_r].into_iter().any(|address| address.to_string() == from) {
+        peer.open(turn, body)
+    } else {
+        Err(Error::new(format!("that is not its address; if it has moved: ecstool -m {name} {}", excerpt(from))))
+    };
+    packet.map_err(|error| {
+        let text = format!("a packet from {name} at {} is refused: {error}", excerpt(from));
+        turn.notes.push(Note::problem("REFUSED", &text));
+        Code::FORBIDDEN.because(text)
+    })
+}
+
+/// Keeps an unknown node's messages unopened, since there is neither an address nor a key to check them against.
+fn keep_stranger(turn: &mut Turn, aside: Aside, body: &[u8]) -> Result<Failure> {
+    let Aside { node, remark: from, .. } = &aside;
+    let text = format!("the unknown node {node} calls from {from}; to take its messages: ecstool -a {node} {from}");
+    turn.notes.push(Note::problem("UNKNOWN_NODE", text));
+    if aside.numbers.is_none() {
+        turn.store.put_aside(
+            Shelf::Trash,
+            &Aside::new(node.clone(), None, &format!("unknown node at {from}")),
+            body,
+        )?;
+    } else if body.len() > MAX_PACKET_BYTES || !turn.store.put_aside(Shelf::Strangers, &aside, body)? {
+        return Ok(Code::OVERLOADED.because(format!("it does not know {node} yet, and has no room to keep more")));
+    }
+    Ok(ecs::UNKNOWN_NODE.because(format!("there is no node {node} here")))
+}

@@ -1,0 +1,221 @@
+//! One partner, as the running daemon sees it.
+
+use std::time::Duration;
+
+use imip_client::Request;
+use imip_wire::{Instant, MAX_TIMEOUT, Now};
+
+use super::Verb;
+use super::backup::Copying;
+use super::engine::{Job, Turn};
+use super::msg_proc::Processing;
+use crate::config::{AckWhen, Config};
+use crate::error::{Error, Result, fail};
+use crate::message::{Span, Tag};
+use crate::note::Note;
+use crate::openpgp::{self, Keys, PublicKey};
+use crate::packet::{Content, MAX_PACKET_BYTES, Packet};
+use crate::sequencer::{Counters, Miss, Sequencer, Step, Timing, Transmit, Way};
+use crate::store::{Account, Damaged, Errand, Partner, Store};
+
+/// A meta-message is small, so a partner that takes longer is better tried at its other address.
+const META_TIMEOUT: Duration = Duration::from_secs(5);
+/// So many old messages of a mailbox are removed in one turn.
+const TRIM_STEP: u64 = 2000;
+
+pub(super) struct Peer {
+    pub row: Partner,
+    pub sequencer: Sequencer,
+    pub processing: Processing,
+    pub copying: Copying,
+    /// The row as it is on disk, and whether this turn has written it.
+    saved: Partner,
+    is_written: bool,
+    key: Option<Result<PublicKey>>,
+    /// Up to where `in` and the out-mailbox are being trimmed, and will be after the next housekeeping. The lag keeps
+    /// a message's id for as long as a mid may repeat its request.
+    trim: [[u64; 2]; 2],
+}
+
+impl Peer {
+    pub(super) fn new(row: Partner, config: &Config, now: Now) -> Self {
+        Self {
+            sequencer: Sequencer::new(Timing { t_chk: config.t_chk, t_scn: config.t_scn }, Tag::random().0, now),
+            processing: Processing::default(),
+            copying: Copying::default(),
+            key: row.public_key.as_deref().map(PublicKey::from_bytes),
+            saved: row.clone(),
+            is_written: false,
+            trim: Default::default(),
+            row,
+        }
+    }
+
+    /// Takes the row as a command left it. Returns whether it was revised.
+    pub(super) fn reload(&mut self, mut row: Partner) -> bool {
+        let is_revised = row.revision != self.row.revision;
+        self.saved = row.clone();
+        if is_revised {
+            self.key = row.public_key.as_deref().map(PublicKey::from_bytes);
+            self.trim = Default::default();
+            self.sequencer.restart();
+        } else {
+            row.counters.hearsay = self.row.counters.hearsay;
+        }
+        self.row = row;
+        is_revised
+    }
+
+    /// Writes the row if it has changed. Hearsay alone is not worth a sync of its own.
+    pub(super) fn save(&mut self, store: &Store, with_hearsay: bool) -> Result<()> {
+        let troubles = [self.sequencer.trouble(), self.copying.trouble(), self.processing.trouble()];
+        self.row.trouble =
+            Some(troubles.into_iter().flatten().collect::<Vec<_>>().join("; ")).filter(|it| !it.is_empty());
+        let firm = |row: &Partner| (Counters { hearsay: Default::default(), ..row.counters }, row.copied);
+        self.is_written = if with_hearsay { self.row != self.saved } else { firm(&self.row) != firm(&self.saved) };
+        if self.is_written { store.save_partner(&self.row) } else { Ok(()) }
+    }
+
+    pub(super) fn committed(&mut self) {
+        if std::mem::take(&mut self.is_written) {
+            self.saved.clone_from(&self.row);
+        }
+        self.processing.committed();
+        self.copying.committed();
+    }
+
+    pub(super) fn rolled_back(&mut self) {
+        self.row.clone_from(&self.saved);
+        self.is_written = false;
+        self.sequencer.restart();
+        self.processing.rolled_back();
+        self.copying.rolled_back();
+    }
+
+    /// Runs the sequencer on this partner's share of the store.
+    pub(super) fn step<T>(&mut self, turn: &mut Turn, run: impl FnOnce(&mut Sequencer, &mut Step<Account>) -> T) -> T {
+        let Partner { name, counters, .. } = &mut self.row;
+        let ledger = Account { store: turn.store, node: name, counters };
+        run(&mut self.sequencer, &mut Step { now: turn.now, partner: name, ledger, notes: &mut turn.notes })
+    }
+
+    pub(super) fn run_errand(&mut self, turn: &mut Turn, errand: Errand) {
+        self.step(turn, |sequencer, step| match errand {
+            Errand::Check => sequencer.check(),
+            Errand::Resync => sequencer.resync(step),
+            Errand::ReSend(spans) => sequencer.request(spans),
+        });
+    }
+
+    pub(super) fn replace(&mut self, turn: &mut Turn, Damaged(label): Damaged) -> Result<()> {
+        self.step(turn, |sequencer, step| sequencer.replace_damaged(step, label))
+    }
+
+    /// The messages that the application may have now: accepted, copied if need be, and not yet processed.
+    pub(super) fn due(&self, config: &Config) -> Span {
+        let Counters { received, processed, .. } = self.row.counters;
+        let last = if config.bck_dir.is_some() { received.seq.min(self.row.copied) } else { received.seq };
+        Span { first: processed + 1, last }
+    }
+
+    /// What `ecs ack_all`, `ecs archive` and `ecs clean_outboxes` do by hand, for a node that never archives.
+    pub(super) fn acknowledge_and_trim(&mut self, turn: &mut Turn, is_housekeeping: bool) -> Result<()> {
+        let (config, store) = (&turn.folder.config, turn.store);
+        if config.ack_when != AckWhen::Processed {
+            return Ok(());
+        }
+        let Partner { name, counters, .. } = &mut self.row;
+        counters.acknowledged = counters.processed;
+        let allowed = [counters.processed, counters.hearsay.ack_seq].map(|seq| seq.saturating_sub(config.ack_thres));
+        if is_housekeeping {
+            self.trim = [self.trim[1], allowed];
+        }
+        for (at, way) in [Way::In, Way::Out].into_iter().enumerate() {
+            let target = self.trim[0][at].min(allowed[at]);
+            let oldest = if target > 0 { store.message_from(name, way, 1)? } else { None };
+            let Some(oldest) = oldest.filter(|oldest| oldest.label.seq <= target) else {
+                self.trim[0][at] = 0;
+                continue;
+            };
+            store.retire(name, way, target.min(oldest.label.seq + TRIM_STEP))?;
+            turn.wake_at(Instant::ZERO);
+        }
+        Ok(())
+    }
+
+    /// Turns all that the sequencer wants sent into jobs. `no_mux` says why none can be sent, if none can.
+    pub(super) fn transmit(&mut self, turn: &mut Turn, window: usize, no_mux: Option<&String>) -> Result<()> {
+        while let Some(transmit) = self.step(turn, |sequencer, step| sequencer.poll(step, window))? {
+            let nonce = transmit.nonce;
+            let cause = match (no_mux, self.request(turn, transmit)) {
+                (None, Ok(request)) => {
+                    turn.jobs.push(Job::Send(self.row.name.clone(), nonce, request));
+                    continue;
+                }
+                (Some(cause), Ok(_)) => cause.clone(),
+                (_, Err(error)) => {
+                    turn.notes.push(Note::problem("KEY", format!("nothing is sent to {}: {error}", self.row.name)));
+                    error.to_string()
+                }
+            };
+            self.step(turn, |sequencer, step| sequencer.answered(step, nonce, Err(Miss::Failed(cause))))?;
+        }
+        turn.wake_at(self.sequencer.deadline());
+        Ok(())
+    }
+
+    fn request(&self, turn: &Turn, Transmit { nonce, to_reserve, content }: Transmit) -> Result<Request> {
+        let Config { mail_mrk, this_node, .. } = &turn.folder.config;
+        let (subject, timeout) = match content.span() {
+            Some(span) => (format!("{mail_mrk}:{this_node}:{span}"), MAX_TIMEOUT),
+            None => (format!("{mail_mrk}:{this_node}"), META_TIMEOUT),
+        };
+        let address = if to_reserve { &self.row.addr_r } else { &self.row.addr };
+        let request =
+            Request::new(&Verb::Packet.request_type(turn.folder, &self.row.name), address.deployment.as_str());
+        let request = request.with_server(address.server.as_str()).with_field("subject", subject).with_timeout(timeout);
+        Ok(request.with_body(self.seal(turn, nonce, content)?))
+    }
+
+    /// `None` if traffic with this partner is in clear text.
+    fn keys<'a>(&'a self, turn: &Turn<'a>) -> Result<Option<Keys<'a>>> {
+        let Some(theirs) = &self.key else { return Ok(None) };
+        Ok(Some(Keys {
+            ours: turn.secret.as_ref().map_err(Error::clone)?,
+            theirs: theirs.as_ref().map_err(Error::clone)?,
+        }))
+    }
+
+    /// The body that says `content` to this partner.
+    pub(super) fn seal(&self, turn: &Turn, nonce: Tag, content: Content) -> Result<Vec<u8>> {
+        let Config { mail_mrk, this_node, .. } = &turn.folder.config;
+        let packet = Packet {
+            mark: mail_mrk.clone(),
+            sender: this_node.clone(),
+            receiver: self.row.name.clone(),
+            nonce,
+            content,
+        };
+        match self.keys(turn)? {
+            Some(keys) => keys.seal(&packet, turn.now.wall.since_epoch().as_secs()),
+            None => Ok(packet.encode()),
+        }
+    }
+
+    /// The packet in a body that claims to be from this partner.
+    pub(super) fn open(&self, turn: &Turn, body: bytes::Bytes) -> Result<Packet> {
+        let (Config { mail_mrk, this_node, .. }, name) = (&turn.folder.config, &self.row.name);
+        let packet = match self.keys(turn)? {
+            _ if body.len() > MAX_PACKET_BYTES => fail!("it is over the limit of {MAX_PACKET_BYTES} bytes"),
+            Some(keys) => keys.open(&body, turn.now.wall.since_epoch().as_secs())?,
+            None if openpgp::is_sealed(&body) => {
+                fail!("it is signed, but {this_node} has no key for {name}; there, run: ecs key import {name} FILE")
+            }
+            None => Packet::decode(body)?,
+        };
+        if (&packet.mark, &packet.sender, &packet.receiver) != (mail_mrk, name, this_node) {
+            fail!("it was written by {} for {} in the network {}", packet.sender, packet.receiver, packet.mark);
+        }
+        Ok(packet)
+    }
+}

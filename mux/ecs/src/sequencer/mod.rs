@@ -1,0 +1,235 @@
+//! The protocol between two nodes. It does no I/O and reads no clock: content and the time go in, content and the
+//! next deadline come out, and what must last goes to a [`Ledger`].
+//!
+//! Everything that a node sends is answered with a READY that says where the partner stands. [`outgoing`] compares
+//! that with its own history and sends what is lacking; [`incoming`] puts what arrives in order. This file holds
+//! the connection check, and joins the two.
+
+mod incoming;
+mod ledger;
+mod outgoing;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use imip_wire::{Instant, Now};
+
+use self::incoming::Gap;
+pub(crate) use self::ledger::{Counters, Hearsay, Ledger, Way};
+use self::outgoing::Outgoing;
+pub(crate) use self::outgoing::{Miss, Transmit, WINDOW};
+use crate::error::Result;
+use crate::message::{Label, Span, Tag};
+use crate::name::NodeName;
+use crate::note::Note;
+use crate::packet::{Content, MAX_SPANS, Ready};
+
+/// A node that acknowledges on processing would otherwise send a MSG_ACK for every batch.
+const ACK_INTERVAL: Duration = Duration::from_millis(500);
+
+/// The specification's intervals, each with its tenth of tolerance.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timing {
+    pub t_chk: Duration,
+    pub t_scn: Duration,
+}
+
+impl Timing {
+    /// A node sends something at least this often.
+    fn ready(self) -> Duration {
+        self.t_chk * 9 / 10
+    }
+
+    /// A partner that is not heard for this long is silent.
+    pub(crate) fn silence(self) -> Duration {
+        self.t_chk * 22 / 10
+    }
+
+    /// A message that is missing for this long is asked for.
+    fn resend(self) -> Duration {
+        self.t_chk * 33 / 10
+    }
+}
+
+/// What every step of the sequencer works with.
+pub(crate) struct Step<'a, L> {
+    pub now: Now,
+    pub partner: &'a NodeName,
+    pub ledger: L,
+    pub notes: &'a mut Vec<Note>,
+}
+
+impl<L: Ledger> Step<'_, L> {
+    fn counters(&mut self) -> &mut Counters {
+        self.ledger.counters()
+    }
+
+    fn epoch_seconds(&self) -> u64 {
+        self.now.wall.since_epoch().as_secs()
+    }
+
+    fn ready(&mut self) -> Ready {
+        let Counters { received, sent, acknowledged, .. } = *self.counters();
+        Ready { received, last_sent: sent.seq, acknowledged, ..Ready::default() }
+    }
+}
+
+/// This node's side of the protocol with one partner. Nothing in it needs to survive a crash.
+#[derive(Debug)]
+pub(crate) struct Sequencer {
+    timing: Timing,
+    outgoing: Outgoing,
+    gap: Gap,
+    heard_at: Instant,
+    is_silent: bool,
+    /// The last MSG_ACK that was queued, and when.
+    last_ack: (u64, Instant),
+    ack_is_due: bool,
+    metas: VecDeque<Content>,
+}
+
+impl Sequencer {
+    /// `seed` must be random: nonces are drawn from it.
+    pub(crate) fn new(timing: Timing, seed: u64, now: Now) -> Self {
+        Self {
+            timing,
+            outgoing: Outgoing::new(timing, seed),
+            gap: Gap::default(),
+            heard_at: now.mono,
+            is_silent: false,
+            last_ack: (0, Instant::ZERO),
+            ack_is_due: false,
+            metas: VecDeque::new(),
+        }
+    }
+
+    /// Takes in what the partner sent, and returns the answer.
+    pub(crate) fn receive(&mut self, step: &mut Step<impl Ledger>, content: Content) -> Result<Ready> {
+        self.hear(step);
+        let (partner, kind) = (step.partner, content.kind());
+        let mut log = |text: String| step.notes.push(Note::event(kind, format!("from {partner}: {text}")));
+        let (mut link, mut parts) = (None, None);
+        match content {
+            Content::Messages(parts) => {
+                incoming::accept(step, &parts)?;
+                self.gap.saw_parts(step, &parts);
+            }
+            Content::Ready(ready) => {
+                log(format!("last_rcv_num={} last_sent_num={}", ready.received.seq, ready.last_sent));
+                incoming::take_announcement(step, &ready);
+                self.outgoing.take_hint(step, &ready);
+                link = ready.ask_link.map_or(Ok(None), |seq| step.ledger.received_link(seq))?;
+                parts = ready.ask_parts.map(|id| step.ledger.parts_held(id)).transpose()?;
+            }
+            Content::ReSend(spans) => {
+                log(Span::list(&spans[..spans.len().min(MAX_SPANS)]));
+                self.outgoing.send_again(spans);
+            }
+            Content::MsgAck(seq) => {
+                log(seq.to_string());
+                self.outgoing.take_ack(step, seq);
+            }
+            Content::ReSync(seq) => {
+                log(format!("last_rcv_num={seq}"));
+                self.outgoing.give_up(seq..=seq, &mut self.metas);
+            }
+            Content::Skip { from, to } => incoming::skip(step, from, to)?,
+        }
+        Ok(Ready { link, parts, ..step.ready() })
+    }
+
+    /// Takes in the outcome of a [`Transmit`]. Each has exactly one.
+    pub(crate) fn answered(
+        &mut self,
+        step: &mut Step<impl Ledger>,
+        nonce: Tag,
+        answer: Result<Ready, Miss>,
+    ) -> Result<()> {
+        if let Ok(ready) = &answer {
+            self.hear(step);
+            incoming::take_announcement(step, ready);
+        }
+        self.outgoing.answered(step, nonce, answer, &mut self.metas)
+    }
+
+    /// Runs the timers and returns the next thing to send, while fewer than `window` are in flight.
+    pub(crate) fn poll(&mut self, step: &mut Step<impl Ledger>, window: usize) -> Result<Option<Transmit>> {
+        let now = step.now.mono;
+        if !self.is_silent && now >= self.heard_at + self.timing.silence() {
+            self.is_silent = true;
+            let (partner, seconds) = (step.partner, (now - self.heard_at).as_secs_f64());
+            step.notes.push(Note::problem("SILENT", format!("{partner} is silent: nothing heard for {seconds:.0} s")));
+        }
+        if let Some(spans) = self.gap.poll(step, self.timing)? {
+            self.queue(Content::ReSend(spans));
+        }
+        let acknowledged = step.counters().acknowledged;
+        self.ack_is_due = acknowledged > self.last_ack.0;
+        if self.ack_is_due && now >= self.last_ack.1 + ACK_INTERVAL {
+            (self.last_ack, self.ack_is_due) = ((acknowledged, now), false);
+            self.metas.retain(|meta| !matches!(meta, Content::MsgAck(_)));
+            self.queue(Content::MsgAck(acknowledged));
+        }
+        self.outgoing.poll(step, window, &mut self.metas)
+    }
+
+    /// When [`poll`](Self::poll) is next due, unless something happens first. Valid once it has returned `None`.
+    pub(crate) fn deadline(&self) -> Instant {
+        let silence = (!self.is_silent).then(|| self.heard_at + self.timing.silence());
+        let ack = self.ack_is_due.then(|| self.last_ack.1 + ACK_INTERVAL);
+        [silence, ack, self.gap.deadline()].into_iter().flatten().fold(self.outgoing.deadline(), Instant::min)
+    }
+
+    /// Forgets what is in flight and asks the partner where it stands. For when the ledger or the addresses changed.
+    pub(crate) fn restart(&mut self) {
+        self.outgoing.restart(&mut self.metas);
+    }
+
+    /// Runs the connection check now: sends READY, and asks for whatever is missing.
+    pub(crate) fn check(&mut self) {
+        self.outgoing.send_ready_now();
+        self.gap.hurry();
+    }
+
+    /// Asks the partner for messages, whether or not they are missing.
+    pub(crate) fn request(&mut self, spans: Vec<Span>) {
+        self.queue(Content::ReSend(spans));
+    }
+
+    /// Gives up, in both directions, the messages that one side waits for and the other no longer holds.
+    pub(crate) fn resync(&mut self, step: &mut Step<impl Ledger>) {
+        self.outgoing.give_up(0..=u64::MAX, &mut self.metas);
+        self.queue(Content::ReSync(step.counters().received.seq));
+    }
+
+    /// Drops an accepted message that no longer matches its checksum, and asks for it again.
+    pub(crate) fn replace_damaged(&mut self, step: &mut Step<impl Ledger>, label: Label) -> Result<()> {
+        if incoming::reject(step, label)? {
+            self.request(vec![Span::only(label.seq)]);
+        }
+        Ok(())
+    }
+
+    /// Why messages for the partner do not flow, if they do not.
+    pub(crate) fn trouble(&self) -> Option<&str> {
+        self.outgoing.trouble()
+    }
+
+    fn hear(&mut self, step: &mut Step<impl Ledger>) {
+        if std::mem::take(&mut self.is_silent) {
+            step.notes.push(Note::event("ALIVE", format!("{} is heard again", step.partner)));
+        }
+        self.heard_at = step.now.mono;
+        step.counters().hearsay.last_in = step.epoch_seconds();
+    }
+
+    fn queue(&mut self, meta: Content) {
+        if !self.metas.contains(&meta) {
+            // The oldest is the likeliest to be out of date.
+            self.metas.drain(..self.metas.len().saturating_sub(MAX_SPANS));
+            self.metas.push_back(meta);
+        }
+    }
+}

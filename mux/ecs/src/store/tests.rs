@@ -1,0 +1,116 @@
+use std::io::Read;
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::message::{Label, MAX_SEQ, PART_BYTES, Position, Span};
+use crate::sequencer::Ledger;
+
+const ALL: Span = Span { first: 1, last: MAX_SEQ };
+
+fn store() -> (TempDir, Store, NodeName) {
+    let (folder, name): (_, NodeName) = (tempfile::tempdir().unwrap(), "BB".parse().unwrap());
+    let store = Store::open(folder.path()).unwrap();
+    store.save_partner(&Partner::new(name.clone(), "a/b".parse().unwrap(), "a/c".parse().unwrap(), 0)).unwrap();
+    (folder, store, name)
+}
+
+fn send(store: &Store, name: &NodeName, body: &[u8]) -> u64 {
+    store.send(name, body, Error::new).unwrap()
+}
+
+fn read(store: &Store, name: &NodeName, seq: u64) -> Result<Vec<u8>, Damaged> {
+    let (label, mut body) = (store.message(name, Way::Out, seq).unwrap().unwrap().label, Vec::new());
+    let sink = |data: &[u8]| {
+        body.extend_from_slice(data);
+        Ok(())
+    };
+    store.read_message(name, Way::Out, label, sink).unwrap().map(|()| body)
+}
+
+fn parts(store: &Store) -> u64 {
+    store.get("SELECT count(*) FROM part", ()).unwrap().unwrap()
+}
+
+#[test]
+fn messages_of_every_size_read_back_after_reopening() {
+    let (folder, store, name) = store();
+    let sizes = [0, 1, PART_BYTES, PART_BYTES + 1, 16 * PART_BYTES, 16 * PART_BYTES + 1];
+    let noise = Vec::from_iter((0..251).map(|byte| byte as u8)).repeat(17 * PART_BYTES / 251);
+    assert_eq!(sizes.map(|size| send(&store, &name, &noise[..size])), [1, 2, 3, 4, 5, 6]);
+    let store = Store::open(folder.path()).unwrap();
+    assert!((1..).zip(sizes).all(|(seq, size)| read(&store, &name, seq).unwrap() == noise[..size]));
+    assert_eq!((store.retire(&name, Way::Out, 6).unwrap(), parts(&store)), (6, 0));
+    let pages = || store.get::<u64>("PRAGMA page_count", ()).unwrap().unwrap();
+    let before = pages();
+    store.shrink().unwrap();
+    assert!(pages() < before / 20);
+}
+
+#[test]
+fn a_changed_or_missing_part_is_noticed() {
+    let (_folder, store, name) = store();
+    send(&store, &name, b"pay 100");
+    send(&store, &name, &vec![7; 2 * PART_BYTES]);
+    store.run("UPDATE message SET body = CAST('pay 900' AS BLOB) WHERE seq = 1", ()).unwrap();
+    store.run("DELETE FROM part WHERE position = 1", ()).unwrap();
+    assert!(read(&store, &name, 1).is_err() && read(&store, &name, 2).is_err());
+}
+
+#[test]
+fn a_full_disk_takes_no_number_and_leaves_no_parts() {
+    let (_folder, store, name) = store();
+    store.get::<u64>("PRAGMA max_page_count = 1500", ()).unwrap();
+    let error = store.send(&name, std::io::repeat(1).take(20 << 20), Error::new).unwrap_err();
+    assert_eq!(error.to_string(), "cannot write ecs.db: the disk is full; free some space");
+    assert_eq!((parts(&store), send(&store, &name, b"small")), (0, 1));
+}
+
+#[test]
+fn a_damaged_or_newer_database_is_never_taken_for_an_empty_one() {
+    let (folder, store, _) = store();
+    store.0.execute_batch("PRAGMA user_version = 2").unwrap();
+    drop(store);
+    let complaint = || Store::open(folder.path()).unwrap_err().to_string();
+    assert!(complaint().contains("has format 2"));
+    for bytes in [&[][..], &[b'x'; 9000]] {
+        std::fs::write(folder.path().join(FILE_NAME), bytes).unwrap();
+        assert!(complaint().contains("ecs.db is damaged"), "{}", complaint());
+    }
+}
+
+#[test]
+fn renumbering_keeps_order_and_bytes_and_mends_the_chain() {
+    let (_folder, store, name) = store();
+    (1..=4).for_each(|number| _ = send(&store, &name, &[number]));
+    let (mut counters, onto) = (store.partner(&name).unwrap().counters, Position { seq: 2, link: Tag(99) });
+    let last = Account { store: &store, node: &name, counters: &mut counters }.renumber(1, onto).unwrap();
+    let labels: Vec<Label> = store.messages(&name, Way::Out, ALL).map(|message| message.unwrap().label).collect();
+    let bodies: Vec<_> = labels.iter().map(|label| (label.seq, read(&store, &name, label.seq).unwrap()[0])).collect();
+    assert_eq!(bodies, [(1, 1), (3, 2), (4, 3), (5, 4)]);
+    assert_eq!([labels[1].base(), labels[2].base(), labels[3].position()], [onto, labels[1].position(), last]);
+}
+
+#[test]
+fn only_the_parts_of_unfinished_messages_are_swept() {
+    let (_folder, store, name) = store();
+    send(&store, &name, &vec![1; PART_BYTES + 1]);
+    store.put_piece(&name, store.upload(&name, Some("begun")).unwrap(), 0, &vec![2; PART_BYTES]).unwrap();
+    store.sweep_parts(0).unwrap();
+    assert_eq!(parts(&store), 3);
+    store.sweep_parts(MAX_SEQ).unwrap();
+    assert!(parts(&store) == 2 && read(&store, &name, 1).is_ok());
+}
+
+#[test]
+fn trash_keeps_its_latest_and_unknown_nodes_cannot_fill_the_disk() {
+    let (_folder, store, name) = store();
+    let aside = Aside::new(name, None, "");
+    let fill = |shelf, times, body: &[u8]| {
+        store.write(|| Ok((0..times).filter(|_| store.put_aside(shelf, &aside, body).unwrap()).count())).unwrap()
+    };
+    fill(Shelf::Trash, 1005, b"x");
+    let trash = store.shelf(Shelf::Trash).unwrap();
+    assert_eq!((trash.len(), trash[0].slot), (1000, 6));
+    assert_eq!(fill(Shelf::Strangers, 34, &vec![0; 2 << 20]), 32);
+}
