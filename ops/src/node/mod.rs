@@ -112,7 +112,7 @@ fn run<N: Node>(sources: &Sources, started_with: N, driver: Driver<N::Machine>, 
         Lifecycle::new()?
     };
     let version = env!("CARGO_PKG_VERSION");
-    tracing::info!(node = %driver.handle().credentials().identity(), address, version, "listening");
+    tracing::info!(node = driver.handle().credentials().identity().to_string(), address, version, "listening");
     lifecycle.ready(&format!("{LISTENING_ON}{address}"));
     let steering = Steering { sources: sources.clone(), started_with, handle: driver.handle() };
     driver.runtime().spawn(steering.run(lifecycle));
@@ -136,10 +136,7 @@ impl<N: Node> Steering<N> {
                 Prompt::Stop if lifecycle.is_impatient() => {
                     exit::at_once("interrupted again, so the drain is cut short")
                 }
-                Prompt::Stop => {
-                    tracing::info!("draining");
-                    self.handle.terminate();
-                }
+                Prompt::Stop => self.handle.terminate(),
                 Prompt::Reload => {
                     lifecycle.reloaded(self.reload().await);
                     expiry_check.reset_immediately();

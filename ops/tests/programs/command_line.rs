@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use imip_wire::{Kind, Message};
+use serde_json::{Value, json};
 
 use crate::harness::{Cluster, FORUM, LONG_LEASE, Mid, Origin, Process, eventually, own_address, response, run, until};
 
@@ -154,6 +155,18 @@ fn request_passes_everything_on_and_writes_the_bare_body() {
 }
 
 #[test]
+fn topology_in_json_names_each_hub_and_server() {
+    let cluster = Cluster::new();
+    let [hub] = cluster.hubs("");
+    let _mux = cluster.mux("vic/adm1", &hub, "");
+    let arguments = format!("topology --json --identity admin --hub {} --hub {}", own_address(), hub.address);
+    let report: Value = serde_json::from_str(&cluster.imipctl(&arguments).ok()).unwrap();
+    assert_eq!(json!(["name", "address", "up"].map(|key| &report["hubs"][0][key])), json!(["h1", hub.address, true]));
+    let server = ["deployment", "server", "hub", "mids"].map(|key| &report["servers"][0][key]);
+    assert_eq!(json!(server), json!(["vic", "adm1", "h1", 0]));
+}
+
+#[test]
 fn flush_cleans_what_it_names_through_a_mux_or_a_hub() {
     let cluster = Cluster::new();
     let [hub] = cluster.hubs(LONG_LEASE);
@@ -202,7 +215,7 @@ fn a_healthy_daemon_logs_no_warning_and_nothing_for_each_request() {
     for node in [&mut mux, &mut hub] {
         node.terminate();
         let log = node.log();
-        let lines: Vec<serde_json::Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
         assert!(lines.len() < 15 && lines.iter().all(|line| line["level"] == "INFO"), "{log}");
         assert_eq!((&lines[0]["message"], &lines[0]["address"]), (&"listening".into(), &node.address.as_str().into()));
     }

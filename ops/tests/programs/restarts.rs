@@ -130,19 +130,18 @@ fn a_drain_waits_for_an_answer_but_no_longer_than_it_is_told() {
 }
 
 #[test]
-fn only_a_repeated_ctrl_c_cuts_a_drain_short() {
+fn a_further_ctrl_c_cuts_a_drain_short() {
     let cluster = Cluster::new();
     let [hub] = cluster.hubs("");
     let mut mux = cluster.mux("vic/adm1", &hub, "");
     let (mut server, mut mid) = (Mid::serving(&mux, "order", 1), Mid::new(&mux));
     mid.begin(request("order", "vic"));
     server.receive();
-    for times in 1..=2 {
-        mux.signal(Signal::TERM);
-        until("the signal is taken", || mux.log().matches("INFO draining").count() >= times);
-    }
+    mux.signal(Signal::INT);
+    mux.await_log("draining");
     until("the mux has given up", || !mux.signal_if_running(Signal::INT));
     assert_eq!(mux.wait(), Some(1));
+    mux.await_log("the drain is cut short");
 }
 
 #[test]
