@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use imip_wire::text;
+
 use crate::error::{Error, Result, excerpt, fail};
 use crate::name::{Mark, NodeName};
 
@@ -22,6 +24,8 @@ const ITEMS: [&str; 13] = [
     "ACK_THRES",
     "ACK_WHEN",
 ];
+/// Stands for bytes that are not UTF-8.
+const UNREADABLE: &str = "\u{E000}";
 const YEAR: Duration = Duration::from_secs(366 * 86_400);
 
 /// What a MSG_ACK from this node stands for.
@@ -70,7 +74,7 @@ pub struct Config {
 impl Config {
     /// Reads the bytes of an `ecs.cfg`. It touches no file.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let items = Items::parse(&imip_wire::text::decode(bytes).map_err(Error::new)?)?;
+        let items = Items::parse(&decode(bytes)?)?;
         let path = |text: &str| Ok(PathBuf::from(unquoted(text)));
         Ok(Self {
             this_node: items.required("THIS_NODE", "NAME", str::parse)?,
@@ -98,6 +102,12 @@ impl Config {
     }
 }
 
+/// Old files have bytes of a code page in their third column, which is a comment, and in items that are ignored.
+fn decode(bytes: &[u8]) -> Result<String> {
+    let marked = || String::from_utf8_lossy(bytes).replace(char::REPLACEMENT_CHARACTER, UNREADABLE);
+    text::decode(bytes).or_else(|error| text::decode(marked().as_bytes()).map_err(|_| Error::new(error)))
+}
+
 #[derive(Default)]
 struct Items {
     /// Each item's line number and value.
@@ -123,6 +133,9 @@ impl Items {
             };
             if value.is_empty() {
                 continue;
+            }
+            if value.contains(UNREADABLE) {
+                fail!("line {number}: the value of {item} is neither UTF-8 nor UTF-16; save the file as UTF-8");
             }
             if let Some((first, _)) = items.values.insert(item, (number, value.clone())).filter(|(_, old)| old != value)
             {
@@ -245,6 +258,15 @@ mod tests {
         let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         assert_eq!(Config::parse(text.as_bytes()), with(""));
         assert_eq!(Config::parse(&utf16), with(""));
+    }
+
+    #[test]
+    fn a_code_page_is_refused_only_in_a_value_that_is_used() {
+        let with_bytes = |line: &[u8]| Config::parse(&[LEAST.as_bytes(), line].concat());
+        assert!(with_bytes(b"T_CHK | 5 | M\xfcller\nSMTP_FROM | M\xfcller").is_ok());
+        assert!(
+            with_bytes(b"BCK_DIR | /M\xfcller").unwrap_err().to_string().starts_with("line 3: the value of BCK_DIR")
+        );
     }
 
     #[test]

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crate::clock;
 use crate::config::Config;
 use crate::error::{OnFile, Result, one_line};
-use crate::note::Note;
+use crate::note::{Note, Weight};
 use crate::store::{Aside, Shelf, Store};
 
 /// A problem that lasts is reported again after this long.
@@ -18,6 +18,7 @@ const REMINDER: Duration = Duration::from_secs(3600);
 const MAX_REMEMBERED: usize = 1024;
 /// So many notices of one code are mailed in that time. The rest are only in `ecs.err`.
 const MAX_NOTICES: usize = 10;
+const MAX_UNWRITTEN_BYTES: usize = 64 << 10;
 const SENDMAIL_PATIENCE: Duration = Duration::from_secs(60);
 
 /// Writes [`Note`]s. The files are opened for each write, so they can be rotated at any time.
@@ -31,6 +32,8 @@ pub(crate) struct Journal {
     reported: HashMap<(&'static str, String), Instant>,
     mailers: Vec<(Child, Instant)>,
     is_unwritable: bool,
+    /// Lines for `ecs.err` that wait for room on the disk.
+    unwritten: String,
 }
 
 impl Journal {
@@ -42,6 +45,7 @@ impl Journal {
             reported: HashMap::new(),
             mailers: Vec::new(),
             is_unwritable: false,
+            unwritten: String::new(),
         }
     }
 
@@ -57,15 +61,14 @@ impl Journal {
         if notes.peek().is_none() {
             return;
         }
-        let stamp = clock::format(clock::epoch_seconds(), clock::LOG_FORMAT);
-        let (mut log, mut err) = (String::new(), String::new());
-        for note in notes {
-            let text = one_line(&note.text);
-            let line = format!("{stamp} | {} | {} | {}\n", self.origin, note.code, text.replace('|', "\\x7c"));
-            if note.is_problem {
-                let Some(earlier) = self.remember(note.code, &text) else { continue };
-                if earlier < MAX_NOTICES {
-                    self.notify(store, note.code, &text);
+        let (stamp, mut log, mut err) = (self.stamp(), String::new(), String::new());
+        for Note { weight, code, text } in notes {
+            let line = line(&stamp, code, &text);
+            if weight != Weight::Event {
+                match self.remember(code, &text) {
+                    None if weight == Weight::Problem => continue,
+                    Some(earlier) if earlier < MAX_NOTICES => self.notify(store, code, &one_line(&text)),
+                    _ => {}
                 }
                 err.push_str(&line);
             }
@@ -76,24 +79,30 @@ impl Journal {
 
     /// Puts a line in both files without troubling the administrator.
     pub(crate) fn warn(&mut self, code: &str, text: &str) {
-        let stamp = clock::format(clock::epoch_seconds(), clock::LOG_FORMAT);
-        let line = format!("{stamp} | {} | {code} | {}\n", self.origin, one_line(text));
+        let line = line(&self.stamp(), code, text);
         self.write(&line, &line);
+    }
+
+    /// A line's first two fields.
+    fn stamp(&self) -> String {
+        format!("{} | {}", clock::format(clock::epoch_seconds(), clock::LOG_FORMAT), self.origin)
     }
 
     fn write(&mut self, log: &str, err: &str) {
         let Config { log_file, err_file, .. } = &self.config;
-        let files = [(log_file, log), (err_file, if err_file == log_file { "" } else { err })];
-        let failure = files.map(|(file, lines)| if lines.is_empty() { None } else { append(file, lines).err() });
-        let failure = failure.into_iter().flatten().next();
+        if err_file != log_file && self.unwritten.len() < MAX_UNWRITTEN_BYTES {
+            self.unwritten.push_str(err);
+        }
+        let write = |file, lines: &str| if lines.is_empty() { Ok(()) } else { append(file, lines) };
+        let failure = write(log_file, log).and(write(err_file, &self.unwritten).map(|()| self.unwritten.clear())).err();
         // There is nowhere left to report a failure of standard error.
         if self.echoes {
             let _ = std::io::stderr().write_all(err.as_bytes());
         }
         if let Some(failure) = failure.as_ref().filter(|_| !self.is_unwritable) {
-            let _ = writeln!(std::io::stderr(), "{}: {failure}", self.origin);
+            let _ = writeln!(std::io::stderr(), "{}: warning: {failure}", self.origin);
         }
-        self.is_unwritable = failure.is_some();
+        self.is_unwritable = failure.is_some() || (self.is_unwritable && log.is_empty());
     }
 
     /// `None` if this very problem was reported lately; otherwise how many others of its code were.
@@ -136,8 +145,9 @@ impl Journal {
         }
     }
 
-    /// Collects each `sendmail` that has ended, and ends one that hangs.
-    pub(crate) fn tend_mailers(&mut self) {
+    /// Writes what is unwritten, collects each `sendmail` that has ended, and ends one that hangs.
+    pub(crate) fn tend(&mut self) {
+        self.write("", "");
         let mut failures = Vec::new();
         self.mailers.retain_mut(|(child, started)| match child.try_wait() {
             Ok(None) => started.elapsed() < SENDMAIL_PATIENCE || child.kill().is_ok(),
@@ -149,6 +159,10 @@ impl Journal {
         });
         failures.iter().for_each(|text| self.warn("MAIL", text));
     }
+}
+
+fn line(stamp: &str, code: &str, text: &str) -> String {
+    format!("{stamp} | {code} | {}\n", one_line(text).replace('|', "\\x7c"))
 }
 
 fn append(path: &Path, lines: &str) -> Result<()> {

@@ -3,18 +3,31 @@
 /// Something that happened.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Note {
-    /// A problem also goes to `ecs.err` and to the administrator.
-    pub is_problem: bool,
+    pub weight: Weight,
     pub code: &'static str,
     pub text: String,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Weight {
+    /// It is only logged.
+    Event,
+    /// It also goes to `ecs.err` and to the administrator.
+    Incident,
+    /// An incident that is noted anew at every attempt for as long as it lasts, and written only now and then.
+    Problem,
+}
+
 impl Note {
     pub(crate) fn event(code: &'static str, text: impl Into<String>) -> Self {
-        Self { is_problem: false, code, text: text.into() }
+        Self { weight: Weight::Event, code, text: text.into() }
+    }
+
+    pub(crate) fn incident(code: &'static str, text: impl Into<String>) -> Self {
+        Self { weight: Weight::Incident, code, text: text.into() }
     }
 
     pub(crate) fn problem(code: &'static str, text: impl Into<String>) -> Self {
-        Self { is_problem: true, code, text: text.into() }
+        Self { weight: Weight::Problem, code, text: text.into() }
     }
 }

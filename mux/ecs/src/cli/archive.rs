@@ -50,7 +50,7 @@ pub(super) fn archive(node: &mut Node, external: Option<&Path>, is_backed_up: bo
              with ecs mbox, then run this again",
             damaged.join(" ")
         );
-        node.journal.record(&node.store, [Note::problem("DAMAGED", &text)]);
+        node.journal.record(&node.store, [Note::incident("DAMAGED", &text)]);
         fail!("{text}");
     }
     if let Some(target) = external {

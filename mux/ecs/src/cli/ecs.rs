@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use super::init::Init;
 use super::keys::KeyCommand;
@@ -64,6 +64,7 @@ enum Command {
     /// Run the daemon in the foreground, as systemd does
     #[command(after_help = "Example:\n  ecs run --dat-dir /var/lib/ecs")]
     Run {
+        /// Leave the terminal, as ecs start asks
         #[arg(long, hide = true)]
         detached: bool,
     },
@@ -155,7 +156,9 @@ impl Ecs {
     pub fn arguments() -> Vec<OsString> {
         let mut arguments: Vec<OsString> = std::env::args_os().collect();
         let name = arguments.first().and_then(|path| Path::new(path).file_name()?.to_str());
-        if let Some(name) = name.filter(|name| name.starts_with("ecs_") && Command::has_subcommand(name)) {
+        if let Some(name) =
+            name.filter(|name| name.starts_with("ecs_") && Self::command().find_subcommand(name).is_some())
+        {
             let command = name.into();
             arguments.splice(..1, ["ecs".into(), command]);
         }

@@ -82,7 +82,7 @@ pub(super) fn check(node: &mut Node) -> Result<()> {
         let text = format!("{name} is {}; {heard}{missing}", if is_silent { "silent" } else { "not overdue" });
         node.console.say(&text)?;
         node.journal
-            .record(&node.store, [if is_silent { Note::problem("SILENT", text) } else { Note::event("CHECK", text) }]);
+            .record(&node.store, [if is_silent { Note::incident("SILENT", text) } else { Note::event("CHECK", text) }]);
     }
     Ok(())
 }

@@ -80,8 +80,8 @@ struct State {
     calls: Vec<Call>,
     answers: Vec<(NodeName, Tag, Result<Response, Failure>)>,
     secret: Result<SecretKey>,
-    /// This server, or why the mux is not there.
-    server: Result<ServerId, String>,
+    /// This server, or why the mux is not there. `None` until the first attempt to reach it has ended.
+    server: Option<Result<ServerId, String>>,
     /// The database's version when `peers` was read.
     version: Option<i64>,
     in_flight: usize,
@@ -104,7 +104,7 @@ impl Engine {
             calls: Vec::new(),
             answers: Vec::new(),
             secret: SecretKey::require(&folder.secret_key_file()),
-            server: Err("the mux has not answered yet".to_owned()),
+            server: None,
             version: None,
             in_flight: 0,
             housekeeping_at: clock::now().mono + HOUSEKEEPING,
@@ -144,7 +144,7 @@ impl Engine {
             if is_tick {
                 self.tick_at = now.mono + TICK;
                 self.look_at_locks();
-                self.journal.tend_mailers();
+                self.journal.tend();
             }
             let is_idle = || !self.state.peers.values().any(|peer| peer.processing.is_running());
             let is_last = self.state.stop_at.is_some_and(|stop_at| now.mono >= stop_at || is_idle());
@@ -187,12 +187,12 @@ impl Engine {
             }
             Event::Linked(Ok((client, server))) => {
                 state.peers.values_mut().for_each(|peer| peer.sequencer.restart());
-                (self.client, state.server) = (Some(client), Ok(server.clone()));
+                (self.client, state.server) = (Some(client), Some(Ok(server.clone())));
                 self.note(Note::event("MUX", format!("connected to the mux of {server}")));
             }
             Event::Linked(Err(cause)) => {
-                state.server = Err(cause.clone());
-                self.note(Note::problem("MUX", cause));
+                let was_up = matches!(state.server.replace(Err(cause.clone())), Some(Ok(_)));
+                self.note(if was_up { Note::incident("MUX", cause) } else { Note::problem("MUX", cause) });
             }
             Event::Touched => self.look_at_locks(),
             Event::Ping(pong) => _ = pong.send(()),
@@ -286,7 +286,7 @@ impl State {
         for peer in peers.values_mut() {
             backup::advance(turn, peer)?;
         }
-        mids::serve(turn, peers, calls, server.as_ref().ok())?;
+        mids::serve(turn, peers, calls, server.as_ref().and_then(|server| server.as_ref().ok()))?;
         msg_proc::advance(turn, peers, self.stop_at.is_none())?;
 
         let is_housekeeping = now.mono >= self.housekeeping_at;
@@ -297,7 +297,7 @@ impl State {
         for peer in peers.values_mut() {
             peer.acknowledge_and_trim(turn, is_housekeeping)?;
             let window = if self.in_flight + turn.jobs.len() < CROWDED { WINDOW } else { 1 };
-            peer.transmit(turn, window, server.as_ref().err())?;
+            server.as_ref().map_or(Ok(()), |server| peer.transmit(turn, window, server.as_ref().err()))?;
         }
         let syncs_anyway = saves_hearsay || store.changes() != changes;
         peers.values_mut().try_for_each(|peer| peer.save(store, syncs_anyway))?;

@@ -209,7 +209,9 @@ impl Peer {
             _ if body.len() > MAX_PACKET_BYTES => fail!("it is over the limit of {MAX_PACKET_BYTES} bytes"),
             Some(keys) => keys.open(&body, turn.now.wall.since_epoch().as_secs())?,
             None if openpgp::is_sealed(&body) => {
-                fail!("it is signed, but {this_node} has no key for {name}; there, run: ecs key import {name} FILE")
+                fail!(
+                    "it is signed, but {this_node} has no key for {name}; on {this_node}, run: ecs key import {name} FILE"
+                )
             }
             None => Packet::decode(body)?,
         };

@@ -1,4 +1,4 @@
-//! `.ci/checks/gnupg` covers keys that only GnuPG makes: RSA, subkeys, expiry, revocation.
+//! `.ci/checks/gnupg` covers what needs GnuPG itself: its messages, its kinds of key, and revocation.
 
 use std::sync::LazyLock;
 
@@ -94,4 +94,15 @@ fn a_key_pasted_from_a_mail_reads_like_a_clean_one() {
     }
     assert!(PublicKey::parse(armor.repeat(2).as_bytes()).unwrap_err().to_string().starts_with("there are 2 keys"));
     assert!(PublicKey::parse(b"hello").is_err() && PublicKey::parse(b"").is_err());
+}
+
+#[test]
+fn a_key_that_expires_while_in_use_is_refused_from_then_on() {
+    // GnuPG made it on 2020-01-01, good for 730 days, with a subkey for 365.
+    let theirs = &PublicKey::parse(include_bytes!("expiring.asc")).unwrap();
+    let (keys, day) = (Keys { ours: &KEYS[0], theirs }, |number: u64| 1_577_836_800 + number * 86_400);
+    assert!(keys.seal(&letter(), day(365) - 1).is_ok());
+    assert!(keys.seal(&letter(), day(365)).unwrap_err().to_string().contains("cannot encrypt"));
+    let sealed = between(1, 0).seal(&letter(), day(0)).unwrap();
+    assert!(keys.open(&sealed, day(730)).unwrap_err().to_string().contains("expired on"));
 }

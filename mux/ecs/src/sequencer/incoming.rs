@@ -87,7 +87,7 @@ pub(super) fn skip(step: &mut Step<impl Ledger>, from: u64, to: Position) -> Res
     if step.counters().received.seq == from && to.seq > from {
         step.counters().received = to;
         let span = Span { first: from + 1, last: to.seq };
-        step.notes.push(Note::problem("GIVEN_UP", format!("messages {span} from {} are given up", step.partner)));
+        step.notes.push(Note::incident("GIVEN_UP", format!("messages {span} from {} are given up", step.partner)));
     }
     advance(step)
 }
@@ -102,7 +102,7 @@ pub(super) fn reject(step: &mut Step<impl Ledger>, label: Label) -> Result<bool>
     step.ledger.discard(label)?;
     step.counters().received = Position { seq: label.seq - 1, link };
     let text = format!("message {} from {} is damaged on this disk, and is asked for again", label.seq, step.partner);
-    step.notes.push(Note::problem("DAMAGED", text));
+    step.notes.push(Note::incident("DAMAGED", text));
     Ok(true)
 }
 
@@ -156,7 +156,7 @@ impl Gap {
         }
         step.counters().hearsay.resends += 1;
         let text = format!("messages {} from {} are missing, and are asked for", Span::list(&missing), step.partner);
-        step.notes.push(Note::problem("MISSING", text));
+        step.notes.push(Note::incident("MISSING", text));
         Ok(Some(missing))
     }
 }

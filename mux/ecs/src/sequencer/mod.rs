@@ -160,7 +160,7 @@ impl Sequencer {
         if !self.is_silent && now >= self.heard_at + self.timing.silence() {
             self.is_silent = true;
             let (partner, seconds) = (step.partner, (now - self.heard_at).as_secs_f64());
-            step.notes.push(Note::problem("SILENT", format!("{partner} is silent: nothing heard for {seconds:.0} s")));
+            step.notes.push(Note::incident("SILENT", format!("{partner} is silent: nothing heard for {seconds:.0} s")));
         }
         if let Some(spans) = self.gap.poll(step, self.timing)? {
             self.queue(Content::ReSend(spans));

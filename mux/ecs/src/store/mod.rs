@@ -100,7 +100,7 @@ impl Store {
         while self.get::<u64>("PRAGMA freelist_count", ())? > Some(0)
             && !self.write(|| self.all("PRAGMA incremental_vacuum(1000)", (), |_| Ok(())))?.is_empty()
         {}
-        Ok(())
+        self.get::<bool>("PRAGMA wal_checkpoint(TRUNCATE)", ()).map(drop)
     }
 
     fn run(&self, sql: &str, params: impl Params) -> Result<usize> {

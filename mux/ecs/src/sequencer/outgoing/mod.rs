@@ -3,6 +3,7 @@
 //! After a start, a failure or an answer that does not add up, one READY finds out where the partner stands, and
 //! [`reconcile`] decides what follows from that. Only then do messages flow, a window of batches at a time.
 
+mod batch;
 mod reconcile;
 
 use std::collections::VecDeque;
@@ -11,18 +12,16 @@ use std::time::Duration;
 
 use imip_wire::Instant;
 
+use self::batch::{Cursor, Wanted, batch};
 use self::reconcile::{Fork, Standing};
 use super::{Ledger, Step, Timing, Way};
 use crate::error::Result;
-use crate::message::{PART_BYTES, Part, Position, Span, Tag};
+use crate::message::{Position, Span, Tag};
 use crate::note::Note;
-use crate::packet::{Content, MAX_SPANS, Ready};
+use crate::packet::{Content, Ready};
 
 /// The most packets in flight to one partner.
 pub(crate) const WINDOW: usize = 4;
-/// A batch is closed once it has this many bytes or parts, so it stays under twice the bytes.
-const BATCH_BYTES: usize = PART_BYTES;
-const BATCH_PARTS: usize = 1024;
 /// The first pause after a failure. It doubles with each further one.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
@@ -42,19 +41,6 @@ pub(crate) enum Miss {
     Unknown,
     /// Anything else, in words for the administrator.
     Failed(String),
-}
-
-/// The next part to send.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Cursor {
-    seq: u64,
-    index: u32,
-}
-
-impl Cursor {
-    fn at(seq: u64) -> Self {
-        Self { seq, index: 0 }
-    }
 }
 
 #[derive(Debug)]
@@ -98,8 +84,7 @@ pub(super) struct Outgoing {
     failures: u32,
     to_reserve: bool,
     offered: Cursor,
-    /// What RE_SENDs have asked for: the next part and the last number of each range.
-    wanted: VecDeque<(Cursor, u64)>,
+    wanted: Wanted,
     /// A resync was asked for. It counts if the partner stands in this range, so that an old RE_SYNC does nothing.
     resync: Option<RangeInclusive<u64>>,
     /// During a resync: what is gone may be given up, until the partner has come this far.
@@ -119,7 +104,7 @@ impl Outgoing {
             failures: 0,
             to_reserve: false,
             offered: Cursor::default(),
-            wanted: VecDeque::new(),
+            wanted: Wanted::default(),
             resync: None,
             skips_until: 0,
             trouble: None,
@@ -158,8 +143,7 @@ impl Outgoing {
     }
 
     pub(super) fn send_again(&mut self, spans: Vec<Span>) {
-        let room = MAX_SPANS.saturating_sub(self.wanted.len());
-        self.wanted.extend(spans.into_iter().take(room).map(|span| (Cursor::at(span.first), span.last)));
+        self.wanted.add(spans);
         self.send_ready_now();
     }
 
@@ -213,7 +197,7 @@ impl Outgoing {
             let question = self.question(step)?;
             return Ok(Some(self.transmit(step, question, None)));
         }
-        let wanted = if is_flowing { self.next_wanted(step)? } else { None };
+        let wanted = if is_flowing { self.wanted.next_batch(step)? } else { None };
         Ok(wanted.map(|parts| self.transmit(step, Content::Messages(parts), None)))
     }
 
@@ -225,7 +209,7 @@ impl Outgoing {
             State::Forked(fork) => ready.ask_link = Some(fork.probe),
             &State::Stuck { from, to } if from < self.skips_until => {
                 let (partner, span) = (step.partner, Span { first: from + 1, last: to.seq });
-                step.notes.push(Note::problem("GIVEN_UP", format!("messages {span} for {partner} are given up")));
+                step.notes.push(Note::incident("GIVEN_UP", format!("messages {span} for {partner} are given up")));
                 return Ok(Content::Skip { from, to });
             }
             State::Stuck { from, to } => ready.gone = Some(Span { first: from + 1, last: to.seq }),
@@ -233,25 +217,6 @@ impl Outgoing {
         let next = step.counters().hearsay.delivered + 1;
         ready.ask_parts = step.ledger.label(Way::Out, next)?.filter(|label| label.parts() > 1).map(|label| label.id);
         Ok(Content::Ready(ready))
-    }
-
-    /// The next batch for a RE_SEND of messages that the partner has. Those that it lacks go out unasked.
-    fn next_wanted(&mut self, step: &mut Step<impl Ledger>) -> Result<Option<Vec<Part>>> {
-        while let Some((start, last)) = self.wanted.pop_front() {
-            let (parts, next) = batch(step, start, last)?;
-            let held = step.ledger.label_from(Way::Out, next.seq + u64::from(parts.is_empty()))?;
-            let resume = if parts.is_empty() { Cursor::at(held.map_or(last + 1, |label| label.seq)) } else { next };
-            if resume.seq <= last {
-                self.wanted.push_front((resume, last));
-            }
-            if !parts.is_empty() {
-                return Ok(Some(parts));
-            }
-            let (partner, span) = (step.partner, Span { first: start.seq, last: last.min(resume.seq - 1) });
-            let text = format!("{partner} asks for messages {span}, which out_{partner} does not hold");
-            step.notes.push(Note::problem("NOT_HELD", text));
-        }
-        Ok(None)
     }
 
     fn transmit(&mut self, step: &mut Step<impl Ledger>, content: Content, start: Option<Cursor>) -> Transmit {
@@ -343,8 +308,7 @@ impl Outgoing {
                 let held = ready.parts.filter(|_| theirs.seq == asked_about).unwrap_or(0);
                 match reconcile::next_part(step, theirs.seq, held)? {
                     Ok(index) => {
-                        // What the partner lacks is sent anyway.
-                        self.wanted.retain(|(start, _)| start.seq <= theirs.seq);
+                        self.wanted.forget_after(theirs.seq);
                         if self.trouble.take().is_some() {
                             step.notes.push(Note::event("REACHED", format!("messages for {partner} flow again")));
                         }
@@ -399,21 +363,4 @@ impl Outgoing {
         self.ready_at = step.now.mono + pause.mul_f64(0.5 + self.random.f64() / 2.0);
         self.failures = self.failures.saturating_add(1);
     }
-}
-
-/// Parts from `start` on, up to message `last` or the first that cannot be read, and where the next batch starts.
-fn batch(step: &Step<impl Ledger>, start: Cursor, last: u64) -> Result<(Vec<Part>, Cursor)> {
-    let (mut parts, mut bytes, mut next) = (Vec::new(), 0, start);
-    while next.seq <= last && bytes < BATCH_BYTES && parts.len() < BATCH_PARTS {
-        let Some(label) = step.ledger.label(Way::Out, next.seq)? else { break };
-        let Some(part) = step.ledger.part(Way::Out, label, next.index)? else { break };
-        next = if next.index + 1 < label.parts() {
-            Cursor { index: next.index + 1, ..next }
-        } else {
-            Cursor::at(next.seq + 1)
-        };
-        bytes += part.data.len();
-        parts.push(part);
-    }
-    Ok((parts, next))
 }

@@ -69,7 +69,7 @@ pub(super) fn reconcile(step: &mut Step<impl Ledger>, ready: &Ready, previous: &
             "{partner} went back from message {delivered} to {}, after a restore or damage; the rest is sent again",
             theirs.seq
         );
-        step.notes.push(Note::problem("WENT_BACK", text));
+        step.notes.push(Note::incident("WENT_BACK", text));
     } else if theirs.seq > delivered {
         note_delivery(step, theirs.seq);
     }
@@ -114,7 +114,7 @@ fn renumber(step: &mut Step<impl Ledger>, Fork { theirs, shared, .. }: Fork) -> 
     };
     let unknown = Span { first: shared + 1, last: theirs.seq };
     let text = format!("{partner} has messages {unknown} that this node does not know, so it was restored; {outcome}");
-    step.notes.push(Note::problem("RESTORED", text));
+    step.notes.push(Note::incident("RESTORED", text));
     Ok(())
 }
 

@@ -6,6 +6,7 @@ use imip_wire::Instant;
 
 use super::world::{A, B, T_CHK, World};
 use crate::message::{PART_BYTES, Span};
+use crate::note::Weight;
 use crate::packet::{Content, Ready};
 use crate::sequencer::{Ledger, Transmit, Way};
 
@@ -53,7 +54,7 @@ fn an_idle_node_sends_ready_every_nine_tenths_of_a_check() {
     world.run(T_CHK * 5);
     let times: Vec<_> = sent(&world, A, "READY").map(|(time, _)| time).skip(1).collect();
     assert!(times.len() >= 4 && times.windows(2).all(|pair| pair[1] - pair[0] == T_CHK * 9 / 10), "{times:?}");
-    assert!(world.nodes.iter().flat_map(|node| &node.notes).all(|note| !note.is_problem));
+    assert!(world.nodes.iter().flat_map(|node| &node.notes).all(|note| note.weight == Weight::Event));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use imip_wire::{Instant, Now, WallTime};
 use crate::error::Result;
 use crate::message::{Label, PART_BYTES, Part, Position, Tag};
 use crate::name::NodeName;
-use crate::note::Note;
+use crate::note::{Note, Weight};
 use crate::packet::{Content, Ready};
 use crate::sequencer::{Counters, Hearsay, Ledger, Miss, Sequencer, Step, Timing, Transmit, WINDOW, Way};
 
@@ -271,7 +271,7 @@ impl World {
     }
 
     pub(super) fn problems(&self, at: usize, code: &str) -> Vec<&str> {
-        let notes = self.nodes[at].notes.iter().filter(|note| note.is_problem && note.code == code);
+        let notes = self.nodes[at].notes.iter().filter(|note| note.weight != Weight::Event && note.code == code);
         notes.map(|note| note.text.as_str()).collect()
     }
 }
