@@ -8,6 +8,7 @@ mod certificates;
 mod client;
 mod command_line;
 mod contract;
+mod ecs;
 mod its;
 mod local;
 mod reload;
