@@ -1,5 +1,6 @@
 //! The client side of each system's protocol. Nothing here touches a socket.
 
+pub mod durable;
 pub mod imip;
 pub mod memcached;
 pub mod nats;

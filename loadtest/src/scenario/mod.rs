@@ -2,6 +2,7 @@
 
 mod bulk;
 mod clean;
+mod durable;
 mod links;
 mod memory;
 mod rounds;
@@ -78,6 +79,12 @@ pub const ALL: &[Scenario] = &[
     },
     Scenario { name: "idle-mids", about: "10,000 idle mids on one mux", peers: &[], run: memory::idle_mids },
     Scenario { name: "links", about: "500 idle muxes on one hub", peers: &[], run: links::crowded_hub },
+    Scenario {
+        name: "ecs",
+        about: "ECS, 1 KiB, synced at both ends, 128 in flight",
+        peers: &[NATS],
+        run: durable::ecs,
+    },
 ];
 
 /// What every scenario is given.
