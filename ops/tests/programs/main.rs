@@ -11,6 +11,7 @@ mod contract;
 mod ecs;
 mod its;
 mod local;
+mod partitions;
 mod reload;
 mod restarts;
 mod serve;

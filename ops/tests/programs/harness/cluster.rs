@@ -83,6 +83,11 @@ impl Cluster {
         };
         let mut command = self.node_command(name, flags);
         command.args([flag, &address]);
+        self.start_node(name, address, command)
+    }
+
+    /// Starts a node from its whole command, and waits only until it listens.
+    pub(crate) fn start_node(&self, name: &str, address: String, command: Command) -> Node {
         let process = self.spawn(name, command);
         process.await_log("listening");
         Node { name: name.to_owned(), address, process }

@@ -4,18 +4,22 @@
 //! is dropped and shows its log if the test has failed. A [`Mid`] is a connection that the test reads itself, an
 //! [`Origin`] one that answers on a thread, and a [`Crowd`] keeps up traffic while the test does something else.
 
+mod audit;
 mod cluster;
 mod crowd;
 mod mid;
+mod network;
 mod process;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
+pub(crate) use self::audit::{Audit, Count};
 pub(crate) use self::cluster::{Cluster, Node};
 pub(crate) use self::crowd::Crowd;
 pub(crate) use self::mid::{Mid, Origin, code, request, response, text};
+pub(crate) use self::network::Network;
 pub(crate) use self::process::{Finished, Process, program, run};
 
 /// The identifier that tests ask for when any will do.
