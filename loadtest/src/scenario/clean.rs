@@ -69,9 +69,14 @@ impl Filled {
         let object =
             move |group, member| Object { key: group * stride + member, bytes: INDEXED_BYTES, cacheable: true };
         let gets = Workload::new(Ops::listed(groups * GROUP, move |n| Op::Get(object(n / GROUP, n % GROUP))), 128);
-        let held = self.target.measure(&gets)?.near_hits;
-        let name = &self.target.name;
-        ensure!(held == groups * GROUP, "of {name}, the mux kept {held} in {}; did it lose its lease?", groups * GROUP);
+        let (name, all_held) =
+            (&self.target.name, || self.target.measure(&gets).map(|got| got.near_hits == groups * GROUP));
+        if !all_held()? {
+            // A stall of the machine can cost the mux its lease, and with it its cache.
+            self.target.await_answer(Op::Get(object(0, 0)), true)?;
+            self.target.fill(INDEXED_BYTES, self.entries)?;
+            ensure!(all_held()?, "the mux does not keep {name}");
+        }
         let cleans = Ops::listed(groups, move |group| Op::Clean(object(group, 0), scope));
         let sample = self.target.measure(&Workload::new(cleans, 1))?;
         let after = self.target.measure(&gets)?;
