@@ -20,14 +20,15 @@ pub(super) fn tail(bench: &Bench) -> Result<Vec<Finding>> {
     let (small, large) = (cluster.serve("object")?, cluster.serve("large")?);
     // A closed loop would meet each stall with one request only, and so hide it.
     let probes = Workload { rate: Some(1000.0), ..Workload::new(Ops::uncached(SMALL_BYTES), 1000) };
-    let stream = Workload::new(Ops::uncached(MAX_BODY_BYTES), 2);
+    let large_bytes = bench.scaled(MAX_BODY_BYTES as u64);
+    let stream = Workload::new(Ops::uncached(large_bytes as usize), 2);
     let mut mebibytes_per_second = Vec::new();
     let beside = Contender::new("with them", |duration| {
         std::thread::scope(|scope| {
             let streaming = scope.spawn(|| large.measure(&stream.clone().lasting(duration + 2 * MARGIN)));
             let sample = interrupt::sleep(MARGIN).and_then(|()| small.measure(&probes.clone().lasting(duration)));
             let streamed = streaming.join().map_err(|_| anyhow!("the stream's thread panicked"))??;
-            mebibytes_per_second.push(streamed.rate() * (MAX_BODY_BYTES >> 20) as f64);
+            mebibytes_per_second.push(streamed.rate() * large_bytes as f64 / f64::from(1 << 20));
             sample
         })
     });

@@ -14,12 +14,11 @@ use crate::system::imip::{Cluster, Layout};
 const INDEXED_BYTES: usize = 32;
 
 pub(super) fn confirmed(bench: &Bench) -> Result<Vec<Finding>> {
-    const KEYS: u64 = 1000;
     let mut cluster = Cluster::start(&bench.programs, Layout { hubs: 3, near_muxes: 9, ..Layout::ONE_HUB })?;
     let everywhere = cluster.serve("object")?;
     // Asked at the first hub and answered at the last, so that the request crosses two hubs and no more.
     let target = Target { endpoints: vec![cluster.near[0].endpoint()], ..everywhere.clone() };
-    let keys = bench.scaled(KEYS);
+    let keys = bench.scaled(1000);
     let clean = |key| Op::Clean(Object { key, bytes: SMALL_BYTES, cacheable: true }, Scope::Object);
     let cleans = Contender::new("clean", |duration| {
         // Every clean has something to drop at every node.
@@ -47,6 +46,8 @@ pub(super) fn index(bench: &Bench) -> Result<Vec<Finding>> {
 struct Filled {
     target: Target,
     entries: u64,
+    /// How many groups one sample cleans.
+    groups: u64,
     _cluster: Cluster,
 }
 
@@ -55,7 +56,7 @@ impl Filled {
         let mut cluster = Cluster::start(&bench.programs, Layout { cache_bytes: Some(2 << 30), ..Layout::ONE_HUB })?;
         let target = cluster.serve("object")?.named(format!("{} entries", figure(entries as f64)));
         target.fill(INDEXED_BYTES, entries)?;
-        Ok(Self { target, entries, _cluster: cluster })
+        Ok(Self { target, entries, groups: bench.scaled(100), _cluster: cluster })
     }
 
     fn contender(&self, scope: Scope) -> Contender<'_> {
@@ -64,7 +65,7 @@ impl Filled {
 
     /// Cleans groups from all over the cache, one at a time, and proves that each was there before and gone after.
     fn clean_and_refill(&self, scope: Scope) -> Result<Sample> {
-        let groups = (self.entries / GROUP).min(100);
+        let groups = self.groups;
         let stride = self.entries / groups / GROUP * GROUP;
         let object =
             move |group, member| Object { key: group * stride + member, bytes: INDEXED_BYTES, cacheable: true };

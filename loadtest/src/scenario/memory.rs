@@ -43,18 +43,18 @@ pub(super) fn churn_small(bench: &Bench) -> Result<Vec<Finding>> {
 
 /// Pulls ten times as many objects through the caches as they can hold, and reads the high-water marks.
 fn churn_with(bench: &Bench, bytes: usize) -> Result<Vec<Finding>> {
-    let cache_bytes = bench.scaled(64 << 20).max(1 << 20);
+    let cache_bytes = bench.scaled(64 << 20);
     let mut cluster = Cluster::start(&bench.programs, Layout { cache_bytes: Some(cache_bytes), ..Layout::ONE_HUB })?;
     let target = cluster.serve("object")?;
-    let objects = 10 * cache_bytes / (bytes as u64 + LEAST_OVERHEAD_BYTES);
+    let objects = if bench.quick { 1 } else { 10 } * cache_bytes / (bytes as u64 + LEAST_OVERHEAD_BYTES);
     target.fill(bytes, objects)?;
 
-    let probes = objects.min(2000);
+    let probes = bench.scaled(2000).max(100);
     let probe = move |number| Op::Get(Object { key: number * objects / probes, bytes, cacheable: true });
     let probed = target.measure(&Workload::new(Ops::listed(probes, probe), 128))?;
     ensure!(probed.near_hits > 0, "the mux has kept nothing, so its memory says nothing about its cache");
     let (percent, cache) = (100.0 * probed.share(probed.near_hits), cache_bytes as f64 / MIB);
-    let note = format!("its cache of {cache} MiB kept {percent:.0}% of {} objects", figure(objects as f64));
+    let note = format!("its cache of {cache:.0} MiB kept {percent:.0}% of {} objects", figure(objects as f64));
 
     let peak = |what, servers: &[&Server]| {
         let most = servers.iter().try_fold(0.0, |most, server| server.peak_resident().map(|peak| peak.max(most)))?;

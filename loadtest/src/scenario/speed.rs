@@ -9,8 +9,6 @@ use crate::system::imip::{Cluster, Layout};
 use crate::system::nats::Chain;
 use crate::system::stores::Store;
 
-const HIT_KEYS: u64 = 1000;
-
 pub(super) fn uncached(bench: &Bench) -> Result<Vec<Finding>> {
     beside_nats(bench, SMALL_BYTES, 128, Goal::at_least(3.0).aiming(5.0))
 }
@@ -43,9 +41,9 @@ fn beside_stores(bench: &Bench, in_flight: usize, goal: Goal) -> Result<Vec<Find
     let (redis, memcached) = (Store::redis()?, Store::memcached()?);
     let mut cluster = Cluster::start(&bench.programs, Layout::TWO_HUBS)?;
     let imip = cluster.serve("object")?;
-    let targets = [&imip, &redis.target, &memcached.target];
-    targets.iter().try_for_each(|target| target.fill(SMALL_BYTES, HIT_KEYS))?;
-    let workload = &Workload::new(Ops::cached(SMALL_BYTES, HIT_KEYS), in_flight);
+    let (targets, keys) = ([&imip, &redis.target, &memcached.target], bench.scaled(1000));
+    targets.iter().try_for_each(|target| target.fill(SMALL_BYTES, keys))?;
+    let workload = &Workload::new(Ops::cached(SMALL_BYTES, keys), in_flight);
     let contenders = targets.map(|target| {
         Contender::new(&target.name, move |duration| {
             let sample = target.measure(&workload.clone().lasting(duration))?;
