@@ -14,7 +14,7 @@ use crate::{interrupt, progress};
 
 #[derive(Args)]
 pub(super) struct Flags {
-    /// The scenarios to run [default: all, which takes about five minutes]
+    /// The scenarios to run [default: all, which takes some minutes]
     #[arg(value_name = "SCENARIO", value_parser = scenario_names())]
     only: Vec<String>,
     /// How many samples to take of each side

@@ -34,14 +34,16 @@ fn draw_finding(svg: &mut Svg, top: f64, finding: &Finding) {
         (Some(true), Some(false)) => ("must", "must holds, aim missed"),
         (Some(true), None) => ("aim", "must holds"),
     };
-    let full_scale = value.max.max(goal.must).max(goal.aim.unwrap_or(0.0));
+    // One wild round must not squeeze the bar and the goals into a corner, so a long range is cut and left open.
+    let needed = value.median.max(goal.must).max(goal.aim.unwrap_or(0.0));
+    let full_scale = needed.max(value.max.min(1.5 * needed));
     let x = |figure: f64| BAR_LEFT + BAR_WIDTH * (figure / full_scale).clamp(0.0, 1.0);
     let middle = top + 29.0;
     svg.text((MARGIN, middle + 5.0), "faint", &finding.caption());
     svg.rectangle((BAR_LEFT, middle - 7.0), (x(value.median) - BAR_LEFT, 14.0), class);
     if value.min < value.max {
         svg.line(&[(x(value.min), middle), (x(value.max), middle)], "");
-        for end in [value.min, value.max] {
+        for end in [value.min, value.max].into_iter().filter(|end| *end <= full_scale) {
             svg.line(&[(x(end), middle - 3.0), (x(end), middle + 3.0)], "");
         }
     }

@@ -16,8 +16,9 @@ use crate::{interrupt, progress};
 
 const MIB: f64 = (1 << 20) as f64;
 
-/// No cache keeps an object's request, fields and index in less. [`churn_with`] reports how many really stayed.
-const LEAST_OVERHEAD_BYTES: u64 = 256;
+/// A little less than a cache charges for an object's request, fields and index. [`churn_with`] reports how many
+/// objects really stayed: if that is over a tenth, lower this.
+const LEAST_OVERHEAD_BYTES: u64 = 768;
 
 pub(super) fn idle_mux(bench: &Bench) -> Result<Vec<Finding>> {
     let nats = NATS.locate().ok().map(|_| Chain::start()).transpose()?;
