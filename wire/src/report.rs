@@ -237,6 +237,17 @@ impl Tally {
         self.request_latency.record(took);
     }
 
+    /// How many requests have ended this way.
+    pub fn count(&self, outcome: Outcome) -> u64 {
+        self.requests.get(&outcome).copied().unwrap_or(0)
+    }
+
+    /// The share of responses that came from the cache, once there has been one.
+    pub fn hit_ratio(&self) -> Option<f64> {
+        let [hit, shared, fetched] = [Outcome::Hit, Outcome::Shared, Outcome::Fetched].map(|it| self.count(it) as f64);
+        Some(hit + shared + fetched).filter(|responses| *responses > 0.0).map(|responses| hit / responses)
+    }
+
     /// Counts a clean that has been answered.
     pub fn count_clean(&mut self, confirmed: bool, took: Duration) {
         *(if confirmed { &mut self.cleans_confirmed } else { &mut self.cleans_unconfirmed }) += 1;

@@ -2,18 +2,22 @@
 
 mod admin;
 mod ca;
+mod doctor;
 mod flush;
 mod local;
 mod request;
 mod serve;
 mod style;
+mod survey;
 mod target;
+mod top;
+mod trace;
 mod tree;
 
 use clap::{Parser, Subcommand};
 use imip_wire::{Address, Name, ServerId};
 
-use self::target::{HubTarget, MuxTarget};
+use self::target::{HubTarget, MuxTarget, Target};
 use crate::daemon::block_on;
 use crate::exit::Stop;
 use crate::settings::{ConfigFlag, Sources, value};
@@ -102,6 +106,45 @@ Examples:
         #[command(flatten)]
         hub: HubTarget,
     },
+    /// Watch the hubs and servers live: request rates, errors, hit ratios and latency
+    #[command(after_help = "\
+Keys: q quits, the arrows scroll, tab switches between the tables, s changes the order, / filters.
+
+Examples:
+  imipctl --hub 127.0.0.1:2345 --identity ./admin top
+  imipctl --hub 127.0.0.1:2345 --identity ./admin top --json --interval 10")]
+    Top {
+        #[command(flatten)]
+        top: top::TopArgs,
+        #[command(flatten)]
+        hub: HubTarget,
+    },
+    /// Follow the messages that pass a mux or a hub
+    #[command(after_help = "\
+Examples:
+  imipctl --socket /run/imip/mux.sock trace MiniForum 1004
+  imipctl --hub 127.0.0.1:2345 --identity ./admin trace --kind error --json")]
+    Trace {
+        #[command(flatten)]
+        trace: trace::TraceArgs,
+        #[command(flatten)]
+        mux: MuxTarget,
+        #[command(flatten)]
+        hub: HubTarget,
+    },
+    /// Name what is wrong with the cluster, or with one mux, and what to do; exit 1 if anything is
+    #[command(after_help = "\
+Examples:
+  imipctl --hub 127.0.0.1:2345 --identity ./admin doctor
+  imipctl --socket /run/imip/mux.sock doctor --json --ignore no-mids")]
+    Doctor {
+        #[command(flatten)]
+        doctor: doctor::DoctorArgs,
+        #[command(flatten)]
+        mux: MuxTarget,
+        #[command(flatten)]
+        hub: HubTarget,
+    },
     /// Move a server's mux to another hub, without losing a request
     #[command(after_help = "\
 Example:
@@ -137,25 +180,32 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     }
     let CtlFlags { mux: outer_mux, hub: outer_hub, command, .. } = sources.load()?;
     block_on(async {
+        let either = |mux: MuxTarget, hub: HubTarget| {
+            // What is typed decides, since a variable for the other way may well be set too.
+            let socket_is_typed = mux.socket.is_some() || sources.is_typed::<CtlFlags>("socket");
+            let hub_is_typed = !hub.hub.is_empty() || sources.is_typed::<CtlFlags>("hub");
+            let (mux, hub) = (mux.or(outer_mux.clone()), hub.or(outer_hub.clone()));
+            match mux.socket {
+                _ if socket_is_typed && hub_is_typed => Err(Stop::usage("give either --socket or --hub, not both")),
+                Some(socket) if !hub_is_typed => Ok(Target::Mux(socket)),
+                _ if !hub.hub.is_empty() => Ok(Target::Hub(hub)),
+                _ => Err(Stop::usage(
+                    "neither a mux nor a hub is named; add --socket PATH, or --hub ADDR --identity DIR",
+                )),
+            }
+        };
         match command {
             Command::Demo => local::demo().await,
             Command::Up { up, mux } => up.run(mux.or(outer_mux).socket).await,
             Command::Request { request, mux } => request.run(mux.or(outer_mux).socket()?).await,
             Command::Serve { serve, mux } => serve.run(mux.or(outer_mux).socket()?).await,
-            Command::Flush { flush, mux, hub } => {
-                // What is typed decides, since a variable for the other way may well be set too.
-                let socket_is_typed = mux.socket.is_some() || sources.is_typed::<CtlFlags>("socket");
-                let hub_is_typed = !hub.hub.is_empty() || sources.is_typed::<CtlFlags>("hub");
-                let (mux, hub) = (mux.or(outer_mux), hub.or(outer_hub));
-                match &mux.socket {
-                    _ if socket_is_typed && hub_is_typed => Err(Stop::usage("give either --socket or --hub, not both")),
-                    Some(socket) if !hub_is_typed => flush.through_mux(socket).await,
-                    _ if !hub.hub.is_empty() => flush.through_hub(&hub).await,
-                    _ => Err(Stop::usage(
-                        "neither a mux nor a hub is named; add --socket PATH, or --hub ADDR --identity DIR",
-                    )),
-                }
-            }
+            Command::Flush { flush, mux, hub } => match either(mux, hub)? {
+                Target::Mux(socket) => flush.through_mux(&socket).await,
+                Target::Hub(hub) => flush.through_hub(&hub).await,
+            },
+            Command::Top { top, hub } => top.run(hub.or(outer_hub)).await,
+            Command::Trace { trace, mux, hub } => trace.run(&either(mux, hub)?).await,
+            Command::Doctor { doctor, mux, hub } => doctor.run(&either(mux, hub)?).await,
             Command::Topology { json, hub } => admin::topology(&hub.or(outer_hub), json).await,
             Command::Reconnect { server, to, hub } => admin::reconnect(&hub.or(outer_hub), server, to).await,
             Command::Forget { name, hub } => admin::forget(&hub.or(outer_hub), name).await,

@@ -6,7 +6,7 @@ use std::path::Path;
 use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
-use crate::exit::{Stop, print};
+use crate::exit::{Stop, print, steers};
 
 pub(super) const GOOD: Style = AnsiColor::Green.on_default();
 pub(super) const WARNING: Style = AnsiColor::Yellow.on_default();
@@ -47,5 +47,18 @@ pub(super) fn columns<const N: usize>(rows: &[[String; N]]) -> String {
 }
 
 pub(super) fn print_json(value: &impl Serialize) -> Result<(), Stop> {
-    print(serde_json::to_string_pretty(value).map_err(Stop::failed)? + "\n")
+    print(harmless(&serde_json::to_string_pretty(value).map_err(Stop::failed)?))
+}
+
+pub(super) fn json_line(value: &impl Serialize) -> Result<String, Stop> {
+    Ok(harmless(&serde_json::to_string(value).map_err(Stop::failed)?))
+}
+
+/// JSON escapes only what lies below the space, and a terminal obeys more than that.
+fn harmless(json: &str) -> String {
+    let mut text = String::with_capacity(json.len() + 1);
+    for c in json.chars() {
+        if c > ' ' && steers(c) { text += &format!("\\u{:04x}", u32::from(c)) } else { text.push(c) }
+    }
+    text + "\n"
 }

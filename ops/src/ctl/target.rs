@@ -34,9 +34,16 @@ pub(super) struct HubTarget {
 
 /// An operator's link to a hub.
 pub(super) struct Admin {
-    connection: Connection,
-    address: Address,
-    last_ref: u64,
+    pub(super) connection: Connection,
+    pub(super) credentials: Credentials,
+    pub(super) address: Address,
+    pub(super) last_ref: u64,
+}
+
+/// For a command that works through either.
+pub(super) enum Target {
+    Mux(PathBuf),
+    Hub(HubTarget),
 }
 
 impl MuxTarget {
@@ -75,7 +82,7 @@ impl HubTarget {
         let mut failures = Vec::new();
         for address in &self.hub {
             match Connection::dial(address, &credentials, None).await {
-                Ok(connection) => return Ok(Admin { connection, address: address.clone(), last_ref: 0 }),
+                Ok(connection) => return Ok(Admin { connection, credentials, address: address.clone(), last_ref: 0 }),
                 Err(error) => failures.push(format!("cannot reach a hub at {address}: {error}")),
             }
         }

@@ -98,7 +98,7 @@ fn troubles(report: &TopologyReport) -> Vec<String> {
     troubles
 }
 
-fn some_of<'a>(words: impl ExactSizeIterator<Item = &'a String>) -> String {
+pub(super) fn some_of<'a>(words: impl ExactSizeIterator<Item = &'a String>) -> String {
     let rest = words.len().saturating_sub(NAMED);
     let named = words.take(NAMED).map(|word| one_line(word)).collect::<Vec<_>>().join(", ");
     if rest == 0 { named } else { format!("{named} and {rest} more") }

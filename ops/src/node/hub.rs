@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::Parser;
 use imip_hub::{Config, Hub};
 use imip_link::{Credentials, Driver, NetworkListener, Role};
+use imip_wire::report::{Setup, Status};
 use imip_wire::{Address, Identity, Now};
 
 use super::{Node, NodeFlags};
@@ -90,6 +91,9 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
 impl Node for HubFlags {
     type Machine = Hub;
 
+    const STATUS: fn(&Hub, Now) -> Status = Hub::status;
+    const SET_SETUP: fn(&mut Hub, Setup) = Hub::set_setup;
+
     fn read(sources: &Sources) -> Result<(Self, Credentials), Stop> {
         let flags: Self = sources.load()?;
         if flags.listen.ip().to_canonical().is_unspecified() && flags.advertise.is_none() {
@@ -105,6 +109,10 @@ impl Node for HubFlags {
 
     fn log(&self) -> LogFlags {
         self.daemon.log
+    }
+
+    fn shared(&self) -> &NodeFlags {
+        &self.node
     }
 
     fn fixed_flags(&self, new: &Self) -> Vec<(&'static str, bool)> {

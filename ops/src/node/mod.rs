@@ -1,15 +1,18 @@
 //! `mi_hub` and `mi_mux`: from flags to a machine in its driver, and the signals that steer it.
 
 pub mod hub;
+mod metrics;
 pub mod mux;
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use imip_link::{Credentials, Driver, DriverConfig, Handle, Role, StateFolder};
 use imip_wire::Now;
-use imip_wire::machine::Machine;
+use imip_wire::machine::{Machine, Transport};
+use imip_wire::report::{Setup, Status};
 use imip_wire::state::StateError;
 use tokio::time::{Instant, interval_at};
 
@@ -40,16 +43,29 @@ struct NodeFlags {
     /// Threads for connections and their encryption; one is fastest until it fills a core
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
     threads: u16,
+    /// Serve /metrics for Prometheus, /healthz and /readyz over HTTP here; a bare port is on loopback
+    #[arg(long, value_name = "ADDR", value_parser = value::listen_address)]
+    metrics: Option<SocketAddr>,
 }
 
 /// What sets one daemon's settings apart from the other's.
 trait Node: Sized + Send + Sync + 'static {
     type Machine: Machine + Send + 'static;
 
+    const STATUS: fn(&Self::Machine, Now) -> Status;
+    const SET_SETUP: fn(&mut Self::Machine, Setup);
+
     /// Reads and checks the settings, and the identity that they name.
     fn read(sources: &Sources) -> Result<(Self, Credentials), Stop>;
 
     fn log(&self) -> LogFlags;
+
+    fn shared(&self) -> &NodeFlags;
+
+    /// The transport that its links are held to.
+    fn transport(&self) -> Option<Transport> {
+        None
+    }
 
     /// Each flag that a reload cannot change, and whether `new` has another value for it.
     fn fixed_flags(&self, new: &Self) -> Vec<(&'static str, bool)>;
@@ -74,12 +90,13 @@ impl NodeFlags {
         Ok((config, saved))
     }
 
-    fn fixed_flags(&self, new: &Self) -> [(&'static str, bool); 4] {
+    fn fixed_flags(&self, new: &Self) -> [(&'static str, bool); 5] {
         [
             ("state-dir", self.state_dir != new.state_dir),
             ("max-body", self.max_body != new.max_body),
             ("drain-timeout", self.drain_timeout != new.drain_timeout),
             ("threads", self.threads != new.threads),
+            ("metrics", self.metrics != new.metrics),
         ]
     }
 }
@@ -111,6 +128,14 @@ fn run<N: Node>(sources: &Sources, started_with: N, driver: Driver<N::Machine>, 
         let _inside = driver.runtime().enter();
         Lifecycle::new()?
     };
+    if let Some(address) = started_with.shared().metrics {
+        let (handle, role) = (driver.handle(), Role::of(driver.handle().credentials().identity()));
+        let address = metrics::start(address, role, move || {
+            let handle = handle.clone();
+            async move { handle.with(|machine, now| N::STATUS(machine, now)).await }
+        })?;
+        tracing::info!(%address, "serving metrics");
+    }
     let version = env!("CARGO_PKG_VERSION");
     tracing::info!(node = driver.handle().credentials().identity().to_string(), address, version, "listening");
     lifecycle.ready(&format!("{LISTENING_ON}{address}"));
@@ -128,6 +153,7 @@ impl<N: Node> Steering<N> {
             let prompt = tokio::select! {
                 prompt = lifecycle.next() => prompt,
                 _ = expiry_check.tick() => {
+                    self.report_setup().await;
                     warn_of_expiry(&self.handle.credentials());
                     continue;
                 }
@@ -148,6 +174,16 @@ impl<N: Node> Steering<N> {
                 }
             }
         }
+    }
+
+    /// Tells the machine what its status is to say of this program.
+    async fn report_setup(&self) {
+        let setup = Setup {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            certificate_expires: Some(self.handle.credentials().expires().unix_seconds()),
+            transport: self.started_with.transport(),
+        };
+        self.handle.with(|machine, _| N::SET_SETUP(machine, setup)).await;
     }
 
     /// Everything that can fail comes before the first change.

@@ -6,6 +6,7 @@ use clap::{Parser, ValueEnum};
 use imip_link::{Credentials, Driver, LocalListener, Role};
 use imip_mux::{Config, Mux};
 use imip_wire::machine::Transport;
+use imip_wire::report::{Setup, Status};
 use imip_wire::{Address, Identity, Now};
 
 use super::{Node, NodeFlags};
@@ -96,11 +97,7 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     driving.local = Some(listener.map_err(Stop::failed)?);
     driving.mid_limits.header_bytes = flags.max_header;
     driving.daemon_limits.header_bytes = flags.max_hub_header;
-    driving.transport = match flags.transport {
-        TransportChoice::Auto => None,
-        TransportChoice::Quic => Some(Transport::Quic),
-        TransportChoice::Tls => Some(Transport::Tls),
-    };
+    driving.transport = flags.transport();
 
     let driver = Driver::new(driving, mux).map_err(Stop::failed)?;
     super::run(sources, flags, driver, &path.display().to_string())
@@ -108,6 +105,9 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
 
 impl Node for MuxFlags {
     type Machine = Mux;
+
+    const STATUS: fn(&Mux, Now) -> Status = Mux::status;
+    const SET_SETUP: fn(&mut Mux, Setup) = Mux::set_setup;
 
     fn read(sources: &Sources) -> Result<(Self, Credentials), Stop> {
         let flags: Self = sources.load()?;
@@ -127,6 +127,18 @@ impl Node for MuxFlags {
 
     fn log(&self) -> LogFlags {
         self.daemon.log
+    }
+
+    fn shared(&self) -> &NodeFlags {
+        &self.node
+    }
+
+    fn transport(&self) -> Option<Transport> {
+        match self.transport {
+            TransportChoice::Auto => None,
+            TransportChoice::Quic => Some(Transport::Quic),
+            TransportChoice::Tls => Some(Transport::Tls),
+        }
     }
 
     fn fixed_flags(&self, new: &Self) -> Vec<(&'static str, bool)> {

@@ -12,6 +12,7 @@ mod ecs;
 mod its;
 mod local;
 mod partitions;
+mod monitoring;
 mod reload;
 mod restarts;
 mod serve;

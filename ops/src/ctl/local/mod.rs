@@ -15,7 +15,7 @@ use super::style::shell_word;
 use crate::daemon::{Lifecycle, Prompt};
 
 /// Waits for Ctrl-C or SIGTERM, or for the terminal to close. Under `nohup` there is no terminal, and it runs on.
-async fn interrupted(lifecycle: &mut Lifecycle) {
+pub(super) async fn interrupted(lifecycle: &mut Lifecycle) {
     let has_terminal = io::stdout().is_terminal();
     loop {
         match lifecycle.next().await {

@@ -1,0 +1,170 @@
+//! `imipctl trace`: follows the messages that pass a hub or a mux.
+
+mod passage;
+
+use std::collections::VecDeque;
+use std::io::{self, Write};
+use std::path::Path;
+
+use clap::Args;
+use imip_wire::control::HelloMid;
+use imip_wire::{Decoder, Failure, Kind, Limits, Message, Typed};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
+
+use self::passage::{Filter, Passage};
+use super::style;
+use super::survey::SILENCE;
+use super::target::{Admin, Target};
+use crate::daemon::Lifecycle;
+use crate::exit::{Stop, print};
+
+/// Lines that wait for a slow reader. Beyond them we stop reading, and the node drops and counts.
+const QUEUED_LINES: usize = 1024;
+
+#[derive(Args, Debug)]
+pub(super) struct TraceArgs {
+    /// Show only messages whose peer, kind or fields hold all these texts, in any case, and the answers to them
+    #[arg(value_name = "TEXT", allow_negative_numbers = true)]
+    texts: Vec<String>,
+    /// Show only messages of this kind, such as request, error or cache_clean; may be repeated
+    #[arg(long, value_name = "KIND", value_delimiter = ',', value_parser = kind)]
+    kind: Vec<Kind>,
+    /// Show heartbeats, leases and gossip too
+    #[arg(long)]
+    all: bool,
+    /// Stop after this many messages
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+}
+
+impl TraceArgs {
+    pub(super) async fn run(&self, target: &Target) -> Result<(), Stop> {
+        // Whoever names a kind wants it, be it a heartbeat.
+        let level = if self.all || !self.kind.is_empty() { 2 } else { 1 };
+        let mut tap = Tap::open(target, Message::new(Kind::Trace).with("level", level).asking(1)).await?;
+        let mut lifecycle = Lifecycle::new()?;
+        // A reader that has stopped must block neither the link's heartbeats nor Ctrl-C.
+        let (lines, queue) = mpsc::channel(QUEUED_LINES);
+        let printer = tokio::task::spawn_blocking(move || print_lines(queue));
+        let traced = async {
+            let followed = self.follow(&mut tap, lines).await;
+            printer.await.map_err(Stop::failed)?.and(followed)
+        };
+        let outcome = tokio::select! {
+            outcome = traced => outcome,
+            () = super::local::interrupted(&mut lifecycle) => Ok(()),
+        };
+        if let Tap::Hub(admin) = tap {
+            admin.connection.close().await;
+        }
+        outcome
+    }
+
+    async fn follow(&self, tap: &mut Tap, lines: mpsc::Sender<String>) -> Result<(), Stop> {
+        let (mut filter, mut shown) = (Filter::new(&self.texts, &self.kind), 0);
+        let mut first_word_due = Some(Instant::now() + SILENCE);
+        while self.count != Some(shown) {
+            let received = match first_word_due {
+                Some(due) => timeout_at(due, tap.receive()).await.unwrap_or(Err(io::ErrorKind::TimedOut.into())),
+                None => tap.receive().await,
+            };
+            let message = received.map_err(|error| Stop::Failed(format!("lost the node: {error}; see its log")))?;
+            match message.kind {
+                Kind::Error => return Err(Stop::failed(Failure::from_message(&message))),
+                Kind::Goodbye => return Err(Stop::failed("the mux is stopping")),
+                Kind::Done => {
+                    first_word_due = None;
+                    remark("tracing; Ctrl-C stops");
+                }
+                Kind::Traced => {
+                    if let Some(dropped) = message.fields.get("dropped").and_then(|text| text.parse::<u64>().ok()) {
+                        remark(&format!(
+                            "the node has left out {dropped} messages, which came faster than they were read"
+                        ));
+                    }
+                    let Some(passage) = filter.admit(Passage::read(&message)) else { continue };
+                    let line = if self.json { style::json_line(&passage)? } else { passage.to_line() };
+                    if lines.send(line).await.is_err() {
+                        break;
+                    }
+                    shown += 1;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+fn print_lines(mut queue: mpsc::Receiver<String>) -> Result<(), Stop> {
+    let mut lines = Vec::new();
+    while queue.blocking_recv_many(&mut lines, QUEUED_LINES) > 0 {
+        print(lines.drain(..).collect::<String>())?;
+    }
+    Ok(())
+}
+
+fn remark(line: &str) {
+    let _ = writeln!(io::stderr(), "imipctl: {line}");
+}
+
+fn kind(text: &str) -> Result<Kind, &'static str> {
+    match Kind::from_word(&text.to_ascii_lowercase().replace('-', "_")) {
+        Kind::Unknown(_) => Err("write a message's first word, such as request, response, error or cache_clean"),
+        kind => Ok(kind),
+    }
+}
+
+/// A connection on which `trace` has been sent. The client library is of no use here: it takes one answer a question.
+enum Tap {
+    Hub(Box<Admin>),
+    Mux { stream: UnixStream, decoder: Box<Decoder>, received: VecDeque<Message> },
+}
+
+impl Tap {
+    async fn open(target: &Target, trace: Message) -> Result<Self, Stop> {
+        match target {
+            Target::Hub(hub) => {
+                let mut admin = hub.dial().await?;
+                admin.connection.queue(&trace);
+                Ok(Self::Hub(Box::new(admin)))
+            }
+            Target::Mux(socket) => Self::open_socket(socket, &trace).await.map_err(|error| {
+                Stop::Failed(format!("cannot reach a mux at {}: {error}; check that mi_mux runs", socket.display()))
+            }),
+        }
+    }
+
+    async fn open_socket(socket: &Path, trace: &Message) -> io::Result<Self> {
+        let (mut stream, mut opening) = (UnixStream::connect(socket).await?, Vec::new());
+        HelloMid { capacity: Some(0), ..HelloMid::default() }.to_message().encode(&mut opening);
+        trace.encode(&mut opening);
+        stream.write_all(&opening).await?;
+        Ok(Self::Mux { stream, decoder: Box::new(Decoder::new(Limits::DAEMON)), received: VecDeque::new() })
+    }
+
+    async fn receive(&mut self) -> io::Result<Message> {
+        match self {
+            Self::Hub(admin) => admin.connection.receive().await,
+            Self::Mux { stream, decoder, received } => loop {
+                if let Some(message) = received.pop_front() {
+                    return Ok(message);
+                }
+                let mut buffer = Vec::with_capacity(32 << 10);
+                if stream.read_buf(&mut buffer).await? == 0 {
+                    return Err(io::Error::other("the mux has closed the connection"));
+                }
+                let mut input = &buffer[..];
+                while let Some(decoded) = decoder.decode(&mut input) {
+                    received.push_back(decoded.map_err(|fault| io::Error::other(fault.failure))?);
+                }
+            },
+        }
+    }
+}
