@@ -7,6 +7,7 @@ mod flush;
 mod local;
 mod request;
 mod serve;
+mod socket;
 mod style;
 mod survey;
 mod target;

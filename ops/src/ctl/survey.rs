@@ -13,7 +13,7 @@ use super::target::Admin;
 use crate::exit::Stop;
 
 /// Questions in flight. They share a lane with leases and cleans, which must not queue behind thousands of them.
-const WINDOW: usize = 32;
+const WINDOW: usize = 128;
 /// Longer than a hub waits for a node, so a hub that is silent for this long is itself in trouble.
 pub(super) const SILENCE: Duration = Duration::from_secs(5);
 

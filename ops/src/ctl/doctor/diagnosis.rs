@@ -243,12 +243,12 @@ fn idle_caches(evidence: &Evidence) -> Vec<Finding> {
             NotCaching::Restarted => "Wait some seconds. If it comes back, read the hub's log for why it restarts.",
             NotCaching::Joining => "Every known hub must be reachable to admit a new one. Check its --peer.",
             NotCaching::NoLease => "If it lasts, look for a starved process or a slow network, or raise --lease.",
-            NotCaching::Clock => "Run NTP on every server.",
+            NotCaching::Clock if clocks::skew(evidence).is_empty() => "Run imipctl doctor --hub to see whose is wrong.",
             NotCaching::Minority if evidence.topology.is_some() && majority(evidence).is_empty() => {
                 "Restore that hub's links to the others."
             }
             // Other checks say more about these.
-            NotCaching::Minority | NotCaching::NoHub | NotCaching::SpecOnly => return None,
+            NotCaching::Clock | NotCaching::Minority | NotCaching::NoHub | NotCaching::SpecOnly => return None,
         };
         let problem = format!("The cache of {} is not in use: {}.", names(&nodes), reason.explain());
         Some(Finding::warning(Check::NotCaching, nodes, problem, advice))

@@ -10,18 +10,19 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::Args;
-use imip_client::{Options, Resend};
 use imip_link::Connection;
 use imip_wire::machine::{Peer, Transport};
 use imip_wire::report::Status;
 use imip_wire::{Kind, Message};
 use serde::Serialize;
+use tokio::time::{sleep, timeout};
 
 use self::diagnosis::{Evidence, diagnose, duplicates};
 use self::finding::{Check, Finding, Severity};
+use super::socket::Socket;
 use super::style::{self, BAD, FAINT, GOOD, WARNING, count, paint};
 use super::survey::{self, SILENCE, Survey};
-use super::target::{self, Admin, HubTarget, Target};
+use super::target::{Admin, HubTarget, Target};
 use crate::exit::{Stop, one_line, print};
 
 /// A mux that moves is listed at both hubs for far less than this.
@@ -89,9 +90,15 @@ impl Verdict {
     }
 }
 
-async fn from_mux(socket: &Path) -> Result<Evidence, Stop> {
-    let client = target::connect(Options::new(socket), SILENCE).await?;
-    let answer = client.call(Message::new(Kind::GetStatus), Resend::Always, SILENCE).await.map_err(Stop::failed)?;
+async fn from_mux(path: &Path) -> Result<Evidence, Stop> {
+    let mut socket = Socket::ask(path, &Message::new(Kind::GetStatus).asking(1)).await?;
+    let after_welcome = async {
+        let first = socket.receive().await?;
+        if first.kind == Kind::Welcome { socket.receive().await } else { Ok(first) }
+    };
+    let answer = timeout(SILENCE, after_welcome).await;
+    let answer = answer.map_err(|_| Stop::Failed(format!("the mux has not answered in {SILENCE:?}")))?;
+    let answer = answer.map_err(Stop::failed)?;
     let mut status: Status = survey::read(&answer).map_err(Stop::failed)?;
     // We are one of them.
     status.mids = status.mids.saturating_sub(1);
@@ -103,7 +110,7 @@ async fn through_hub(hub: &HubTarget) -> Result<Evidence, Stop> {
     let mut admin = hub.dial().await?;
     let mut survey = Survey::take(&mut admin).await?;
     if duplicates(&survey.topology).next().is_some() {
-        tokio::time::sleep(MOVE_OVERLAP).await;
+        sleep(MOVE_OVERLAP).await;
         survey = Survey::take(&mut admin).await?;
     }
     let evidence = Evidence {

@@ -50,6 +50,7 @@ fn the_node_that_differs_from_all_its_peers_is_blamed_once() {
     for peer in ["h1", "h3", "vic/adm2"] {
         link(&mut survey, peer, "h2").clock_offset = -42.0;
         link(&mut survey, "h2", peer).clock_offset = 42.0;
+        survey.status_mut("h2").not_caching = Some(NotCaching::Clock);
         survey.status_mut(peer).warnings.push(warning("hub h2", &refusal_for_skew()));
     }
     let evidence = through_a_hub(survey);

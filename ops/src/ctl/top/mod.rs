@@ -6,6 +6,7 @@ mod screen;
 mod tests;
 mod view;
 
+use std::future::pending;
 use std::io::{self, IsTerminal};
 use std::mem::ManuallyDrop;
 use std::time::Duration;
@@ -27,7 +28,9 @@ use crate::settings::value;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 const REDIAL_PAUSE: Duration = Duration::from_secs(1);
-/// However large the cluster, surveys take no more than one part in this many of the time.
+/// When a survey takes longer, the figures on the screen are marked as old.
+const OVERDUE: Duration = Duration::from_secs(2);
+/// In a large cluster, surveys take one part in this many of the time, unless that means more than the longest rest.
 const DUTY_PARTS: u32 = 4;
 const LONGEST_REST: Duration = Duration::from_secs(5);
 
@@ -63,7 +66,7 @@ impl TopArgs {
         let outcome = tokio::select! {
             shown = show(view, news.clone(), inbox) => shown.map_err(|error| Stop::Failed(format!("lost the terminal: {error}"))),
             () = watcher.watch(self.interval, &news) => Ok(()),
-            _ = lifecycle.next() => Ok(()),
+            () = super::local::interrupted(&mut lifecycle) => Ok(()),
         };
         if let Some(admin) = watcher.admin {
             admin.connection.close().await;
@@ -92,7 +95,15 @@ impl Watcher {
         loop {
             sleep(pause).await;
             let (started, was_linked) = (Instant::now(), self.admin.is_some());
-            let latest = match self.survey().await {
+            let overdue = async {
+                sleep(OVERDUE).await;
+                if was_linked {
+                    let _ = news.send(News::Trouble("waiting for answers".to_owned())).await;
+                }
+                pending().await
+            };
+            let surveyed = tokio::select! { surveyed = self.survey() => surveyed, never = overdue => never };
+            let latest = match surveyed {
                 Ok(figures) => {
                     let took = started.elapsed();
                     pause = interval.saturating_sub(took).max((took * (DUTY_PARTS - 1)).min(LONGEST_REST));
@@ -100,7 +111,7 @@ impl Watcher {
                 }
                 Err(cause) => {
                     (self.admin, pause) = (None, if was_linked { SHORTEST_INTERVAL } else { REDIAL_PAUSE });
-                    News::Trouble(cause.to_string())
+                    News::Trouble(format!("redialling; {cause}"))
                 }
             };
             if news.send(latest).await.is_err() {

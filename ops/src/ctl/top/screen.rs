@@ -76,7 +76,7 @@ fn summary(View { figures, trouble, .. }: &View) -> Vec<Line<'static>> {
     let (hubs, servers) = (count(figures.hubs.len(), "hub"), count(figures.servers.len(), "server"));
     let head = format!("{up} of {hubs} up, {servers}, as seen from {}", figures.seen_from);
     let head = match trouble {
-        Some(cause) => Line::from(format!("NOT LIVE, redialling: {}", one_line(cause))).red().bold(),
+        Some(cause) => Line::from(format!("NOT LIVE: {}", one_line(cause))).red().bold(),
         None if up < figures.hubs.len() => Line::from(head).yellow().bold(),
         None => Line::from(head).bold(),
     };

@@ -109,7 +109,7 @@ fn q_quits_unless_it_is_typed_into_the_filter_and_ctrl_c_always_does() {
 fn old_figures_are_marked_until_new_ones_come() {
     let mut view = large();
     view.trouble = Some("lost the hub\x1b[2J".to_owned());
-    assert_eq!(screen(&mut view, 80, 24)[0], r"NOT LIVE, redialling: lost the hub\u{1b}[2J");
+    assert_eq!(screen(&mut view, 80, 24)[0], r"NOT LIVE: lost the hub\u{1b}[2J");
     view.update(large().figures);
     assert!(screen(&mut view, 80, 24)[0].starts_with("49 of 50"));
 }

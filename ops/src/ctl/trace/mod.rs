@@ -2,19 +2,15 @@
 
 mod passage;
 
-use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::path::Path;
 
 use clap::Args;
-use imip_wire::control::HelloMid;
-use imip_wire::{Decoder, Failure, Kind, Limits, Message, Typed};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::UnixStream;
+use imip_wire::{Failure, Kind, Message};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
 use self::passage::{Filter, Passage};
+use super::socket::Socket;
 use super::style;
 use super::survey::SILENCE;
 use super::target::{Admin, Target};
@@ -121,10 +117,10 @@ fn kind(text: &str) -> Result<Kind, &'static str> {
     }
 }
 
-/// A connection on which `trace` has been sent. The client library is of no use here: it takes one answer a question.
+/// A connection on which `trace` has been sent.
 enum Tap {
     Hub(Box<Admin>),
-    Mux { stream: UnixStream, decoder: Box<Decoder>, received: VecDeque<Message> },
+    Mux(Box<Socket>),
 }
 
 impl Tap {
@@ -135,36 +131,14 @@ impl Tap {
                 admin.connection.queue(&trace);
                 Ok(Self::Hub(Box::new(admin)))
             }
-            Target::Mux(socket) => Self::open_socket(socket, &trace).await.map_err(|error| {
-                Stop::Failed(format!("cannot reach a mux at {}: {error}; check that mi_mux runs", socket.display()))
-            }),
+            Target::Mux(path) => Ok(Self::Mux(Box::new(Socket::ask(path, &trace).await?))),
         }
-    }
-
-    async fn open_socket(socket: &Path, trace: &Message) -> io::Result<Self> {
-        let (mut stream, mut opening) = (UnixStream::connect(socket).await?, Vec::new());
-        HelloMid { capacity: Some(0), ..HelloMid::default() }.to_message().encode(&mut opening);
-        trace.encode(&mut opening);
-        stream.write_all(&opening).await?;
-        Ok(Self::Mux { stream, decoder: Box::new(Decoder::new(Limits::DAEMON)), received: VecDeque::new() })
     }
 
     async fn receive(&mut self) -> io::Result<Message> {
         match self {
             Self::Hub(admin) => admin.connection.receive().await,
-            Self::Mux { stream, decoder, received } => loop {
-                if let Some(message) = received.pop_front() {
-                    return Ok(message);
-                }
-                let mut buffer = Vec::with_capacity(32 << 10);
-                if stream.read_buf(&mut buffer).await? == 0 {
-                    return Err(io::Error::other("the mux has closed the connection"));
-                }
-                let mut input = &buffer[..];
-                while let Some(decoded) = decoder.decode(&mut input) {
-                    received.push_back(decoded.map_err(|fault| io::Error::other(fault.failure))?);
-                }
-            },
+            Self::Mux(socket) => socket.receive().await,
         }
     }
 }
