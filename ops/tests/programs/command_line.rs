@@ -32,7 +32,7 @@ fn wrong_usage_is_one_line_and_status_2() {
     let cluster = Cluster::new();
     for (arguments, words) in [
         ("", "name a command: demo, up, request"),
-        ("topolgy", "did you mean topology?"),
+        ("topolgy", "did you mean top, topology?"),
         ("ca", "name a command: init, issue"),
         ("ca issue ca --out x", "missing <--hub <NAME>|--mux"),
         ("ca issue ca --mux adm1 --out x", "write DEPLOYMENT/SERVER"),
