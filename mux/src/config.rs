@@ -17,11 +17,20 @@ pub struct Config {
     pub cache_bytes: u64,
     /// How long it waits for work in hand when it is asked to stop.
     pub drain_timeout: Duration,
+    /// The settings of its commd.
+    pub commd: crate::commd::Config,
 }
 
 impl Config {
     /// The default settings.
     pub fn new(id: ServerId, hubs: Vec<Address>) -> Self {
-        Self { id, hubs, customers: Vec::new(), cache_bytes: 64 << 20, drain_timeout: MAX_TIMEOUT }
+        Self {
+            id,
+            hubs,
+            customers: Vec::new(),
+            cache_bytes: 64 << 20,
+            drain_timeout: MAX_TIMEOUT,
+            commd: Default::default(),
+        }
     }
 }

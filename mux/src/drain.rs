@@ -20,7 +20,7 @@ impl Drain {
     }
 }
 
-fn not_taken() -> Message {
+pub(crate) fn not_taken() -> Message {
     let failure = Code::OVERLOADED.because("the mux is stopping and did not take this; send it again when it is back");
     failure.to_message().with("not_taken", "yes")
 }
@@ -32,6 +32,7 @@ impl Mux {
         }
         tracing::info!("draining");
         self.drain = Some(Drain { give_up_at: now + self.config.drain_timeout, has_exited: false });
+        self.commd.begin_stop(now, self.config.drain_timeout);
         if let Some(link) = self.uplinks.current {
             self.leave(now, link);
         }
@@ -68,6 +69,7 @@ impl Mux {
         }
         if self.desk.is_clear()
             && self.cleans.len() == 0
+            && self.commd.has_stopped()
             && self.uplinks.current().is_some_and(|(_, hub)| hub.is_drained)
         {
             self.uplinks.current = None;
@@ -81,7 +83,12 @@ impl Mux {
     pub(crate) fn exit_if_drained(&mut self) {
         let Some(drain) = &mut self.drain else { return };
         let has_hub = self.uplinks.links.values().any(|uplink| !uplink.is_greeting());
-        if has_hub || !self.desk.is_clear() || self.cleans.len() > 0 || !self.saver.is_settled() {
+        if has_hub
+            || !self.commd.has_stopped()
+            || !self.desk.is_clear()
+            || self.cleans.len() > 0
+            || !self.saver.is_settled()
+        {
             return;
         }
         drain.has_exited = true;

@@ -4,6 +4,7 @@
 //! the state and hands each event to the module whose business it is.
 
 mod cleans;
+pub mod commd;
 mod config;
 mod drain;
 mod hello;
@@ -27,6 +28,7 @@ use imip_wire::state::{Saver, StateError};
 use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, References, Warnings};
 
 use crate::cleans::{CleanId, Cleans};
+use crate::commd::{Aliases, AliasesTicket, Commd};
 use crate::drain::Drain;
 use crate::mids::Mids;
 use crate::requests::Held;
@@ -62,6 +64,7 @@ pub struct Mux {
     held: Held,
     serving: Serving,
     cleans: Cleans,
+    commd: Commd,
     saver: Saver<MuxState>,
     drain: Option<Drain>,
     warnings: Warnings,
@@ -75,11 +78,13 @@ impl Mux {
         let saved = saved.map(|bytes| MuxState::load(bytes, &config.id)).transpose()?;
         let mut random = fastrand::Rng::with_seed(seed);
         let serving = Serving::new(now.mono, saved.is_some());
+        let boot = random.u64(..);
+        let commd = Commd::new(config.commd.clone(), &config.id, boot, saved.is_some());
         let (hubs, cleans) = saved.map(|state| (state.hubs, state.cleans)).unwrap_or_default();
         let mut mux = Self {
             from: config.id.to_string().into(),
             customers: config.customers.iter().cloned().collect(),
-            boot: random.u64(..),
+            boot,
             out: Outbox::default(),
             references: References::default(),
             mids: Mids::default(),
@@ -89,6 +94,7 @@ impl Mux {
             held: Held::default(),
             serving,
             cleans: Cleans::new(cleans.into_iter().collect()),
+            commd,
             saver: Saver::default(),
             drain: None,
             warnings: Warnings::default(),
@@ -116,6 +122,24 @@ impl Mux {
         self.settle(now);
     }
 
+    /// Replaces the aliases of commd's hosts.
+    pub fn set_aliases(&mut self, now: Now, aliases: Aliases) {
+        self.commd.set_aliases(now.mono, aliases);
+        self.settle(now);
+    }
+
+    /// Has `reader` called whenever a look-up wants the aliases file read again. It must not block, but see to it that
+    /// [`Mux::set_aliases`] is called if the file can be read, and then in any case [`Mux::aliases_read`].
+    pub fn on_aliases_wanted(&mut self, reader: impl FnMut(AliasesTicket) + Send + 'static) {
+        self.commd.on_aliases_wanted(Box::new(reader));
+    }
+
+    /// Lets the look-ups go on that waited for the aliases file.
+    pub fn aliases_read(&mut self, now: Now, ticket: AliasesTicket) {
+        self.commd.aliases_read(now.mono, ticket);
+        self.settle(now);
+    }
+
     fn receive_from_mid(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
             Kind::HelloMid => self.take_mid_hello(now, link, &message)?,
@@ -127,6 +151,7 @@ impl Mux {
             Kind::Response | Kind::Error | Kind::Busy => self.take_answer(now, link, message),
             Kind::CacheClean => self.take_clean(now.mono, link, &message)?,
             Kind::GetStatus => self.take_get_status(now, link, &message)?,
+            _ if Commd::is_call(&message.kind) => self.commd.take_call(now.mono, link, message)?,
             _ => return Err(Failure::unexpected(&message.kind)),
         }
         Ok(())
@@ -134,6 +159,7 @@ impl Mux {
 
     fn receive_from_hub(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
+            Kind::Request if Commd::is_request(&message) => self.commd.take_request(now.mono, link, &message)?,
             Kind::Request => self.take_hub_request(now.mono, link, &message)?,
             Kind::Response | Kind::Error | Kind::Busy | Kind::Cleaned => self.take_answer(now, link, message),
             Kind::LeaseGrant | Kind::LeaseDenied => self.take_lease_answer(now, link, &message)?,
@@ -172,7 +198,7 @@ impl Mux {
                     self.warn(now.mono, address, &format!("the hub reports: {}", Failure::from_message(&answer)));
                 }
             }
-            None => {}
+            None => self.commd.take_answer(now.mono, link, &answer),
         }
     }
 
@@ -204,6 +230,7 @@ impl Mux {
 
     /// What we asked on a link will never be answered.
     fn lose_questions(&mut self, now: Instant, link: LinkId) {
+        self.commd.disconnect(now, link);
         for purpose in self.references.close(link) {
             match purpose {
                 Purpose::Fetch(id) => self.desk.lost(&mut self.out, now, id, Loss::Hub),
@@ -219,6 +246,7 @@ impl Mux {
         self.expire_requests(now.mono);
         self.review_local_queues(now.mono);
         self.expire_cleans(now.mono);
+        self.commd.on_timer(now.mono);
         while let Some((link, purpose)) = self.references.pop_expired(now.mono) {
             match purpose {
                 Purpose::Serve(_) => self.mids.put_down(link, &self.desk.intake),
@@ -231,6 +259,10 @@ impl Mux {
 
     /// Does whatever an event has made possible.
     fn settle(&mut self, now: Now) {
+        if self.commd.is_killed() {
+            self.begin_drain(now.mono);
+        }
+        self.commd.settle(now.mono, self.uplinks.current, &mut self.out);
         self.send_cleans(now.mono);
         // Each of these can end a request, and so free a mid or release the requests that waited on it.
         while self.send_request(now.mono) || self.notice_satisfied_mid(now.mono) || self.serve_freed_type(now.mono) {}
@@ -265,7 +297,7 @@ impl Machine for Mux {
                     self.out.reject(link, &kind, my_ref, &failure);
                 }
             }
-            Event::Opened { link, peer: Peer::Local { .. }, .. } => self.take_mid(now.mono, link),
+            Event::Opened { link, peer: Peer::Local { uid, .. }, .. } => self.take_mid(now.mono, link, uid),
             Event::Opened { link, peer: Peer::Remote { identity, address, transport }, dial } => {
                 self.take_uplink(now, link, dial, (identity, address, transport));
             }
@@ -295,6 +327,7 @@ impl Machine for Mux {
             self.held.deadline(),
             self.serving.deadline(),
             self.cleans.deadline(),
+            self.commd.deadline(),
             self.saver.deadline(),
             self.drain.as_ref().map_or(Instant::NEVER, Drain::deadline),
         ];

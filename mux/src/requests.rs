@@ -8,6 +8,7 @@ use imip_topology::Destination;
 use imip_wire::machine::{Asker, LinkId};
 use imip_wire::{Code, Failure, Hop, Instant, Kind, Message, Now, Request, Response, Table};
 
+use crate::commd::Commd;
 use crate::{Mux, Purpose};
 
 /// What a mid may have outstanding before we stop reading from it.
@@ -58,6 +59,7 @@ impl Mux {
     /// here, and the checks that a hub would have made.
     fn read_request(&self, message: &Message) -> Result<Request, Failure> {
         let mut request = Request { from: None, hop: Hop::default(), ..Request::from_message(message)? };
+        Commd::check_type(request.key.kind())?;
         if request.key.server().is_none() {
             return Ok(request);
         }

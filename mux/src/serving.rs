@@ -10,6 +10,7 @@ use imip_wire::control::{Busy, Free, HelloMid, Retry, Welcome};
 use imip_wire::machine::{Action, Asker, LinkId};
 use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Now, Request, Response, Table, Typed};
 
+use crate::commd::Commd;
 use crate::{Mux, Purpose};
 
 const MAX_MIDS: usize = 1 << 17;
@@ -58,8 +59,9 @@ impl Serving {
 }
 
 impl Mux {
-    pub(crate) fn take_mid(&mut self, now: Instant, link: LinkId) {
+    pub(crate) fn take_mid(&mut self, now: Instant, link: LinkId, uid: u32) {
         if self.mids.len() < MAX_MIDS {
+            self.commd.connect(link, uid);
             return self.mids.connect(link, now + HELLO_TIMEOUT);
         }
         self.out.refuse(
@@ -78,6 +80,7 @@ impl Mux {
             }
             return Err(failure);
         }
+        serves.iter().try_for_each(|kind| Commd::check_type(kind))?;
         let capacity = capacity.map(|capacity| u32::try_from(capacity).unwrap_or(u32::MAX));
         self.mids.greet(now.mono, link, capacity, serves.iter().map(String::as_str).collect())?;
         self.mids.line_up(link, &self.desk.intake);
@@ -128,6 +131,7 @@ impl Mux {
     pub(crate) fn offer(&mut self) {
         let Some((link, uplink)) = self.uplinks.current_mut() else { return };
         let mut offer = self.mids.offer();
+        offer.serves.push(Commd::offer());
         if std::mem::take(&mut uplink.has_old_customers) {
             (offer.new_customers, offer.customers) = (true, self.config.customers.clone());
         }

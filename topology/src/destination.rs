@@ -9,7 +9,7 @@ use imip_wire::{Key, Name, ServerId};
 use crate::Server;
 
 /// commd's hosts are named without regard to case.
-const CASELESS_TYPE: &str = "commd";
+const CASELESS_TYPE: &str = imip_wire::commd::REQUEST_TYPE;
 
 /// What decides where a request can go. Sorted so that the destinations of one deployment and type lie together.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

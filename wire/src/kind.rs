@@ -77,6 +77,21 @@ kinds! {
     Trace = "trace",
     Traced = "traced",
     Done = "done",
+
+    Enroll = "enroll",
+    Enrolled = "enrolled",
+    Leave = "leave",
+    SendMessage = "send_message",
+    ReceiveMessage = "receive_message",
+    Delivery = "delivery",
+    TakeMessage = "take_message",
+    LastAckMessage = "last_ack_message",
+    LastAck = "last_ack",
+    AskCommproc = "ask_commproc",
+    GetUniqueHostname = "get_unique_hostname",
+    UniqueHostname = "unique_hostname",
+    CommdKill = "commd_kill",
+    CommdDump = "commd_dump",
 }
 
 impl fmt::Display for Kind {

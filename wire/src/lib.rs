@@ -6,6 +6,7 @@
 
 mod address;
 mod backoff;
+pub mod commd;
 pub mod control;
 mod decode;
 mod failure;

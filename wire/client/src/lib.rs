@@ -36,6 +36,7 @@
 pub mod blocking;
 mod call;
 mod client;
+pub mod commd;
 mod connection;
 mod driver;
 pub mod ecs;

@@ -1,0 +1,148 @@
+//! The commprocs of this host, from `enroll` to `leave`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use imip_wire::commd::{Enroll, Enrolled, ID_IN_USE, Leave, NOT_ENROLLED};
+use imip_wire::machine::{Asker, LinkId};
+use imip_wire::{Code, Failure, Instant, Name, Typed};
+
+use super::address::{Label, Mask};
+use super::mailbox::Mailbox;
+use super::sending::Account;
+use super::{Commd, Serial};
+
+const MAX_COMMPROCS: usize = 1 << 15;
+
+pub(super) struct Commproc {
+    pub(super) label: Label,
+    link: LinkId,
+    /// When it last made a call, or was seen waiting for one's answer.
+    pub(super) active_at: Instant,
+    pub(super) mailbox: Mailbox,
+    pub(super) account: Account,
+}
+
+pub(super) struct Commprocs {
+    pub(super) all: BTreeMap<Serial, Commproc>,
+    by_label: BTreeMap<Label, Serial>,
+    by_link: BTreeSet<(LinkId, Serial)>,
+    /// Ids go round, so that a late reply to a commproc that has left does not reach its successor.
+    last_id: u16,
+    /// What all mailboxes hold.
+    pub(super) mailbox_bytes: usize,
+}
+
+impl Commprocs {
+    pub(super) fn new(last_id: u16) -> Self {
+        let (all, by_label, by_link) = Default::default();
+        Self { all, by_label, by_link, last_id, mailbox_bytes: 0 }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    pub(super) fn of_link(&self, link: LinkId) -> Vec<Serial> {
+        self.by_link.range((link, 0)..=(link, Serial::MAX)).map(|(_, serial)| *serial).collect()
+    }
+
+    /// The commproc that a call speaks for, which only its own connection can.
+    pub(super) fn caller(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        name: Name,
+        id: u16,
+    ) -> Result<(Serial, &mut Commproc), Failure> {
+        let label = Label { name, id };
+        let found = self.by_label.get(&label).and_then(|serial| Some((*serial, self.all.get_mut(serial)?)));
+        let (serial, commproc) = found.filter(|(_, it)| it.link == link).ok_or_else(|| not_enrolled(&label))?;
+        commproc.active_at = now;
+        Ok((serial, commproc))
+    }
+
+    /// Those that match, by name and id.
+    pub(super) fn matching<'a>(&'a self, mask: &'a Mask) -> impl Iterator<Item = (Serial, &'a Commproc)> {
+        let range = match &mask.name {
+            Some(name) => {
+                let label = |id| Label { name: name.clone(), id };
+                self.by_label.range(label(mask.id)..=label(if mask.id == 0 { u16::MAX } else { mask.id }))
+            }
+            None => self.by_label.range::<Label, _>(..),
+        };
+        range.filter(|(label, _)| mask.matches(label)).filter_map(|(_, serial)| Some((*serial, self.all.get(serial)?)))
+    }
+
+    /// There are fewer commprocs than ids, so one is always free.
+    fn free_label(&mut self, name: Name) -> Label {
+        let mut label = Label { name, id: self.last_id };
+        loop {
+            label.id = label.id.checked_add(1).unwrap_or(1);
+            if !self.by_label.contains_key(&label) {
+                self.last_id = label.id;
+                return label;
+            }
+        }
+    }
+}
+
+pub(super) fn not_enrolled(label: &Label) -> Failure {
+    NOT_ENROLLED.because(format!("{label} is not enrolled on this connection, or was idle for too long; enroll it"))
+}
+
+impl Commd {
+    pub(super) fn enroll(&mut self, now: Instant, asker: Asker, Enroll { name, id }: Enroll) -> Result<(), Failure> {
+        let label = match id {
+            None | Some(0) => self.commprocs.free_label(name),
+            Some(id) => Label { name, id },
+        };
+        let enrolled = Enrolled { host: self.hosts.own().clone(), id: label.id };
+        if self.commprocs.by_label.contains_key(&label) {
+            let in_use = |_| ID_IN_USE.because(format!("{label} is enrolled already; use another id, or 0 for any"));
+            self.commprocs.caller(now, asker.link, label.name.clone(), label.id).map_err(in_use)?;
+        } else if self.commprocs.all.len() >= MAX_COMMPROCS {
+            return Err(Code::OVERLOADED.because(format!("this host has {MAX_COMMPROCS} commprocs, which is the most")));
+        } else {
+            let (serial, link) = (self.number(), asker.link);
+            self.commprocs.by_label.insert(label.clone(), serial);
+            self.commprocs.by_link.insert((link, serial));
+            let (mailbox, account) = Default::default();
+            self.commprocs.all.insert(serial, Commproc { label, link, active_at: now, mailbox, account });
+        }
+        self.out.answer(asker, enrolled.to_message());
+        Ok(())
+    }
+
+    /// The commproc is gone once its latest asynchronous messages have had their chance to fail.
+    pub(super) fn leave(&mut self, now: Instant, asker: Asker, Leave { name, id }: Leave) -> Result<(), Failure> {
+        let (serial, commproc) = self.commprocs.caller(now, asker.link, name, id)?;
+        if commproc.account.leaving.is_some() {
+            return Err(not_enrolled(&commproc.label));
+        }
+        commproc.account.leaving = Some(asker);
+        self.review_account(serial);
+        Ok(())
+    }
+
+    /// Tells the senders of what it had not taken. What it has sent goes on without it.
+    pub(super) fn remove_commproc(&mut self, serial: Serial) {
+        let Some(Commproc { label, link, mailbox, account, .. }) = self.commprocs.all.remove(&serial) else { return };
+        self.commprocs.by_label.remove(&label);
+        self.commprocs.by_link.remove(&(link, serial));
+        self.close_mailbox(serial, &label, mailbox);
+        self.close_account(serial, &label, account);
+    }
+
+    pub(super) fn sweep_commprocs(&mut self, now: Instant) {
+        let mut idle = Vec::new();
+        for (serial, commproc) in &mut self.commprocs.all {
+            if commproc.mailbox.is_waiting() || commproc.account.is_waiting() {
+                commproc.active_at = now;
+            } else if commproc.active_at + self.config.idle_timeout <= now {
+                tracing::info!(commproc = %commproc.label, "no longer enrolled: it was idle for --commd-idle-timeout");
+                idle.push(*serial);
+            }
+        }
+        idle.into_iter().for_each(|serial| self.remove_commproc(serial));
+    }
+}

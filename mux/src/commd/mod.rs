@@ -1,0 +1,256 @@
+//! commd: addressed messages between the processes that have enrolled on any of the hosts.
+//!
+//! To follow a message, read `sending.rs`, then for another host `channel.rs` and `session.rs`, and `mailbox.rs` for
+//! its last step. This file holds the state and hands each event to the module whose business it is.
+
+mod address;
+mod aliases;
+mod channel;
+mod commprocs;
+mod control;
+mod lookup;
+mod mailbox;
+mod relay;
+mod sending;
+mod session;
+#[cfg(test)]
+mod tests;
+mod timers;
+mod window;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+pub use aliases::{Aliases, AliasesError};
+use imip_wire::commd::REQUEST_TYPE;
+use imip_wire::machine::{Asker, LinkId, Outbox};
+use imip_wire::typed::Pair;
+use imip_wire::{Code, Failure, Instant, Kind, Message, ServerId, Typed};
+pub use lookup::AliasesTicket;
+
+use self::aliases::Hosts;
+use self::channel::Channels;
+use self::commprocs::Commprocs;
+use self::lookup::Lookups;
+use self::sending::Sending;
+use self::session::Sessions;
+use self::timers::{Timer, Timers};
+use crate::drain::not_taken;
+
+/// How many requests of type `commd` the hub may have with us. Nearly all are answered at once.
+const CAPACITY: u32 = 1 << 16;
+
+const SWEEP_EVERY: Duration = Duration::from_secs(10);
+
+/// Names one enrollment. Unlike a name and an id, it is never used again.
+type Serial = u64;
+type SendingId = u64;
+type LetterId = u64;
+type QuestionId = u64;
+type ChannelId = u64;
+type SessionId = u64;
+
+/// What an operator decides about commd.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The hosts' other names.
+    pub aliases: Aliases,
+    /// A commproc that neither calls nor waits for this long is no longer enrolled.
+    pub idle_timeout: Duration,
+    /// The most messages in one mailbox.
+    pub mailbox_messages: usize,
+    /// The most bytes in one mailbox, and in what one sender has buffered for other hosts. An empty mailbox takes a
+    /// message of any size. All mailboxes together hold eight times this, and so do all senders' buffers.
+    pub mailbox_bytes: usize,
+    /// The user that the mux runs as. Only it and root may kill the mux or dump its state.
+    pub uid: u32,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let idle_timeout = Duration::from_secs(3600);
+        Self { aliases: Aliases::default(), idle_timeout, mailbox_messages: 4096, mailbox_bytes: 32 << 20, uid: 0 }
+    }
+}
+
+impl Config {
+    fn total_bytes(&self) -> usize {
+        self.mailbox_bytes.saturating_mul(8)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Running,
+    /// Nothing new is taken, and receivers have a moment to empty their mailboxes.
+    Stopping,
+    /// Every caller has been answered.
+    Stopped,
+}
+
+/// One host's commd.
+pub(crate) struct Commd {
+    config: Config,
+    /// Drawn at each start.
+    boot: u64,
+    phase: Phase,
+    out: Outbox,
+    timers: Timers,
+    last_number: u64,
+    hosts: Hosts,
+    commprocs: Commprocs,
+    /// Our commprocs' messages, from their acceptance to their outcome.
+    sendings: BTreeMap<SendingId, Sending>,
+    /// The bytes of their bodies that are still here.
+    buffered_bytes: usize,
+    channels: Channels,
+    sessions: Sessions,
+    lookups: Lookups,
+    /// The link on which requests go out.
+    hub: Option<LinkId>,
+    /// The mids that run as root or as the mux's own user.
+    operators: BTreeSet<LinkId>,
+    is_killed: bool,
+}
+
+impl Commd {
+    pub(crate) fn new(mut config: Config, id: &ServerId, boot: u64, restarted: bool) -> Self {
+        Self {
+            hosts: Hosts::new(id, std::mem::take(&mut config.aliases)),
+            config,
+            boot,
+            phase: Phase::Running,
+            out: Outbox::default(),
+            timers: Timers::default(),
+            last_number: 0,
+            // After a restart, commprocs come back for the ids that they had.
+            commprocs: Commprocs::new(if restarted { boot as u16 } else { 0 }),
+            sendings: BTreeMap::new(),
+            buffered_bytes: 0,
+            channels: Channels::default(),
+            sessions: Sessions::default(),
+            lookups: Lookups::default(),
+            hub: None,
+            operators: BTreeSet::new(),
+            is_killed: false,
+        }
+    }
+
+    /// What the mux offers its hub on commd's behalf.
+    pub(crate) fn offer() -> Pair<String, u32> {
+        Pair(REQUEST_TYPE.to_owned(), CAPACITY)
+    }
+
+    /// Whether a mid's message is for [`Commd::take_call`].
+    pub(crate) fn is_call(kind: &Kind) -> bool {
+        use Kind::*;
+        matches!(kind, Enroll | Leave | SendMessage | ReceiveMessage | TakeMessage | LastAckMessage)
+            || matches!(kind, AskCommproc | GetUniqueHostname | CommdKill | CommdDump)
+    }
+
+    /// Code 6 if a mid wants to send or serve commd's own request type, with which it could pose as any commproc.
+    pub(crate) fn check_type(kind: &str) -> Result<(), Failure> {
+        match kind {
+            REQUEST_TYPE => {
+                Err(Code::FORBIDDEN.because("the type commd is the mux's own; use enroll and send_message"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn connect(&mut self, link: LinkId, uid: u32) {
+        if uid == 0 || uid == self.config.uid {
+            self.operators.insert(link);
+        }
+    }
+
+    /// Nothing more will come from this link, whether a mid's or a hub's.
+    pub(crate) fn disconnect(&mut self, now: Instant, link: LinkId) {
+        self.operators.remove(&link);
+        self.commprocs.of_link(link).into_iter().for_each(|serial| self.remove_commproc(serial));
+        self.lose_calls(now, link);
+    }
+
+    pub(crate) fn take_call(&mut self, now: Instant, link: LinkId, call: Message) -> Result<(), Failure> {
+        let asker = Asker::required(link, &call)?;
+        let starts_work =
+            matches!(call.kind, Kind::Enroll | Kind::SendMessage | Kind::AskCommproc | Kind::GetUniqueHostname);
+        match call.kind {
+            _ if starts_work && self.phase != Phase::Running => self.out.answer(asker, not_taken()),
+            Kind::Enroll => self.enroll(now, asker, Typed::from_message(&call)?)?,
+            Kind::Leave => self.leave(now, asker, Typed::from_message(&call)?)?,
+            Kind::SendMessage => self.send_message(now, asker, Typed::from_message(&call)?, call)?,
+            Kind::ReceiveMessage => self.receive_message(now, asker, Typed::from_message(&call)?)?,
+            Kind::TakeMessage => self.take_message(now, asker, Typed::from_message(&call)?)?,
+            Kind::LastAckMessage => self.last_ack_message(now, asker, Typed::from_message(&call)?)?,
+            Kind::AskCommproc => self.ask_commproc(now, asker, Typed::from_message(&call)?)?,
+            Kind::GetUniqueHostname => self.get_unique_hostname(now, asker, Typed::from_message(&call)?)?,
+            Kind::CommdKill => self.kill(asker)?,
+            Kind::CommdDump => self.dump(now, asker)?,
+            _ => return Err(Failure::unexpected(&call.kind)),
+        }
+        Ok(())
+    }
+
+    /// Whether a request from a hub is for [`Commd::take_request`].
+    pub(crate) fn is_request(request: &Message) -> bool {
+        request.fields.get("type") == Some(REQUEST_TYPE)
+    }
+
+    pub(crate) fn on_timer(&mut self, now: Instant) {
+        self.expire_calls(now);
+        while let Some(timer) = self.timers.pop_expired(now) {
+            match timer {
+                Timer::Receive(serial) => self.end_receive(now, serial),
+                Timer::LastAck(serial) => self.answer_last_ack(serial),
+                Timer::Letter(serial, letter) => self.expire_letter(now, serial, letter),
+                Timer::Sending(id) => self.expire_sending(now, id),
+                Timer::Question(id) => self.expire_question(id),
+                Timer::Channel(id) => self.channels.wake(id),
+                Timer::Session(id) => self.sessions.wake(id),
+                Timer::Aliases => self.give_up_on_aliases(now),
+                Timer::Sweep => {
+                    self.sweep_commprocs(now);
+                    self.sweep_channels(now);
+                    self.sweep_sessions(now);
+                }
+                Timer::Stop => self.stop(),
+            }
+        }
+    }
+
+    /// Does whatever an event has made possible. `hub` is the link that takes requests now.
+    pub(crate) fn settle(&mut self, now: Instant, hub: Option<LinkId>, out: &mut Outbox) {
+        if std::mem::replace(&mut self.hub, hub) != hub {
+            self.channels.wake_all();
+        }
+        self.run_channels(now);
+        if self.phase == Phase::Stopping && !self.has_messages_under_way() {
+            self.stop();
+        }
+        self.report_news();
+        let has_state = !(self.commprocs.is_empty() && self.channels.is_empty() && self.sessions.is_empty());
+        if has_state && !self.timers.is_set(Timer::Sweep) {
+            self.timers
+                .set(Timer::Sweep, now + SWEEP_EVERY.min(self.config.idle_timeout / 4 + Duration::from_millis(1)));
+        }
+        while let Some(action) = self.out.pop() {
+            out.push(action);
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        self.timers.deadline().min(self.channels.deadline())
+    }
+
+    /// A number that nothing else has.
+    fn number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    /// Answers `done`, or with the failure.
+    fn answer(&mut self, asker: Asker, outcome: Result<(), &Failure>) {
+        self.out.answer(asker, outcome.map_or_else(Failure::to_message, |()| Message::new(Kind::Done)));
+    }
+}

@@ -1,0 +1,337 @@
+//! A message as its sender sees it: from `send_message` to the one outcome that it is told.
+//!
+//! An asynchronous message is answered when it lies in the receiver's mailbox, so that the call itself fails if the
+//! receiver is unknown or full. It is answered sooner, as soon as it is buffered here, where waiting would tell
+//! nothing: the previous message has just found plenty of room there, or the host is out of reach. If it fails after
+//! that, `last_ack_message` or `leave` says so.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::fmt;
+use std::time::Duration;
+
+use bytes::Bytes;
+use imip_wire::commd::{ANSWER_GRACE, DEFAULT_TIMEOUT, LastAck, LastAckMessage, SendMessage, WITHDRAWN};
+use imip_wire::machine::Asker;
+use imip_wire::{Code, Failure, Instant, Message, Typed};
+
+use super::address::{Label, Mask};
+use super::commprocs::not_enrolled;
+use super::mailbox::{Letter, OVERHEAD_BYTES, Origin, Room};
+use super::relay::Outcome;
+use super::timers::Timer;
+use super::{ChannelId, Commd, SendingId, Serial};
+
+/// How long an asynchronous sender waits for word from the other host. A hub takes a second to deny that one exists.
+pub(super) const PATIENCE: Duration = Duration::from_millis(1500);
+/// How many of a sender's messages may be answered on the strength of an earlier one's finding room, and how large.
+pub(super) const MAX_UNCONFIRMED: usize = 64;
+pub(super) const MAX_UNCONFIRMED_BYTES: usize = 1 << 20;
+/// How long such a finding holds.
+const ROOM_HOLDS: Duration = Duration::from_secs(1);
+
+const MAX_PER_SENDER: usize = 1 << 14;
+const MAX_SENDINGS: usize = 1 << 18;
+const MAX_FAILURES: usize = 1024;
+
+/// A receiver, as its sender named it. The host is kept that way too, since the aliases may change.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Receiver {
+    pub(super) host: Option<String>,
+    pub(super) mask: Mask,
+}
+
+impl fmt::Display for Receiver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.host.iter().try_for_each(|host| write!(f, "{host}:"))?;
+        self.mask.fmt(f)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Mode {
+    Synchronous { until: Instant },
+    Asynchronous { mid: u64 },
+}
+
+pub(super) struct Sending {
+    serial: Serial,
+    pub(super) sender: Label,
+    pub(super) to: Receiver,
+    pub(super) mode: Mode,
+    /// `None` once it is in a mailbox.
+    pub(super) body: Option<Bytes>,
+    /// `None` once the call is answered.
+    pub(super) asker: Option<Asker>,
+    /// The channel that carries it, and its number there once it has one.
+    pub(super) route: Option<(ChannelId, Option<u64>)>,
+}
+
+impl Sending {
+    pub(super) fn until(&self) -> Option<Instant> {
+        match self.mode {
+            Mode::Synchronous { until } => Some(until),
+            Mode::Asynchronous { .. } => None,
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.body.as_ref().map_or(0, |body| body.len() + OVERHEAD_BYTES)
+    }
+}
+
+/// What one commproc has sent.
+#[derive(Default)]
+pub(super) struct Account {
+    sendings: BTreeSet<SendingId>,
+    /// How many of them are asynchronous.
+    outstanding: usize,
+    /// Those of them for which word from the other host is still worth waiting for.
+    unconfirmed: BTreeSet<SendingId>,
+    buffered_bytes: usize,
+    /// The receiver that last had plenty of room, and until when that is believed.
+    room: Option<(Receiver, Instant)>,
+    last_ack: Option<u64>,
+    /// Asynchronous messages that failed after their calls were answered, oldest first.
+    failures: VecDeque<(u64, Failure)>,
+    /// The `last_ack_message` that waits.
+    flushing: Option<Asker>,
+    /// The `leave` that waits.
+    pub(super) leaving: Option<Asker>,
+}
+
+impl Account {
+    pub(super) fn is_waiting(&self) -> bool {
+        self.flushing.is_some() || self.leaving.is_some() || self.sendings.len() > self.outstanding
+    }
+
+    fn expects_room(&self, now: Instant, to: &Receiver) -> bool {
+        self.room.as_ref().is_some_and(|(receiver, until)| receiver == to && now < *until)
+            && self.unconfirmed.len() <= MAX_UNCONFIRMED
+            && self.buffered_bytes <= MAX_UNCONFIRMED_BYTES
+    }
+
+    fn pop_failure(&mut self) -> Option<Message> {
+        self.failures.pop_front().map(|(mid, failure)| failure.to_message().with("mid", mid))
+    }
+}
+
+impl Commd {
+    pub(super) fn send_message(
+        &mut self,
+        now: Instant,
+        asker: Asker,
+        call: SendMessage,
+        Message { body, .. }: Message,
+    ) -> Result<(), Failure> {
+        let id = self.number();
+        let (serial, commproc) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
+        let account = &mut commproc.account;
+        let is_local = self.hosts.resolve(call.to_host.as_deref())? == *self.hosts.own();
+        let is_buffer_full =
+            account.buffered_bytes >= self.config.mailbox_bytes || self.buffered_bytes >= self.config.total_bytes();
+        if account.sendings.len() >= MAX_PER_SENDER
+            || self.sendings.len() >= MAX_SENDINGS
+            || (is_buffer_full && !is_local)
+        {
+            return Err(Code::OVERLOADED.because("too many messages are under way; send again when some are taken"));
+        }
+        let mode = match call.mid {
+            Some(mid) => Mode::Asynchronous { mid },
+            None => Mode::Synchronous { until: now + call.timeout.unwrap_or(DEFAULT_TIMEOUT) },
+        };
+        let to = Receiver { host: call.to_host, mask: Mask::new(call.to_name, call.to_id) };
+        let (sender, body, asker) = (commproc.label.clone(), Some(body), Some(asker));
+        let sending = Sending { serial, sender, to, mode, body, asker, route: None };
+        account.sendings.insert(id);
+        account.buffered_bytes += sending.bytes();
+        self.buffered_bytes += sending.bytes();
+        if call.mid.is_some() {
+            account.outstanding += 1;
+            account.unconfirmed.insert(id);
+        }
+        let expects_room = account.expects_room(now, &sending.to);
+        self.timers.set(Timer::Sending(id), sending.until().unwrap_or(now + PATIENCE));
+        self.sendings.insert(id, sending);
+        if self.dispatch(now, id).is_some_and(|channel| self.is_out_of_reach(now, channel)) {
+            self.stop_waiting(id);
+        } else if expects_room {
+            self.accept(id);
+        }
+        Ok(())
+    }
+
+    /// Puts a message in a mailbox here, or else on the channel to its host, which is returned.
+    pub(super) fn dispatch(&mut self, now: Instant, id: SendingId) -> Option<ChannelId> {
+        let sending = self.sendings.get_mut(&id)?;
+        sending.route = None;
+        let channel = match self.hosts.resolve(sending.to.host.as_deref()) {
+            Ok(host) if host == *self.hosts.own() => {
+                let (sender, body, until) = (sending.sender.clone(), sending.body.clone()?, sending.until());
+                let to = sending.to.mask.clone();
+                self.timers.clear(Timer::Sending(id));
+                match self.place(&to, Letter { host, sender, body, origin: Origin::Here(id), until }) {
+                    Ok(_) => self.note_arrival(id),
+                    Err(outcome) => self.conclude_with(id, outcome),
+                }
+                return None;
+            }
+            host => host.and_then(|host| self.channel_to(now, host)),
+        };
+        let channel = channel.inspect_err(|failure| self.conclude(id, Err(failure.clone()))).ok()?;
+        self.sendings.get_mut(&id)?.route = Some((channel, None));
+        self.channels.get(channel)?.window.queue(id);
+        Some(channel)
+    }
+
+    /// The message lies in a mailbox, here or on the other host.
+    pub(super) fn note_arrival(&mut self, id: SendingId) {
+        let Some(sending) = self.sendings.get_mut(&id) else { return };
+        let bytes = sending.bytes();
+        sending.body = None;
+        self.buffered_bytes -= bytes;
+        match self.commprocs.all.get_mut(&sending.serial) {
+            Some(commproc) => commproc.account.buffered_bytes -= bytes,
+            None if sending.asker.is_none() => return self.conclude(id, Ok(())),
+            None => {}
+        }
+        self.stop_waiting(id);
+    }
+
+    /// The other host has said how much room the message found.
+    pub(super) fn note_room(&mut self, now: Instant, id: SendingId, room: Room) {
+        if let Some(sending) = self.sendings.get(&id)
+            && let Some(commproc) = self.commprocs.all.get_mut(&sending.serial)
+        {
+            commproc.account.room = (room == Room::Plenty).then(|| (sending.to.clone(), now + ROOM_HOLDS));
+        }
+    }
+
+    /// Answers an asynchronous call, if it has not been.
+    fn accept(&mut self, id: SendingId) {
+        let sending = self.sendings.get_mut(&id).filter(|sending| sending.until().is_none());
+        if let Some(asker) = sending.and_then(|sending| sending.asker.take()) {
+            self.answer(asker, Ok(()));
+        }
+    }
+
+    /// Neither the call nor a `leave` waits any longer for word of an asynchronous message.
+    fn stop_waiting(&mut self, id: SendingId) {
+        let Some(serial) = self.sendings.get(&id).filter(|it| it.until().is_none()).map(|it| it.serial) else { return };
+        self.timers.clear(Timer::Sending(id));
+        self.accept(id);
+        self.commprocs.all.get_mut(&serial).map(|commproc| commproc.account.unconfirmed.remove(&id));
+        self.review_account(serial);
+    }
+
+    pub(super) fn expire_sending(&mut self, now: Instant, id: SendingId) {
+        let Some(sending) = self.sendings.get(&id) else { return };
+        let (Some(until), to) = (sending.until(), &sending.to) else { return self.stop_waiting(id) };
+        let failure = if !self.may_have_arrived(sending) {
+            WITHDRAWN.because(format!("{to} could not be reached in time: {}", self.trouble_with(sending.route)))
+        } else if now < until + ANSWER_GRACE {
+            return self.timers.set(Timer::Sending(id), until + ANSWER_GRACE);
+        } else {
+            Code::LOST.because(format!("no word came from the host of {to} in time; it may have taken the message"))
+        };
+        self.conclude(id, Err(failure));
+    }
+
+    pub(super) fn conclude_with(&mut self, id: SendingId, outcome: Outcome) {
+        if let Some(sending) = self.sendings.get(&id) {
+            self.conclude(id, outcome.explain(&sending.to));
+        }
+    }
+
+    /// The one way out for a message that has been accepted.
+    pub(super) fn conclude(&mut self, id: SendingId, outcome: Result<(), Failure>) {
+        let Some(sending) = self.sendings.remove(&id) else { return };
+        self.timers.clear(Timer::Sending(id));
+        self.buffered_bytes -= sending.bytes();
+        if let Some((channel, seq)) = sending.route {
+            self.channels.get(channel).into_iter().for_each(|channel| channel.window.remove(id, seq));
+        }
+        let mut untold = outcome.as_ref().err().filter(|_| sending.asker.is_none()).cloned();
+        if let Some(account) = self.commprocs.all.get_mut(&sending.serial).map(|commproc| &mut commproc.account) {
+            account.sendings.remove(&id);
+            account.buffered_bytes -= sending.bytes();
+            if let Mode::Asynchronous { mid } = sending.mode {
+                account.outstanding -= 1;
+                account.unconfirmed.remove(&id);
+                if outcome.is_ok() {
+                    account.last_ack = Some(mid);
+                } else {
+                    account.room = None;
+                }
+                let has_room = account.failures.len() < MAX_FAILURES;
+                account.failures.extend(untold.take_if(|_| has_room).map(|failure| (mid, failure)));
+            }
+        }
+        if let Some(failure) = untold {
+            log_untold(&sending.sender, 1, &failure);
+        }
+        if let Some(asker) = sending.asker {
+            self.answer(asker, outcome.as_ref().copied());
+        }
+        self.review_account(sending.serial);
+    }
+
+    pub(super) fn last_ack_message(&mut self, now: Instant, asker: Asker, call: LastAckMessage) -> Result<(), Failure> {
+        let (serial, _) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
+        self.answer_last_ack(serial);
+        self.commprocs.all.get_mut(&serial).map(|commproc| commproc.account.flushing.insert(asker));
+        match call.timeout.filter(|timeout| !timeout.is_zero()) {
+            Some(timeout) => {
+                self.timers.set(Timer::LastAck(serial), now + timeout);
+                self.review_account(serial);
+            }
+            None => self.answer_last_ack(serial),
+        }
+        Ok(())
+    }
+
+    pub(super) fn answer_last_ack(&mut self, serial: Serial) {
+        let Some(account) = self.commprocs.all.get_mut(&serial).map(|commproc| &mut commproc.account) else { return };
+        let Some(asker) = account.flushing.take() else { return };
+        self.timers.clear(Timer::LastAck(serial));
+        let last_ack = LastAck { mid: account.last_ack, outstanding: account.outstanding as u64 };
+        self.out.answer(asker, account.pop_failure().unwrap_or_else(|| last_ack.to_message()));
+    }
+
+    /// Answers a `last_ack_message` or a `leave` that has nothing left to wait for.
+    pub(super) fn review_account(&mut self, serial: Serial) {
+        let Some(account) = self.commprocs.all.get(&serial).map(|commproc| &commproc.account) else { return };
+        let may_leave = account.leaving.is_some() && account.unconfirmed.is_empty();
+        if account.outstanding == 0 || !account.failures.is_empty() {
+            self.answer_last_ack(serial);
+        }
+        if may_leave {
+            self.remove_commproc(serial);
+        }
+    }
+
+    pub(super) fn close_account(&mut self, serial: Serial, label: &Label, mut account: Account) {
+        self.timers.clear(Timer::LastAck(serial));
+        if let Some(asker) = account.flushing.take() {
+            self.answer(asker, Err(&not_enrolled(label)));
+        }
+        if let Some(asker) = account.leaving.take() {
+            match account.pop_failure() {
+                Some(error) => self.out.answer(asker, error),
+                None => self.answer(asker, Ok(())),
+            }
+        }
+        if let Some((_, first)) = account.failures.front() {
+            log_untold(label, account.failures.len(), first);
+        }
+        // Nobody is left to hear what becomes of those that have arrived.
+        for id in account.sendings {
+            if self.sendings.get(&id).is_some_and(|sending| sending.body.is_none() && sending.asker.is_none()) {
+                self.conclude(id, Ok(()));
+            }
+        }
+    }
+}
+
+fn log_untold(sender: &Label, messages: usize, failure: &Failure) {
+    tracing::warn!(%sender, messages, "a commd message has failed, and its sender cannot be told: {failure}");
+}
