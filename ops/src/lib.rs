@@ -1,9 +1,10 @@
 //! IMIP's programs. Each `main` is one call into this library: [`node`] for `mi_hub` and `mi_mux`, [`ctl`] for
-//! `imipctl`, [`its`] for `its`.
+//! `imipctl`, [`its`] for `its`, [`commd`] for `tstsnd`, `tstrcv` and `commdcntl`.
 //!
 //! [`settings`] reads a program's flags, [`daemon`] holds what every daemon does around its real work, and [`exit`]
 //! turns the outcome into one line and a status.
 
+pub mod commd;
 pub mod ctl;
 pub mod daemon;
 pub mod exit;
@@ -22,5 +23,8 @@ pub fn commands() -> Vec<Command> {
         its::ItsFlags::command(),
         node::hub::HubFlags::command(),
         node::mux::MuxFlags::command(),
+        commd::send::SendFlags::command(),
+        commd::receive::ReceiveFlags::command(),
+        commd::control::ControlFlags::command(),
     ]
 }

@@ -1,5 +1,6 @@
 //! `mi_hub` and `mi_mux`: from flags to a machine in its driver, and the signals that steer it.
 
+mod aliases;
 pub mod hub;
 mod metrics;
 pub mod mux;
@@ -69,6 +70,9 @@ trait Node: Sized + Send + Sync + 'static {
 
     /// Each flag that a reload cannot change, and whether `new` has another value for it.
     fn fixed_flags(&self, new: &Self) -> Vec<(&'static str, bool)>;
+
+    /// Hands the daemon's own tasks what a reload can change.
+    fn retask(&self, _new: &Self) {}
 
     /// Hands the machine what a reload can change.
     fn reload(self, machine: &mut Self::Machine, now: Now);
@@ -202,6 +206,7 @@ impl<N: Node> Steering<N> {
             tracing::warn!(settings, "these changed settings take effect only after a restart");
         }
         let log = new.log();
+        self.started_with.retask(&new);
         self.handle.with(move |machine, now| new.reload(machine, now)).await;
         Ok(log)
     }

@@ -1,14 +1,17 @@
 //! `mi_mux`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
 use imip_link::{Credentials, Driver, LocalListener, Role};
+use imip_mux::commd::{self, Aliases};
 use imip_mux::{Config, Mux};
 use imip_wire::machine::Transport;
 use imip_wire::report::{Setup, Status};
 use imip_wire::{Address, Identity, Now};
 
+use super::aliases::{self, AliasesFile};
 use super::{Node, NodeFlags};
 use crate::daemon::log::LogFlags;
 use crate::daemon::{DaemonFlags, systemd};
@@ -19,7 +22,7 @@ use crate::settings::{Sources, value};
 const HEADER_MARGIN_BYTES: usize = 512;
 
 /// Connects this server's mids to the IMIP hubs, and caches what they ask for.
-#[derive(Parser, Clone, Debug, PartialEq)]
+#[derive(Parser, Clone, Debug)]
 #[command(name = "mi_mux", version, after_help = EXAMPLES)]
 pub struct MuxFlags {
     /// The Unix socket that mids connect to; needed unless systemd passes one
@@ -49,10 +52,27 @@ pub struct MuxFlags {
     /// The largest header of a message to or from a hub; give it the hubs' --max-header
     #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = value::limit)]
     max_hub_header: usize,
+    /// Other names for commd's hosts: on each line a main name, then its aliases
+    #[arg(long, value_name = "FILE")]
+    aliases: Option<PathBuf>,
+    /// How long a commproc stays enrolled without making a call or waiting in one
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = value::timeout)]
+    commd_idle_timeout: Duration,
+    /// The most messages in a commproc's mailbox
+    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = clap::value_parser!(u32).range(1..))]
+    mailbox_messages: u32,
+    /// The most bytes in a commproc's mailbox; all mailboxes together hold eight times this
+    #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = value::limit)]
+    mailbox_size: usize,
     #[command(flatten)]
     node: NodeFlags,
     #[command(flatten)]
     daemon: DaemonFlags,
+    /// What the file that `aliases` names held when these settings were read.
+    #[arg(skip)]
+    aliases_read: Aliases,
+    #[arg(skip)]
+    aliases_file: AliasesFile,
 }
 
 #[derive(ValueEnum, Clone, Copy, Debug, PartialEq)]
@@ -64,7 +84,7 @@ enum TransportChoice {
 
 const EXAMPLES: &str = "\
 Each flag can also come from --config (cache-size = \"1GiB\") or a variable (IMIP_CACHE_SIZE=1GiB).
-SIGHUP reloads certificates, hubs, customers and the log level. SIGTERM drains, then exits 0.
+SIGHUP reloads certificates, hubs, customers, aliases and the log level. SIGTERM drains, then exits 0.
 
 Example:
   mi_mux --identity ./vic-adm1 --state-dir ./vic-adm1-state --socket ./mux.sock --hub 127.0.0.1:2345";
@@ -85,11 +105,14 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     flags.daemon.start()?;
 
     let (mut driving, saved) = flags.node.open(credentials)?;
-    let mut config = Config::new(server, flags.hub.clone());
+    let mut config = Config::new(server.clone(), flags.hub.clone());
     config.customers = flags.customer.clone();
     config.cache_bytes = flags.cache_size;
     config.drain_timeout = flags.node.drain_timeout;
-    let mux = saved.restore(|saved, seed, now| Mux::new(config, saved, seed, now))?;
+    config.commd = flags.commd_config();
+    let mut mux = saved.restore(|saved, seed, now| Mux::new(config, saved, seed, now))?;
+    let (want_aliases, aliases_wanted) = tokio::sync::watch::channel(Default::default());
+    mux.on_aliases_wanted(move |ticket| _ = want_aliases.send(ticket));
 
     let group = flags.socket_group.as_deref();
     let mode = flags.socket_mode.unwrap_or(if group.is_some() { 0o660 } else { 0o600 });
@@ -100,7 +123,21 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     driving.transport = flags.transport();
 
     let driver = Driver::new(driving, mux).map_err(Stop::failed)?;
+    flags.aliases_file.set(flags.aliases.clone());
+    driver.runtime().spawn(flags.aliases_file.clone().serve(aliases_wanted, driver.handle(), server.deployment));
     super::run(sources, flags, driver, &path.display().to_string())
+}
+
+impl MuxFlags {
+    fn commd_config(&self) -> commd::Config {
+        commd::Config {
+            aliases: self.aliases_read.clone(),
+            idle_timeout: self.commd_idle_timeout,
+            mailbox_messages: self.mailbox_messages as usize,
+            mailbox_bytes: self.mailbox_size,
+            uid: rustix::process::geteuid().as_raw(),
+        }
+    }
 }
 
 impl Node for MuxFlags {
@@ -110,7 +147,7 @@ impl Node for MuxFlags {
     const SET_SETUP: fn(&mut Mux, Setup) = Mux::set_setup;
 
     fn read(sources: &Sources) -> Result<(Self, Credentials), Stop> {
-        let flags: Self = sources.load()?;
+        let mut flags: Self = sources.load()?;
         // A hub closes a link that carries too large a header, and every mid of this server shares that link.
         let customers = flags.customer.iter().map(|customer| customer.len() + 1).sum();
         for (what, bytes) in [("the list of customers", customers), ("--max-header", flags.max_header)] {
@@ -122,6 +159,9 @@ impl Node for MuxFlags {
             }
         }
         let credentials = flags.node.credentials(Role::Mux)?;
+        if let (Some(path), Identity::Mux(server)) = (&flags.aliases, credentials.identity()) {
+            flags.aliases_read = aliases::read(path, &server.deployment).map_err(Stop::Failed)?;
+        }
         Ok((flags, credentials))
     }
 
@@ -150,11 +190,19 @@ impl Node for MuxFlags {
             ("socket-group", self.socket_group != new.socket_group),
             ("max-header", self.max_header != new.max_header),
             ("max-hub-header", self.max_hub_header != new.max_hub_header),
+            ("commd-idle-timeout", self.commd_idle_timeout != new.commd_idle_timeout),
+            ("mailbox-messages", self.mailbox_messages != new.mailbox_messages),
+            ("mailbox-size", self.mailbox_size != new.mailbox_size),
         ];
         own.into_iter().chain(self.node.fixed_flags(&new.node)).collect()
     }
 
+    fn retask(&self, new: &Self) {
+        self.aliases_file.set(new.aliases.clone());
+    }
+
     fn reload(self, mux: &mut Mux, now: Now) {
+        mux.set_aliases(now, self.aliases_read);
         mux.set_hubs(now, self.hub);
         mux.set_customers(now, self.customer);
     }

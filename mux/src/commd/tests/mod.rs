@@ -1,1 +1,6 @@
+//! commd on virtual time, with a stand-in for the hubs.
 
+mod faults;
+mod hosts;
+mod messages;
+mod world;

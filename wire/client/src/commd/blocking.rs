@@ -26,6 +26,11 @@ impl BlockingCommproc {
         self.commproc.address()
     }
 
+    /// See [`Commproc::renew`].
+    pub fn renew(&self) -> Result<(), Error> {
+        self.client.block_on(self.commproc.renew())
+    }
+
     /// See [`Commproc::send`].
     pub fn send(&self, to: &Address, body: impl Into<Bytes>, timeout: Duration) -> Result<(), Error> {
         self.client.block_on(self.commproc.send(to, body, timeout))

@@ -51,7 +51,8 @@ impl Ledger {
     }
 
     fn take_loss(&mut self) -> Option<Failure> {
-        let cause = "the mux restarted or the enrollment timed out; unacknowledged messages may or may not have arrived";
+        let cause =
+            "the mux restarted or the enrollment timed out; unacknowledged messages may or may not have arrived";
         std::mem::take(&mut self.is_news_lost).then(|| Code::LOST.because(cause))
     }
 }
@@ -69,6 +70,13 @@ impl Commproc {
     /// Its own address.
     pub fn address(&self) -> &Address {
         &self.address
+    }
+
+    /// Puts off the idle timeout, and enrolls again if that has passed or the mux has restarted. Every call does so.
+    pub async fn renew(&self) -> Result<(), Error> {
+        // No message has this number, so nothing is taken.
+        let nothing = TakeMessage { name: self.name.clone(), id: self.address.id, number: 0 };
+        self.call(nothing.to_message(), Resend::Always, MAX_TIMEOUT).await.map(drop)
     }
 
     /// Sends a message, and returns once the receiver has taken it.
@@ -101,8 +109,13 @@ impl Commproc {
         let (to_host, to_name, to_id) = to.to_fields()?;
         let send = SendMessage { name: self.name.clone(), id: self.address.id, to_host, to_name, to_id, mid, timeout };
         let patience = timeout.map_or(MAX_TIMEOUT, |timeout| timeout.saturating_add(MARGIN));
-        expect(Kind::Done, self.call(send.to_message().with_body(body), Resend::IfUntaken, patience).await?)?;
-        Ok(())
+        loop {
+            if let Some(answer) =
+                self.call(send.to_message().with_body(body.clone()), Resend::IfUntaken, patience).await?
+            {
+                return Ok(expect(Kind::Done, answer).map(drop)?);
+            }
+        }
     }
 
     /// Takes the oldest message from a sender that matches `from`, waiting up to `wait` for one.
@@ -138,6 +151,7 @@ impl Commproc {
     }
 
     /// Tells what became of the posted messages, waiting up to `wait` until none is outstanding or one has failed.
+    /// A failure may go unreported if this is cancelled.
     pub async fn acks(&self, wait: Duration) -> Result<Acks, Error> {
         let (deadline, posted) = (self.client.shared().now() + wait, self.ledger().posted);
         let ask = |timeout| LastAckMessage { name: self.name.clone(), id: self.address.id, timeout };
@@ -177,11 +191,16 @@ impl Commproc {
     fn take_leave(&self) -> Option<(Message, Resend)> {
         let has_left = std::mem::replace(&mut self.ledger().has_left, true);
         let Link::Up { number, .. } = self.client.link() else { return None };
-        (!has_left).then(|| (Leave { name: self.name.clone(), id: self.address.id }.to_message(), Resend::OnlyOn(number)))
+        (!has_left)
+            .then(|| (Leave { name: self.name.clone(), id: self.address.id }.to_message(), Resend::OnlyOn(number)))
     }
 
     /// Makes a call that only waits, and so can be made again on each new connection with the time that is left.
-    async fn wait_in<T: Typed>(&self, deadline: Instant, call: impl Fn(Option<Duration>) -> T) -> Result<Message, Error> {
+    async fn wait_in<T: Typed>(
+        &self,
+        deadline: Instant,
+        call: impl Fn(Option<Duration>) -> T,
+    ) -> Result<Message, Error> {
         let now = || self.client.shared().now();
         let give_up = deadline.max(now() + MARGIN);
         loop {
@@ -192,11 +211,14 @@ impl Commproc {
                     match self.call(message, Resend::OnlyOn(number), left.saturating_add(MARGIN)).await {
                         // The link's state may not show the loss yet.
                         Err(error) if error.code() == Some(Code::LOST) => tokio::task::yield_now().await,
-                        answer => return answer,
+                        Ok(None) => {}
+                        Ok(Some(answer)) => return Ok(answer),
+                        Err(error) => return Err(error),
                     }
                 }
                 Link::Down => {
-                    let away = |_| Code::TIMED_OUT.because("the mux went away and was not back in time; is it running?");
+                    let away =
+                        |_| Code::TIMED_OUT.because("the mux went away and was not back in time; is it running?");
                     timeout(give_up - now(), self.client.link_change(&link)).await.map_err(away)?;
                 }
                 Link::Closed => return Err(Error::Closed),
@@ -204,19 +226,15 @@ impl Commproc {
         }
     }
 
-    async fn call(&self, message: Message, resend: Resend, patience: Duration) -> Result<Message, Error> {
-        loop {
-            let answer = self.client.call(message.clone(), resend, patience).await?;
-            if answer.kind != Kind::Error || Failure::from_message(&answer).code != NOT_ENROLLED {
-                return Ok(answer);
-            }
-            self.ledger().lose_enrollment();
-            enroll(&self.client, &self.name, self.address.id, patience).await?;
-            // The time to wait must be worked out anew.
-            if matches!(resend, Resend::OnlyOn(_)) {
-                return Err(Code::LOST.because("the enrollment had ended").into());
-            }
+    /// `None` if the enrollment had ended. It has then been renewed, and the call can be made again.
+    async fn call(&self, message: Message, resend: Resend, patience: Duration) -> Result<Option<Message>, Error> {
+        let answer = self.client.call(message, resend, patience).await?;
+        if answer.kind != Kind::Error || Failure::from_message(&answer).code != NOT_ENROLLED {
+            return Ok(Some(answer));
         }
+        self.ledger().lose_enrollment();
+        enroll(&self.client, &self.name, self.address.id, patience).await?;
+        Ok(None)
     }
 
     fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -229,7 +247,8 @@ impl Drop for Commproc {
     fn drop(&mut self) {
         let Some((leave, resend)) = self.take_leave() else { return };
         let _inside = self.runtime.enter();
-        let queued = pin!(self.client.begin_call(leave, resend, MAX_TIMEOUT)).poll(&mut Context::from_waker(Waker::noop()));
+        let queued =
+            pin!(self.client.begin_call(leave, resend, MAX_TIMEOUT)).poll(&mut Context::from_waker(Waker::noop()));
         if let std::task::Poll::Ready(Ok(leaving)) = queued {
             leaving.detach();
         }

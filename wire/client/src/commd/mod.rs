@@ -24,6 +24,7 @@ mod commproc;
 mod trace;
 
 use std::fmt;
+use std::net::IpAddr;
 use std::time::Duration;
 
 pub use blocking::BlockingCommproc;
@@ -36,6 +37,9 @@ pub use trace::Trace;
 
 use crate::response::expect;
 use crate::{Client, Error, Resend};
+
+/// The environment variable with which commlib programs name the host of their commd. See [`check_own_host`].
+pub const HOST_VARIABLE: &str = "COMMD_HOST";
 
 /// How much longer than the mux the client waits, so that the mux, which knows the cause, reports a timeout.
 const MARGIN: Duration = Duration::from_secs(5);
@@ -51,6 +55,9 @@ pub struct Address {
     pub id: u16,
 }
 
+/// An address as the three fields of a message, absent where they are wildcards.
+type AddressFields = (Option<String>, Option<Name>, Option<u16>);
+
 impl Address {
     /// Matches every sender.
     pub const ANY: Self = Self { host: String::new(), name: String::new(), id: 0 };
@@ -60,8 +67,7 @@ impl Address {
         Self { host: host.into(), name: name.into(), id }
     }
 
-    /// The three fields of a message, absent where they are wildcards.
-    fn to_fields(&self) -> Result<(Option<String>, Option<Name>, Option<u16>), Failure> {
+    fn to_fields(&self) -> Result<AddressFields, Failure> {
         let name = Some(&self.name).filter(|name| !name.is_empty()).map(|name| parse_name(name)).transpose()?;
         Ok((Some(self.host.clone()).filter(|host| !host.is_empty()), name, Some(self.id).filter(|id| *id != 0)))
     }
@@ -119,6 +125,27 @@ pub async fn unique_hostname(client: &Client, host: &str, refresh: bool, timeout
     let get = GetUniqueHostname { host, refresh, timeout: Some(timeout) }.to_message();
     let answer = client.call(get, Resend::Always, timeout.saturating_add(MARGIN)).await?;
     Ok(UniqueHostname::from_message(&expect(Kind::UniqueHostname, answer)?)?.host)
+}
+
+/// Code 6 unless `host` is a name of this very host, for a program that was told to use the commd there.
+pub async fn check_own_host(client: &Client, host: &str) -> Result<(), Error> {
+    let system_name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    let (host, system_name) = (host.trim(), system_name.trim());
+    let system_names = [system_name, system_name.split('.').next().unwrap_or("")];
+    if host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+        || system_names.iter().any(|name| name.eq_ignore_ascii_case(host))
+    {
+        return Ok(());
+    }
+    // The mux knows its own names at once, so there is nothing to wait for.
+    let own = unique_hostname(client, "", false, Duration::ZERO).await?;
+    if unique_hostname(client, host, false, Duration::ZERO).await.is_ok_and(|named| named == own) {
+        return Ok(());
+    }
+    let cause = format!(
+        "cannot use the commd of {host:?} from {own}: every host has its own mux; unset {HOST_VARIABLE} and CL_P_COMMDHOST"
+    );
+    Err(Code::FORBIDDEN.because(cause).into())
 }
 
 /// Has the mux drain and exit, as SIGTERM does. Only root and the mux's own user may.
