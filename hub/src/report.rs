@@ -56,13 +56,16 @@ impl Hub {
         for record in self.gossip.records() {
             servers.extend(record.servers.iter().map(|(id, server)| {
                 let not_caching = server.not_caching.or(record.head.not_caching);
+                // Every mux serves this type itself, which says nothing about its mids.
+                let mut serves = server.serves.clone();
+                serves.remove(imip_wire::commd::REQUEST_TYPE);
                 ServerReport {
                     deployment: id.deployment.clone(),
                     server: id.server.clone(),
                     hub: record.head.hub.clone(),
                     mids: server.mids,
                     customers: server.customers.iter().cloned().collect(),
-                    serves: server.serves.clone(),
+                    serves,
                     load: record
                         .head
                         .loads

@@ -57,7 +57,7 @@ pub struct ServerReport {
     pub mids: u32,
     /// Its customers; none means any.
     pub customers: Vec<String>,
-    /// Each type that it serves, with how many such requests it takes at once.
+    /// Each type that its mids serve, with how many such requests it takes at once.
     pub serves: BTreeMap<String, u32>,
     /// The requests in its hands, as of the last half second.
     pub load: u32,

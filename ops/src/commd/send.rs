@@ -108,7 +108,9 @@ impl SendFlags {
         match commproc.acks(self.timeout).await? {
             Acks::Progress { outstanding: 0, .. } => Ok("acknowledged"),
             Acks::Failed { failure, .. } => Err(Stop::failed(failure)),
-            _ => Err(Stop::failed("the message was not acknowledged in time; the receiver can still take it")),
+            Acks::Progress { .. } => {
+                Err(Stop::failed("the message was not acknowledged in time; the receiver can still take it"))
+            }
         }
     }
 }

@@ -7,6 +7,7 @@ mod harness;
 mod certificates;
 mod client;
 mod command_line;
+mod commd;
 mod contract;
 mod ecs;
 mod its;

@@ -91,7 +91,6 @@ pub struct Letter {
 
 /// The state of a commproc's asynchronous messages.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Acks {
     /// No failure is left to report.
     Progress {
