@@ -6,6 +6,7 @@ mod durable;
 mod links;
 mod memory;
 mod rounds;
+mod services;
 mod speed;
 
 use std::time::Duration;
@@ -69,6 +70,18 @@ pub const ALL: &[Scenario] = &[
         run: clean::index,
     },
     Scenario { name: "bulk", about: "Small requests while 16 MiB bodies stream", peers: &[], run: bulk::tail },
+    Scenario {
+        name: "commd",
+        about: "A synchronous commd message over two hubs, 411 B",
+        peers: &[],
+        run: services::commd,
+    },
+    Scenario {
+        name: "its",
+        about: "An ITS message and its answer over two hubs, 411 B",
+        peers: &[],
+        run: services::its,
+    },
     Scenario { name: "idle-mux", about: "An idle mux", peers: &[], run: memory::idle_mux },
     Scenario { name: "churn", about: "Churn at ten times the cache, 4 KiB objects", peers: &[], run: memory::churn },
     Scenario {
