@@ -1,0 +1,71 @@
+"""Real daemons on loopback. The programs must be on the PATH."""
+
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+
+def until(holds: Callable[[], object], what: str) -> None:
+    deadline = time.monotonic() + 60
+    while not holds():
+        assert time.monotonic() < deadline, f"waited in vain until {what}"
+        time.sleep(0.02)
+
+
+class Daemon:
+    def __init__(self, folder: Path, *argv: str) -> None:
+        self._folder, self._argv = folder, argv
+        self.start()
+
+    def start(self) -> None:
+        with open(self._folder / "log", "ab") as log:
+            self.process = subprocess.Popen(self._argv, cwd=self._folder, stdout=log, stderr=log)
+
+    def stop(self) -> None:
+        self.process.terminate()
+        assert self.process.wait() == 0
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+
+class Cluster:
+    """One hub, with the muxes snc/web1 at the socket `near` and vic/adm1 at `far`."""
+
+    def __init__(self) -> None:
+        self._temporary = tempfile.TemporaryDirectory(prefix="imip")
+        self.folder, self._daemons = Path(self._temporary.name), list[Daemon]()
+        self.near, self.far = self.folder / "near.sock", self.folder / "far.sock"
+        # All of 127/8 is loopback, so an address made from this process's id is nobody else's.
+        _, high, middle, low = os.getpid().to_bytes(4, "big")
+        self._address = f"127.{128 + high}.{middle}.{low}:21000"
+
+    def start(self) -> None:
+        (self.folder / "aliases").write_text("vic/adm1 master\n")
+        self.run("imipctl", "ca", "init", "ca")
+        self._node("hub", "h1", "--listen", self._address)
+        flags = "--hub", self._address, "--aliases", "aliases", "--mailbox-messages", "200"
+        self.near_mux = self._node("mux", "snc/web1", "--socket", str(self.near), *flags)
+        self.far_mux = self._node("mux", "vic/adm1", "--socket", str(self.far), *flags)
+        until(lambda: (self.folder / "log").read_text().count("joined a hub") == 2, "both muxes have joined")
+
+    def run(self, *argv: str, **variables: str) -> None:
+        subprocess.run(argv, cwd=self.folder, check=True, stdout=subprocess.DEVNULL, env=os.environ | variables)
+
+    def daemon(self, *argv: str) -> Daemon:
+        self._daemons.append(Daemon(self.folder, *argv))
+        return self._daemons[-1]
+
+    def close(self) -> None:
+        for daemon in self._daemons:
+            daemon.kill()
+        self._temporary.cleanup()
+
+    def _node(self, role: str, name: str, *flags: str) -> Daemon:
+        folder = name.replace("/", "-")
+        self.run("imipctl", "ca", "issue", "ca", f"--{role}", name, "--out", folder)
+        return self.daemon(f"mi_{role}", "--identity", folder, "--state-dir", f"{folder}-state", *flags)
