@@ -162,6 +162,7 @@ static void objects_are_cached_until_they_are_cleaned(const char *far) {
 
     CHECK(imip_connect("nothing", &client) == IMIP_NO_MUX && client == NULL);
     CHECK(imip_connect(NULL, &client) == IMIP_OK && imip_connect(far, &origin.client) == IMIP_OK);
+    CHECK(imip_clean(client, "*", NULL, NULL) == IMIP_OK); /* an earlier run may have filled the caches */
     CHECK(pthread_create(&server, NULL, serve, &origin) == 0);
     imip_set_field(request, "requester", "snc a b margo");
     UNTIL(is_served(client, request, "1 for snc a b margo", 1));
