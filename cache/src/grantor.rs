@@ -8,7 +8,7 @@ use imip_wire::control::{CleanAck, CleanBegin, CleanEnd, LeaseGrant, RoundId};
 use imip_wire::machine::{LinkId, Outbox};
 use imip_wire::{Instant, Name, Now, Pattern, Typed};
 
-use crate::round::Round;
+use crate::round::{PastRounds, Round};
 use crate::{Acks, Desk, Terms};
 
 /// How often open rounds look at the clock. Acknowledgements do not wait for it.
@@ -28,6 +28,7 @@ pub struct Grantor {
     /// Until then, any hub may be relying on a lease of which we have no record.
     unrecorded_until: Instant,
     rounds: BTreeMap<RoundId, Round>,
+    past_rounds: PastRounds,
     next_review: Instant,
     /// Rounds that are over, for muxes that hold no lease and take plain cleans.
     finished: Vec<Pattern>,
@@ -45,6 +46,7 @@ impl Grantor {
             unheard_until: Instant::ZERO,
             unrecorded_until: Instant::ZERO,
             rounds: BTreeMap::new(),
+            past_rounds: PastRounds::default(),
             next_review: Instant::NEVER,
             finished: Vec::new(),
         }
@@ -139,6 +141,9 @@ impl Grantor {
     /// Takes a begin from another hub, which may be the first for its round, a repeat, or a call for cover.
     pub fn begin(&mut self, out: &mut Outbox, now: Instant, desk: &mut Desk, from: Option<LinkId>, begin: CleanBegin) {
         let CleanBegin { round: id, pattern, life, missing } = begin;
+        if self.past_rounds.contains(id) {
+            return;
+        }
         let round = self.rounds.entry(id).or_insert_with(|| {
             let ends = now + life.min(self.terms.round_life());
             desk.begin_round(now, id, &pattern, ends);
@@ -184,6 +189,7 @@ impl Grantor {
         desk.end_round(id);
         let message = CleanEnd { round: id }.to_message();
         round.downstream.iter().chain(self.muxes.keys()).for_each(|link| out.send(*link, message.clone()));
+        self.past_rounds.note(&round);
         self.finished.push(round.pattern);
     }
 
@@ -193,7 +199,10 @@ impl Grantor {
             return;
         }
         // A lapse is not passed on as an end: each node goes by its own clock.
-        self.finished.extend(self.rounds.extract_if(.., |_, round| round.ends <= now).map(|(_, round)| round.pattern));
+        for (_, round) in self.rounds.extract_if(.., |_, round| round.ends <= now) {
+            self.past_rounds.note(&round);
+            self.finished.push(round.pattern);
+        }
         self.rounds.values_mut().for_each(|round| round.acknowledge_if_due(out, now, &self.me));
         self.next_review = if self.rounds.is_empty() { Instant::NEVER } else { now + REVIEW_EVERY };
     }

@@ -1,12 +1,15 @@
 //! One round, as one hub sees it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use imip_wire::control::{CleanAck, CleanBegin, RoundId};
 use imip_wire::machine::{LinkId, Outbox};
 use imip_wire::{Instant, Name, Pattern};
 
 use crate::Acks;
+
+/// Far more rounds than can end while a begin is on its way between two hubs.
+const MAX_PAST_ROUNDS: usize = 1 << 15;
 
 pub(crate) struct Round {
     pub(crate) id: RoundId,
@@ -54,5 +57,29 @@ impl Round {
     pub(crate) fn ack_message(&self, hub: &Name) -> Option<CleanAck> {
         let waited_out = self.acks.get(hub)?.iter().cloned().collect();
         Some(CleanAck { round: self.id, hub: Some(hub.clone()), waited_out })
+    }
+}
+
+/// The latest rounds that are over here and had missing hubs. Each hub passes such a round on to the missing ones, so
+/// two of those would open it at each other for ever if a late begin could bring it back.
+#[derive(Default)]
+pub(crate) struct PastRounds {
+    ids: BTreeSet<RoundId>,
+    oldest_first: VecDeque<RoundId>,
+}
+
+impl PastRounds {
+    pub(crate) fn note(&mut self, round: &Round) {
+        if round.missing.is_empty() || !self.ids.insert(round.id) {
+            return;
+        }
+        self.oldest_first.push_back(round.id);
+        if self.oldest_first.len() > MAX_PAST_ROUNDS {
+            self.oldest_first.pop_front().map(|oldest| self.ids.remove(&oldest));
+        }
+    }
+
+    pub(crate) fn contains(&self, id: RoundId) -> bool {
+        self.ids.contains(&id)
     }
 }
