@@ -189,10 +189,15 @@ impl Desk {
     }
 
     /// Answers with the next hop's response, and stores and shares it if it is cacheable.
-    pub fn respond(&mut self, out: &mut Outbox, now: Now, id: AskId, response: Response) {
+    pub fn respond(&mut self, out: &mut Outbox, now: Now, id: AskId, mut response: Response) {
         let Some(ask) = self.asks.get_mut(id) else { return };
         let caller = ask.caller;
-        if let Some(life) = response.life(now.wall) {
+        let life = response.life(now.wall);
+        if response.cache_until.is_some() {
+            // The next daemon's wall clock may have stepped since the last heartbeat, so it is told what we make of it.
+            response.life_left = Some(life.unwrap_or_default());
+        }
+        if let Some(life) = life {
             let waiters = std::mem::take(&mut ask.waiters);
             if self.fetches.get(&ask.request.key) == Some(&id) {
                 let mut fields = response.fields.without(|key| key == "cache_hit").to_builder();
