@@ -88,7 +88,8 @@ impl Roster {
             let counted = known.is_some_and(|known| known.membership != Membership::Forgotten);
             // No hub is admitted until we have it on disk, unless it comes from another cluster.
             let stranger = was_admitted && same_hub.is_none() && member.membership == Membership::Admitted;
-            changes.empty_caches |= stranger || (counted && !is_present(&member));
+            // A hub that is gone, or back as a new one, will never run the cleans that it still owed.
+            changes.empty_caches |= stranger || (counted && (!is_present(&member) || same_hub.is_none()));
             if known.is_some_and(is_present) && !is_present(&member) {
                 changes.departed.push(member.name.clone());
             }
