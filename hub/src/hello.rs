@@ -253,9 +253,10 @@ impl Hub {
         self.end_greeting(now.mono, &greeting);
         self.warnings.clear(&greeting.line.identity.to_string());
         let line = Line { heard: now.mono, ..greeting.line };
-        self.links
-            .hubs
-            .insert(link, HubLink { line, name: name.clone(), boot, lease: Lease::default(), drained: false });
+        self.links.hubs.insert(
+            link,
+            HubLink { line, name: name.clone(), boot, lease: Lease::default(), is_leaving: false, drained: false },
+        );
         // The roster goes first, so that no grant or acknowledgement is judged against an older one.
         self.out.tell(link, &Roster { members: self.roster.members() });
         self.grantor.add_hub(&mut self.out, now.mono, link, name.clone());

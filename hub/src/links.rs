@@ -59,6 +59,8 @@ pub(crate) struct HubLink {
     pub(crate) boot: u64,
     /// What it has granted us on this link.
     pub(crate) lease: Lease,
+    /// It has said `leaving`, and may exit as soon as it has our `drained`.
+    pub(crate) is_leaving: bool,
     /// It has answered our `leaving`.
     pub(crate) drained: bool,
 }
@@ -101,6 +103,11 @@ impl Links {
     /// Every link that sends heartbeats.
     pub(crate) fn versioned(&self) -> impl Iterator<Item = (LinkId, &Line)> {
         self.hubs.iter().map(|(link, hub)| (*link, &hub.line)).chain(self.versioned_muxes())
+    }
+
+    /// Whether a request may be sent to the hub at the other end.
+    pub(crate) fn takes_requests(&self, link: LinkId) -> bool {
+        self.hubs.get(&link).is_some_and(|hub| !hub.is_leaving)
     }
 
     pub(crate) fn to_hub(&self, name: &Name) -> Option<(LinkId, &HubLink)> {

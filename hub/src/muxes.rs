@@ -51,10 +51,13 @@ impl Hub {
         }
     }
 
-    /// A mux or hub wants no new requests. A hub has said so in its record already.
+    /// A mux or hub wants no new requests.
     pub(crate) fn take_leaving(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let service = if Leaving::from_message(message)?.stopping { Service::Stopping } else { Service::Moving };
         self.owed_drained.insert(link);
+        if let Some(hub) = self.links.hubs.get_mut(&link) {
+            hub.is_leaving = true;
+        }
         if let Some(id) = self.set_service(link, service) {
             tracing::info!(server = %id, "a mux is leaving");
             self.withdraw_server(now, link, &id);
@@ -126,10 +129,11 @@ impl Hub {
         }
     }
 
-    /// Puts back in service the spec-only muxes that were sent away and have not gone.
+    /// Puts back in service the spec-only muxes that were sent away and have not gone, and the muxes whose place was
+    /// taken by a late `offer` on an older link of theirs, which has since closed.
     pub(crate) fn review_muxes(&mut self, now: Instant) {
         let stayed = self.links.muxes.iter().filter(|(_, mux)| {
-            matches!(mux.service, Service::SentAway { until } if until <= now)
+            (mux.service == Service::Serving || matches!(mux.service, Service::SentAway { until } if until <= now))
                 && !self.links.servers.contains_key(&mux.id)
         });
         stayed.map(|(link, _)| *link).collect::<Vec<_>>().into_iter().for_each(|link| self.put_in_service(now, link));

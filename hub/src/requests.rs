@@ -126,7 +126,8 @@ impl Hub {
         let (link, message, choice) = match &request.hop.target {
             _ if self.drain.is_some() && ask.caller != Caller::Plain => return self.hand_back(now, id, None),
             Some((_, hub)) if hub != me => {
-                let Some((route, relays)) = self.gossip.route(hub).zip(request.hop.relays.checked_sub(1)) else {
+                let route = self.gossip.route(hub).filter(|route| self.links.takes_requests(route.link));
+                let Some((route, relays)) = route.zip(request.hop.relays.checked_sub(1)) else {
                     return self.hand_back(now, id, None);
                 };
                 (route.link, ask.to_daemon(now, Hop { relays, ..request.hop.clone() }), None)
@@ -141,7 +142,8 @@ impl Hub {
                         if mux.boot.is_some() { ask.to_daemon(now, Hop::default()) } else { ask.to_plain(now) };
                     (*link, message, Some(choice))
                 } else {
-                    let Some(route) = self.gossip.route(&choice.hub) else { return false };
+                    let route = self.gossip.route(&choice.hub).filter(|route| self.links.takes_requests(route.link));
+                    let Some(route) = route else { return false };
                     let for_body = Duration::from_millis((request.body.len() / BYTES_PER_MILLI_OF_PATIENCE) as u64);
                     let hop = Hop {
                         target: Some((choice.id.server.clone(), choice.hub.clone())),
