@@ -1,0 +1,95 @@
+//! Draws a cluster's shape.
+
+use std::time::Duration;
+
+use super::Dice;
+use crate::check::Violation;
+use crate::{Manner, NodeId, World};
+
+const MAX_HUBS: usize = 7;
+/// Two monotonic clocks may differ in rate by 2%.
+const MAX_DRIFT_PERMILLE: u64 = 20;
+
+pub(super) struct Cluster {
+    pub(super) hubs: Vec<NodeId>,
+    /// Hubs that have not been started, and may join.
+    pub(super) spare_hubs: Vec<NodeId>,
+    /// Our own muxes.
+    pub(super) muxes: Vec<NodeId>,
+    pub(super) spec_only_mux: Option<NodeId>,
+    /// Whatever serves requests.
+    pub(super) origins: Vec<NodeId>,
+    /// One mid at each mux, which only asks.
+    pub(super) readers: Vec<NodeId>,
+    /// The readers and the origins.
+    pub(super) askers: Vec<NodeId>,
+}
+
+impl Cluster {
+    pub(super) fn build(world: &mut World, dice: &mut Dice) -> Result<Self, Violation> {
+        let count = dice.pick(&[1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 4, 5, 5, 6, MAX_HUBS]);
+        let mut hubs = (0..count).map(|_| world.plan_hub()).collect::<Result<Vec<_>, _>>()?;
+        let spares = dice.pick(&[0, 0, 0, 1, 1, 2]).min(count - 1);
+        let spare_hubs = hubs.split_off(count - spares);
+        let have_one_list = dice.chance(30);
+        for (index, hub) in hubs.iter().enumerate() {
+            match index {
+                _ if have_one_list => world.set_peers(*hub, &hubs),
+                0 => {}
+                _ => world.set_peers(*hub, &[dice.pick(&hubs[..index])]),
+            }
+            world.start(*hub);
+        }
+        let (muxes, origins, readers, askers) = Default::default();
+        let mut cluster = Self { hubs, spare_hubs, muxes, spec_only_mux: None, origins, readers, askers };
+        for number in 0..dice.0.usize(2..=4) {
+            cluster.add_server(world, dice, number)?;
+        }
+        if dice.chance(20) {
+            let mux = world.add_spec_only_mux("vic/plain", &[dice.pick(&cluster.hubs)], manner(dice))?;
+            cluster.spec_only_mux = Some(mux);
+            cluster.origins.push(mux);
+        }
+        cluster.askers = [&cluster.readers[..], &cluster.readers, &cluster.origins].concat();
+        for daemon in [cluster.daemons(), cluster.spare_hubs.clone()].concat() {
+            world.set_drift(daemon, dice.pick(&[0, 0, 7, MAX_DRIFT_PERMILLE, MAX_DRIFT_PERMILLE]));
+        }
+        Ok(cluster)
+    }
+
+    /// The hubs and our own muxes.
+    pub(super) fn daemons(&self) -> Vec<NodeId> {
+        [&self.hubs[..], &self.muxes].concat()
+    }
+
+    /// Makes the origins prompt and their objects long-lived, so that recovery can be told from bad luck.
+    pub(super) fn calm_down(&self, world: &mut World) {
+        for origin in &self.origins {
+            world.change_manner(*origin, |manner| *manner = Manner { capacity: manner.capacity, ..Manner::origin() });
+        }
+    }
+
+    fn add_server(&mut self, world: &mut World, dice: &mut Dice, number: usize) -> Result<(), Violation> {
+        let mut hubs = self.hubs.clone();
+        hubs.rotate_left(number % self.hubs.len());
+        hubs.truncate(dice.0.usize(1..=hubs.len()));
+        let origins = if number == 0 { dice.0.usize(1..=2) } else { usize::from(dice.chance(40)) };
+        let deployment = if origins > 0 { "vic" } else { "snc" };
+        let mux = world.add_mux(&format!("{deployment}/s{number}"), &hubs)?;
+        self.muxes.push(mux);
+        self.readers.push(world.add_mid(mux, Manner::asker()));
+        self.origins.extend((0..origins).map(|_| world.add_mid(mux, manner(dice))));
+        Ok(())
+    }
+}
+
+fn manner(dice: &mut Dice) -> Manner {
+    Manner {
+        capacity: dice.pick(&[None, Some(1), Some(4), Some(64), Some(64)]),
+        jitter: dice.millis(&[0, 20, 300, 4_000]),
+        life: dice.chance(95).then(|| Duration::from_secs(dice.pick(&[1, 3, 3600, 3600, 3600, 3600]))),
+        busy_percent: dice.pick(&[0, 0, 0, 30]),
+        bulk_percent: dice.pick(&[0, 0, 30]),
+        ..Manner::origin()
+    }
+}

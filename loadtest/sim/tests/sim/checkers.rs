@@ -1,0 +1,77 @@
+//! Each checker objects to a history that has been falsified in its way.
+
+use imip_sim::{Answer, History, Question, check};
+use imip_wire::Code;
+
+use crate::stage::{PAGE, secs, story};
+
+/// The calls of the history below.
+const OLD_READ: usize = 0;
+const CLEAN: usize = 1;
+const NEW_READ: usize = 2;
+const ORDER: usize = 3;
+
+fn objects(checker: &str, falsify: fn(&mut History)) {
+    story(|s, [a]| {
+        for question in [Question::read(PAGE), Question::clean(PAGE), Question::read(PAGE), Question::order()] {
+            s.call(a.mid, question);
+            s.pass(0.1);
+        }
+        let (calls, works) = (s.history().calls.clone(), s.history().works.clone());
+        let (mut history, later) = (History { calls, works, ..History::default() }, s.now() + secs(31.0));
+        falsify(&mut history);
+        let rested = history.calls[CLEAN].answered().unwrap() + secs(0.01);
+        let verdict = check::safety(&history, later).and(check::owed_cleans_have_run(&history, rested));
+        assert_eq!(verdict.map_err(|violation| violation.checker), Err(checker));
+    });
+}
+
+fn serve_the_old_copy(history: &mut History) {
+    history.calls[NEW_READ].answers[0].1 = history.calls[OLD_READ].answers[0].1.clone();
+}
+
+#[test]
+fn a_stale_read_is_seen() {
+    objects("stale read", serve_the_old_copy);
+}
+
+#[test]
+fn an_unconfirmed_clean_that_never_ran_is_seen() {
+    objects("owed clean", |history| {
+        serve_the_old_copy(history);
+        history.calls[CLEAN].answers[0].1 = Answer::Unreached("h2".into());
+    });
+}
+
+#[test]
+fn an_entry_that_outlives_its_life_is_seen() {
+    objects("outlived", |history| {
+        serve_the_old_copy(history);
+        history.calls[CLEAN].answers[0].1 = Answer::Disconnected;
+        history.works[0].expires = history.calls[CLEAN].sent;
+    });
+}
+
+#[test]
+fn an_order_that_was_carried_out_twice_or_denied_is_seen() {
+    objects("unsafe repeat", |history| history.works.push(history.works[2].clone()));
+    objects("unsafe repeat", |history| history.calls[ORDER].answers[0].1 = Answer::NotTaken);
+}
+
+#[test]
+fn a_missing_second_late_or_foreign_answer_is_seen() {
+    objects("one answer", |history| history.calls[ORDER].answers.clear());
+    objects("one answer", |history| history.calls[ORDER].answers.extend_from_within(..));
+    objects("one answer", |history| history.calls[ORDER].answers[0].0 = history.works[2].began + secs(31.0));
+    objects("one answer", |history| history.calls[ORDER].answers = history.calls[NEW_READ].answers.clone());
+    objects("one answer", |history| history.calls[ORDER].answers[0].1 = Answer::Failed(Code::MALFORMED.because("?")));
+}
+
+#[test]
+fn a_cluster_that_does_not_come_to_rest_is_seen() {
+    story(|s, [a, b, _]| {
+        s.cut(&[a.hub], &[b.hub]);
+        s.pass(3.0);
+        assert_eq!(s.settle().map_err(|violation| violation.checker), Err("recovery"));
+    });
+}

@@ -1,0 +1,108 @@
+//! Rule 1: a clean runs in a round of two phases.
+
+use imip_sim::{Obstacle, Question};
+use imip_wire::Kind;
+
+use crate::stage::{PAGE, story};
+
+const BEGIN: Obstacle = Obstacle::StallAt(Kind::CleanBegin);
+
+#[test]
+fn a_clean_drops_its_object_everywhere_and_nothing_else() {
+    story(|s, [a, b, c]| {
+        s.warm(&[a, b, c]);
+        s.call(c.mid, Question::read(PAGE + 1));
+        s.clean(b);
+        assert!([a, b, c].into_iter().all(|site| s.read(site).is_response()));
+        assert!(s.call(c.mid, Question::read(PAGE + 1)).hit().is_some());
+    });
+}
+
+#[test]
+fn a_fetch_that_a_clean_overtakes_is_neither_joined_nor_stored() {
+    story(|s, [a, b]| {
+        let slow = s.begin_slow_read(b, 0.3);
+        s.clean(a);
+        s.read(b);
+        assert!(s.wait(slow).is_response());
+        s.read(b);
+    });
+}
+
+#[test]
+fn a_cleaned_hub_does_not_refill_from_one_that_is_not_yet_reached() {
+    story(|s, [a, b, c]| {
+        s.warm(&[a]);
+        s.obstruct(b.hub, a.hub, BEGIN);
+        let clean = s.begin_clean(b);
+        assert_eq!(s.read(c).hit(), Some("h1"));
+        s.heal();
+        s.confirm(clean);
+        s.read(c);
+    });
+}
+
+#[test]
+fn a_hub_acknowledges_only_when_its_muxes_have() {
+    story(|s, [a, b]| {
+        s.warm(&[b]);
+        s.obstruct(b.hub, b.mux, BEGIN);
+        s.clean(a);
+        s.read(b);
+    });
+}
+
+#[test]
+fn a_begin_that_is_stalled_until_the_bars_have_lapsed_confirms_nothing() {
+    // A bar lasts 6 s, and only 5.88 s on a clock that is 2% fast.
+    for stalled_for in [5.89, 6.5] {
+        story(|s, [a, b]| {
+            s.set_drift(b.mux, 20);
+            s.warm(&[a]);
+            s.obstruct(b.hub, a.hub, BEGIN);
+            let clean = s.begin_clean(b);
+            s.chatter(b, clean, stalled_for);
+            assert_eq!(s.read(b).hit(), Some("h1"));
+            s.heal();
+            s.confirm(clean);
+            s.read(b);
+        });
+    }
+}
+
+#[test]
+fn a_bar_outlives_the_link_that_brought_it() {
+    story(|s, [a, b, c]| {
+        s.warm(&[a]);
+        s.obstruct(b.hub, a.hub, BEGIN);
+        let clean = s.begin_clean(b);
+        s.part(b.hub, c.hub);
+        assert_eq!(s.read(c).hit(), Some("h1"));
+        s.clear(b.hub, a.hub, &BEGIN);
+        s.confirm(clean);
+        s.read(c);
+    });
+}
+
+#[test]
+fn two_hubs_that_were_both_missing_do_not_pass_a_finished_round_back_and_forth() {
+    story(|s, [a, b, c]| {
+        for (from, to) in [(b, a), (c, a)] {
+            s.obstruct(from.hub, to.hub, Obstacle::StallAt(Kind::CleanAck));
+        }
+        for (from, to) in [(b, c), (c, b)] {
+            s.obstruct(from.hub, to.hub, BEGIN);
+        }
+        let clean = s.begin_clean(a);
+        s.pass(0.3);
+        for from in [b, c] {
+            s.clear(from.hub, a.hub, &Obstacle::StallAt(Kind::CleanAck));
+        }
+        s.confirm(clean);
+        s.pass(0.1);
+        let before = s.traffic().others;
+        s.heal();
+        s.pass(3.0);
+        assert!(s.traffic().others - before < 20);
+    });
+}
