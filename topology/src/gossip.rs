@@ -216,13 +216,16 @@ impl Gossip {
     }
 
     fn serve_digest(&mut self, out: &mut Outbox, link: LinkId, Digest { want }: Digest) {
-        for Pair(hub, theirs) in &want {
+        let Some(neighbour) = self.neighbours.get_mut(&link) else { return };
+        let wanted: BTreeSet<Name> = want.iter().map(|Pair(hub, _)| hub.clone()).collect();
+        let is_repair = wanted == neighbour.subscribed;
+        let before = std::mem::replace(&mut neighbour.subscribed, wanted);
+        // A hub that is joining changes its list with each new link, while the records that it asked for earlier are
+        // still on their way. Sending those again would cost every server once for every hub.
+        for Pair(hub, theirs) in want.iter().filter(|Pair(hub, _)| is_repair || !before.contains(hub)) {
             let is_behind = |ours: Stamp| ours > *theirs || (*hub == self.me && ours != *theirs);
             let record = self.record(hub).filter(|record| is_behind(record.head.stamp));
             record.into_iter().flat_map(Record::to_messages).for_each(|message| out.send(link, message));
-        }
-        if let Some(neighbour) = self.neighbours.get_mut(&link) {
-            neighbour.subscribed = want.into_iter().map(|Pair(hub, _)| hub).collect();
         }
     }
 

@@ -4,7 +4,7 @@ use imip_sim::scale::{Costs, measure};
 
 #[test]
 fn messages_per_link_do_not_grow_with_the_cluster() {
-    let (small, large) = (measure(5, 20).unwrap(), measure(15, 60).unwrap());
+    let (small, large) = (measure(4, 80).unwrap(), measure(12, 240).unwrap());
     let per_link = |costs: Costs| {
         [costs.hub_join, costs.mux_join, costs.clean, costs.idle_second].map(|count| count as f64 / costs.links as f64)
     };
@@ -12,6 +12,6 @@ fn messages_per_link_do_not_grow_with_the_cluster() {
         assert!(0.0 < large_cost && large_cost <= small_cost * 1.25, "{small:?}\n{large:?}");
     }
     // A begin, an acknowledgement and an end for each other hub and each mux, and the clean and its answer.
-    assert_eq!(large.clean, 3 * (14 + 61) + 2);
+    assert_eq!(large.clean, 3 * (11 + 241) + 2);
     assert!(large.time_to_converge.as_secs() < 1, "{large:?}");
 }
