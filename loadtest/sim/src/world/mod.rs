@@ -127,12 +127,13 @@ impl World {
         self.settle_with(|_| {})
     }
 
-    /// The same, calling `tend` now and then.
+    /// The same, calling `tend` before each look.
     pub(crate) fn settle_with(&mut self, mut tend: impl FnMut(&mut Self)) -> Result<(), Violation> {
         let limit = self.now + SETTLES_WITHIN;
+        tend(self);
         loop {
-            tend(self);
             self.run_for(LOOK_EVERY);
+            tend(self);
             self.breach.clone().map_or(Ok(()), Err)?;
             match check::recovery::is_at_rest(self) {
                 Err(_) if self.now < limit => {}

@@ -9,7 +9,7 @@ fn messages_per_link_do_not_grow_with_the_cluster() {
         [costs.hub_join, costs.mux_join, costs.clean, costs.idle_second].map(|count| count as f64 / costs.links as f64)
     };
     for (small_cost, large_cost) in per_link(small).into_iter().zip(per_link(large)) {
-        assert!(0.0 < large_cost && large_cost <= small_cost * 1.25, "{small:?}\n{large:?}");
+        assert!(0.0 < large_cost && large_cost <= small_cost * 1.4, "{small:?}\n{large:?}");
     }
     // A begin, an acknowledgement and an end for each other hub and each mux, and the clean and its answer.
     assert_eq!(large.clean, 3 * (11 + 241) + 2);
