@@ -7,8 +7,8 @@ use imip_wire::{Code, Instant};
 use super::Violation;
 use crate::{Answer, Call, History, Topic};
 
-/// For late timers, and the way over the Unix socket.
-const SLACK: Duration = Duration::from_millis(100);
+/// For a late timer, the turn of a link after a pause, and the way over the Unix socket.
+const SLACK: Duration = Duration::from_millis(150);
 
 pub(super) fn check(history: &History, now: Instant) -> Result<(), Violation> {
     for (id, call) in history.calls.iter().enumerate() {
