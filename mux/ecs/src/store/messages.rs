@@ -240,7 +240,11 @@ impl Store {
 
     /// Removes the parts of messages that were begun and have not grown since `time`.
     pub(crate) fn sweep_parts(&self, time: u64) -> Result<()> {
-        let sql = "SELECT node, outgoing, id FROM part GROUP BY node, outgoing, id HAVING max(time) < ?";
+        // Whole messages are ruled out by the indexes alone, since there may be gigabytes of them.
+        let sql = "SELECT * FROM (SELECT DISTINCT node, outgoing, id FROM part EXCEPT
+                                  SELECT node, outgoing, id FROM message WHERE checksum IS NULL) AS begun
+                   WHERE (SELECT max(time) FROM part
+                          WHERE (node, outgoing, id) = (begun.node, begun.outgoing, begun.id)) < ?";
         for (node, outgoing, id) in self.all(sql, [time], |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)))? {
             self.drop_parts(&node, if outgoing { Way::Out } else { Way::In }, id)?;
         }
