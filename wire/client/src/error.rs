@@ -59,7 +59,7 @@ impl From<InvalidField> for Error {
 
 fn remedy(error: &io::Error) -> &'static str {
     match error.kind() {
-        io::ErrorKind::PermissionDenied => "let this user in with mi_mux's --socket-group or --socket-mode",
+        io::ErrorKind::PermissionDenied => "add this user to the socket's group, which mi_mux's --socket-group sets",
         io::ErrorKind::InvalidInput => "use a shorter path",
         _ => "start mi_mux with that --socket, or name the socket that it has",
     }
