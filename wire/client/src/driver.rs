@@ -1,11 +1,12 @@
 //! The task that moves a client's messages, and reconnects.
 
+use std::mem::take;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use imip_wire::{Failure, Fault, Instant, Kind, Message};
+use imip_wire::{Code, Failure, Fault, Instant, Kind, MAX_CLOCK_OFFSET, Message};
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Sleep, sleep};
 
@@ -75,9 +76,10 @@ impl Shared {
 
     /// Tries to connect until that works or `patience` has run out.
     pub(crate) async fn dial(&self, patience: Duration) -> Result<Attached, Error> {
-        let (give_up, mut pause) = (self.now() + patience, FIRST_PAUSE);
+        let (give_up, mut pause, mut may_repeat) = (self.now() + patience, FIRST_PAUSE, true);
         loop {
             let (offer_version, hello) = self.service.hello();
+            let stale_at = self.now() + MAX_CLOCK_OFFSET;
             match Connection::open(&self.options, hello.asking(HELLO_REFS + offer_version)).await {
                 Ok((connection, server)) => {
                     let number = self.links.fetch_add(1, Ordering::Relaxed) + 1;
@@ -86,6 +88,8 @@ impl Shared {
                     self.link.send_replace(Link::Up { number, server });
                     return Ok(Attached { connection, number, offer_version });
                 }
+                // The hello waited in a socket that systemd holds, and was refused for its age rather than our clock.
+                Err(error) if error.code() == Some(Code::CLOCK) && self.now() >= stale_at && take(&mut may_repeat) => {}
                 Err(error) if self.now() >= give_up => return Err(error),
                 // The jitter spreads a server's mids over the moments after its mux is back.
                 Err(_) => sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0).min(give_up - self.now())).await,

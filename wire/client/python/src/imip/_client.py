@@ -20,6 +20,7 @@ MAX_BODY = 16 << 20
 READ_TYPES = ("object", "user", "ACL")
 
 _HELLO_TIMEOUT = 10.0
+_MAX_CLOCK_OFFSET = 5.0
 _LINGER = 5.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25
 # Enough for the references, `timeout` and `body_length`.
@@ -207,11 +208,16 @@ class AsyncClient:
             connection.close()
 
     async def _dial(self, patience: float) -> Connection:
-        give_up, pause = time.monotonic() + patience, _FIRST_PAUSE
+        give_up, pause, may_repeat = time.monotonic() + patience, _FIRST_PAUSE, True
         while True:
+            stale_at = time.monotonic() + _MAX_CLOCK_OFFSET
             try:
                 return await self._greet()
-            except (NoMux, Failure):
+            except (NoMux, Failure) as error:
+                # The hello waited in a socket that systemd holds, and was refused for its age rather than our clock.
+                if may_repeat and time.monotonic() >= stale_at and getattr(error, "code", None) == Code.CLOCK:
+                    may_repeat = False
+                    continue
                 if time.monotonic() >= give_up:
                     raise
             # The jitter spreads a server's mids over the moments after its mux is back.
@@ -236,7 +242,7 @@ class AsyncClient:
             connection = Connection(self._socket, on_message, self._exchange.transmit)
         except OSError as error:
             is_denied = isinstance(error, PermissionError)
-            fix = "let this user in with mi_mux's --socket-group" if is_denied else "start mi_mux with that --socket"
+            fix = "add this user to the socket's group" if is_denied else "start mi_mux with that --socket"
             raise NoMux(f"cannot reach a mux at {self._socket}: {error.strerror or error}; {fix}") from error
         offer = self._capacity
         with contextlib.ExitStack() as unless_welcomed:
