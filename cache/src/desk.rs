@@ -322,7 +322,7 @@ impl Desk {
         self.fetches.retain(|key, _| !pattern.matches(key));
     }
 
-    fn look_up(&self, now: Instant, request: &Request) -> Option<Response> {
+    fn look_up(&mut self, now: Instant, request: &Request) -> Option<Response> {
         (request.body.is_empty() && self.has_lease(now)).then(|| self.store.get(now, &request.key))?
     }
 

@@ -9,6 +9,7 @@ mod backlog;
 mod bars;
 mod desk;
 mod grantor;
+mod hot;
 mod index;
 mod intake;
 mod lease;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use foldhash::fast::RandomState;
 use imip_wire::{Instant, Key, Pattern, Response};
 
-use crate::index::{Index, Ticket};
+use crate::hot::{Entry, Hot};
+use crate::index::Index;
 
 /// What moka, the index and the allocator spend on an entry beyond its text and body.
 const ENTRY_OVERHEAD_BYTES: usize = 850;
@@ -17,16 +18,12 @@ const EXPIRY_SCAN_SLOTS: usize = 32 << 10;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const HURRIED_SWEEP_EVERY: Duration = Duration::from_millis(1);
 
-struct Entry {
-    ticket: Ticket,
-    response: Response,
-}
-
 pub(crate) struct Store {
     entries: moka::sync::Cache<Key, Arc<Entry>, RandomState>,
+    hot: Hot,
     index: Index,
     /// What moka has let go of. Emptied after every insert and sweep.
-    dropped: mpsc::Receiver<Ticket>,
+    dropped: mpsc::Receiver<Arc<Entry>>,
     capacity_bytes: u64,
     /// Inserted since moka last evicted. It counts inserts between evictions, not their bytes.
     unsettled_bytes: u64,
@@ -40,11 +37,12 @@ impl Store {
         let entries = moka::sync::Cache::builder()
             .max_capacity(capacity_bytes)
             .weigher(|key, entry: &Arc<Entry>| u32::try_from(weight(key, &entry.response)).unwrap_or(u32::MAX))
-            .eviction_listener(move |_, entry, _| notices.send(entry.ticket).unwrap_or(()))
+            .eviction_listener(move |_, entry, _| notices.send(entry).unwrap_or(()))
             .build_with_hasher(RandomState::default());
         let (next_expiry_scan, next_sweep) = (Instant::ZERO, Instant::NEVER);
         Self {
             entries,
+            hot: Hot::new(capacity_bytes),
             index: Index::default(),
             dropped,
             capacity_bytes,
@@ -55,8 +53,8 @@ impl Store {
     }
 
     /// The response under `key`, with the life that it has left.
-    pub(crate) fn get(&self, now: Instant, key: &Key) -> Option<Response> {
-        let entry = self.entries.get(key)?;
+    pub(crate) fn get(&mut self, now: Instant, key: &Key) -> Option<Response> {
+        let entry = self.hot.get(key, || self.entries.get(key))?;
         let expires = self.index.expires(entry.ticket);
         (now < expires).then(|| Response { life_left: Some(expires - now), ..entry.response.clone() })
     }
@@ -67,7 +65,7 @@ impl Store {
             return;
         }
         let Some(ticket) = self.index.insert(key.clone(), now + life) else { return };
-        self.entries.insert(key, Arc::new(Entry { ticket, response }));
+        self.entries.insert(key.clone(), Arc::new(Entry { key, ticket, response }));
         self.unsettled_bytes += weight;
         if self.unsettled_bytes > self.capacity_bytes / 64 {
             self.settle();
@@ -124,8 +122,9 @@ impl Store {
     }
 
     fn unindex_dropped(&mut self) {
-        for ticket in self.dropped.try_iter() {
-            self.index.remove(ticket);
+        for entry in self.dropped.try_iter() {
+            self.index.remove(entry.ticket);
+            self.hot.remove(&entry.key);
         }
     }
 }
@@ -162,6 +161,17 @@ mod tests {
         let (entries, bytes) = store.size();
         assert!((50_000..=100_000).contains(&bytes), "{bytes}");
         assert_eq!(store.index.len() as u64, entries);
+    }
+
+    #[test]
+    fn a_much_read_entry_is_cleaned_and_replaced_like_any_other() {
+        let (mut store, now) = (Store::new(1 << 20), Instant::from_nanos(1));
+        for bytes in 1..4 {
+            store.insert(now, key(1), response(bytes), HOUR);
+            (0..100).for_each(|_| assert_eq!(store.get(now, &key(1)).unwrap().body.len(), bytes));
+        }
+        store.clean(now, &Pattern::from_key("Forum 1"));
+        assert!(store.get(now, &key(1)).is_none());
     }
 
     #[test]

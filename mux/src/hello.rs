@@ -143,7 +143,7 @@ impl Mux {
             self.leave(now.mono, old);
         }
         let Some(uplink) = self.uplinks.links.get_mut(&link) else { return };
-        tracing::info!(hub = %uplink.hub, address = %uplink.address, transport = %uplink.transport, "joined a hub");
+        tracing::info!(peer = uplink.hub.to_string(), address = %uplink.address, transport = %uplink.transport, "joined a hub");
         uplink.terms = welcome.lease.map_or_else(Terms::default, |lease| Terms { lease });
         (uplink.stage, uplink.heard) = (Stage::Open { next_ask: now.mono + uplink.terms.renewal() }, now.mono);
         self.search.found(vec![uplink.address.clone(), uplink.socket.into()]);

@@ -2,9 +2,8 @@
 
 use bytes::Bytes;
 
-use crate::failure::excerpt;
-use crate::fields::{has_control, is_body_length};
-use crate::{Code, Failure, FieldsBuilder, Kind, Message, Ref};
+use crate::header::{Header, ends_header, parse_first_line};
+use crate::{Code, Failure, Message, Ref};
 
 /// A body's buffer starts no larger than this, so that announcing a large body costs nothing until it is sent.
 const FIRST_BODY_BYTES: usize = 128 << 10;
@@ -109,11 +108,13 @@ impl Decoder {
     fn take_header(&mut self, input: &mut &[u8]) -> Option<Result<Message, Fault>> {
         let State::Header { seen, line_start } = &mut self.state else { return None };
         // Usually the whole header is at hand, and is parsed where it lies.
-        if seen.is_empty()
-            && let Some(length) = whole_header(&input[..input.len().min(self.limits.header_bytes)])
-        {
-            let header = take(input, length);
-            return self.begin_message(header, input);
+        if seen.is_empty() {
+            let allowed = &input[..input.len().min(self.limits.header_bytes)];
+            let any_spelling = || whole_header(allowed).map(|length| (Header::parse(&allowed[..length]), length));
+            if let Some((header, length)) = Header::parse_as_written(allowed).or_else(any_spelling) {
+                take(input, length);
+                return self.begin_message(header, input);
+            }
         }
         while !input.is_empty() {
             let piece = take(input, memchr::memchr(b'\n', input).map_or(usize::MAX, |end| end + 1));
@@ -130,15 +131,15 @@ impl Decoder {
             if ends_header(&seen[*line_start..]) {
                 let (header, between_messages) = (std::mem::take(seen), *line_start == 0);
                 self.state = State::IDLE;
-                return if between_messages { None } else { self.begin_message(&header, input) };
+                return if between_messages { None } else { self.begin_message(Header::parse(&header), input) };
             }
             *line_start = seen.len();
         }
         None
     }
 
-    fn begin_message(&mut self, header: &[u8], input: &mut &[u8]) -> Option<Result<Message, Fault>> {
-        let Header { mut message, body_length, mut failure } = parse_header(header);
+    fn begin_message(&mut self, header: Header, input: &mut &[u8]) -> Option<Result<Message, Fault>> {
+        let Header { mut message, body_length, mut failure } = header;
         let length = match body_length {
             Ok(length) => length,
             Err(failure) => {
@@ -191,10 +192,6 @@ fn take<'a>(input: &mut &'a [u8], most: usize) -> &'a [u8] {
     taken
 }
 
-fn ends_header(line: &[u8]) -> bool {
-    matches!(line.trim_ascii(), b"" | b".")
-}
-
 /// The length of the header that starts `input`, if all of it is there.
 fn whole_header(input: &[u8]) -> Option<usize> {
     let mut line_start = 0;
@@ -205,70 +202,6 @@ fn whole_header(input: &[u8]) -> Option<usize> {
         line_start = end + 1;
     }
     None
-}
-
-struct Header {
-    message: Message,
-    /// An error here loses the framing.
-    body_length: Result<u64, Failure>,
-    /// An error here loses only this message.
-    failure: Option<Failure>,
-}
-
-fn parse_header(header: &[u8]) -> Header {
-    let text = std::str::from_utf8(header).map_or_else(|_| String::from_utf8_lossy(header), Into::into);
-    let mut lines = text.split('\n');
-    let (mut message, mut failure) = parse_first_line(lines.next().unwrap_or(""));
-    if matches!(text, std::borrow::Cow::Owned(_)) {
-        failure = Some(Code::MALFORMED.because("the header is not UTF-8; put other bytes in the body"));
-    }
-    let mut fields = FieldsBuilder::with_capacity(header.len());
-    let mut body_length = Ok(None);
-    for line in lines.take_while(|line| !ends_header(line.as_bytes())) {
-        let problem = match line.bytes().position(|byte| byte == b':').map(|colon| line.split_at(colon)) {
-            Some((key, value)) if is_body_length(key.trim_ascii()) => {
-                body_length = body_length.and_then(|earlier| parse_body_length(&value[1..], earlier).map(Some));
-                continue;
-            }
-            Some((key, value)) => match fields.try_push(key, &value[1..]) {
-                Ok(()) => continue,
-                Err(invalid) => invalid.to_string(),
-            },
-            None => format!("the header line {:?} has no colon; write key: value", excerpt(line)),
-        };
-        failure.get_or_insert_with(|| Code::MALFORMED.because(problem));
-    }
-    message.fields = fields.finish();
-    Header { message, body_length: body_length.map(|length| length.unwrap_or(0)), failure }
-}
-
-fn parse_first_line(line: &str) -> (Message, Option<Failure>) {
-    let mut words = line.split_ascii_whitespace();
-    let mut message = Message::new(Kind::from_word(words.next().unwrap_or("")));
-    let (your_ref, my_ref) = (words.next(), words.next());
-    let printable = !has_control(line.trim_ascii());
-    if printable {
-        message.your_ref = your_ref.and_then(Ref::from_word);
-        message.my_ref = my_ref.and_then(Ref::from_word);
-    }
-    let failure = (!printable || my_ref.is_none() || words.next().is_some()).then(|| {
-        let line = excerpt(line.trim_ascii());
-        Code::MALFORMED.because(format!("a message starts with TYPE YOUR-REF MY-REF (. for none), not {line:?}"))
-    });
-    (message, failure)
-}
-
-fn parse_body_length(value: &str, earlier: Option<u64>) -> Result<u64, Failure> {
-    let value = value.trim_ascii();
-    if value.is_empty() || !value.bytes().all(|byte| byte.is_ascii_digit()) {
-        return Err(Code::MALFORMED.because(format!("body_length must be a number of bytes, not {:?}", excerpt(value))));
-    }
-    // Digits that overflow are simply too large.
-    let length = value.parse().unwrap_or(u64::MAX);
-    if earlier.is_some_and(|earlier| earlier != length) {
-        return Err(Code::MALFORMED.because("body_length is given twice, with different values"));
-    }
-    Ok(length)
 }
 
 fn header_too_large(seen: &[u8], limit: usize) -> Fault {

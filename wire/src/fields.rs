@@ -3,6 +3,8 @@
 use std::fmt::{self, Display, Write};
 use std::sync::Arc;
 
+use crate::scan::find;
+
 /// The fields of a header, without `body_length`, held as the very text that is written: forwarding them is one copy
 /// and cloning them none.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -38,10 +40,10 @@ impl Fields {
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         let mut rest = self.as_str();
         std::iter::from_fn(move || {
-            let (line, after) = rest.split_at(memchr::memchr(b'\n', rest.as_bytes())?);
+            let colon = find(b':', rest.as_bytes())?;
+            let (line, after) = rest.split_at(find(b'\n', rest.as_bytes())?);
             rest = &after[1..];
-            let colon = line.bytes().position(|byte| byte == b':')?;
-            Some((&line[..colon], line.get(colon + 2..)?))
+            Some((line.get(..colon)?, line.get(colon + 2..)?))
         })
     }
 

@@ -88,6 +88,7 @@ impl Message {
     }
 
     /// Writes everything but the body, which must follow.
+    #[inline]
     pub fn encode_header(&self, out: &mut impl BufMut) {
         out.put_slice(self.kind.as_str().as_bytes());
         for reference in [&self.your_ref, &self.my_ref] {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::failure::excerpt;
+use crate::scan::find;
 use crate::time::Seconds;
 use crate::typed::Value;
 use crate::{Code, Failure, Fields, FieldsBuilder, HOP_PREFIX, Kind, Message, Name, ServerId};
@@ -33,7 +34,30 @@ pub struct Key {
 }
 
 impl Key {
+    /// The key of a header that starts with just its leading lines, spelled as a key spells them. Most do, and then
+    /// nothing needs to be built.
+    fn as_written(leading: [Option<&str>; 4], source: &Fields) -> Option<Self> {
+        let text = source.shared()?;
+        let (mut ends, mut end) = ([0; 4], 0);
+        for index in 0..LEADING.len() {
+            if let Some(value) = leading[index] {
+                let value_start = end + LEADING[index].len() + 2;
+                let is_in_place = text.as_bytes().get(value_start..)?.as_ptr() == value.as_ptr()
+                    && text.as_bytes()[end..].starts_with(LEADING[index].as_bytes());
+                if !is_in_place || !is_single_spaced(value) {
+                    return None;
+                }
+                end = value_start + value.len() + 1;
+            }
+            ends[index] = u32::try_from(end).ok()?;
+        }
+        Some(Self { text: if end == text.len() { text.clone() } else { text.get(..end)?.into() }, ends })
+    }
+
     fn new(leading: [Option<&str>; 4], mut others: Vec<(&str, &str)>, source: &Fields) -> Self {
+        if let Some(key) = others.is_empty().then(|| Self::as_written(leading, source)).flatten() {
+            return key;
+        }
         let mut text = FieldsBuilder::with_capacity(source.as_str().len());
         let mut ends = [0; 4];
         for ((key, value), end) in LEADING.into_iter().zip(leading).zip(&mut ends) {
@@ -46,8 +70,7 @@ impl Key {
         }
         others.sort_by_key(|(key, _)| *key);
         others.into_iter().for_each(|(key, value)| text.push_checked(key, value));
-        let same = source.shared().filter(|source| ***source == *text.as_str());
-        Self { text: same.cloned().unwrap_or_else(|| text.as_str().into()), ends }
+        Self { text: text.as_str().into(), ends }
     }
 
     fn leading(&self, index: usize) -> Option<&str> {
@@ -77,12 +100,12 @@ impl Key {
 
     /// The identifier's first word.
     pub fn deployment(&self) -> &str {
-        self.identifier().split(' ').next().unwrap_or("")
+        split_word(self.identifier()).0
     }
 
     /// For the [`READ_TYPES`]: the identifier's second word, empty if it has none.
     pub fn customer(&self) -> Option<&str> {
-        READ_TYPES.contains(&self.kind()).then(|| self.identifier().split(' ').nth(1).unwrap_or(""))
+        READ_TYPES.contains(&self.kind()).then(|| split_word(split_word(self.identifier()).1).0)
     }
 
     /// The key's fields.
@@ -192,7 +215,7 @@ impl Request {
 
     /// Code 6 if the `requester` belongs to another deployment than `asker`.
     pub fn check_requester(&self, asker: &ServerId) -> Result<(), Failure> {
-        match self.key.requester().and_then(|requester| requester.split(' ').next()) {
+        match self.key.requester().map(|requester| split_word(requester).0) {
             Some(claimed) if claimed != asker.deployment.as_str() => Err(Code::FORBIDDEN.because(format!(
                 "{asker} may not ask for a requester of deployment {:?}; start the hubs with --trust-requesters to allow it",
                 excerpt(claimed)
@@ -276,6 +299,12 @@ fn check_leading([kind, identifier, _, server]: [Option<&str>; 4]) -> Result<(),
 }
 
 fn is_single_spaced(words: &str) -> bool {
-    let mut previous = 0;
-    words.bytes().all(|byte| (std::mem::replace(&mut previous, byte) != b' ' || byte != b' ') && byte != b'\t')
+    // No early exit, so that the loop is vectorized. A value never starts with a space or a tab.
+    let (bytes, following) = (words.as_bytes(), words.as_bytes().get(1..).unwrap_or_default());
+    !bytes.iter().zip(following).fold(false, |found, (a, b)| found | (*b == b'\t') | ((*a == b' ') & (*b == b' ')))
+}
+
+/// The text before the first space, and after it.
+fn split_word(words: &str) -> (&str, &str) {
+    find(b' ', words.as_bytes()).map_or((words, ""), |space| (&words[..space], &words[space + 1..]))
 }

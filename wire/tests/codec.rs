@@ -156,6 +156,13 @@ proptest! {
     }
 
     #[test]
+    fn one_wrong_byte_reads_alike_whole_and_in_pieces(sent in messages(), place in any::<usize>(), byte in prop::sample::select(b" \t\r\n.:-A0\x7f\xff".to_vec())) {
+        let mut bytes = written(&sent);
+        bytes.insert(place % bytes.len(), byte);
+        prop_assert_eq!(decode(&bytes), decode_in_pieces(Limits::MID, bytes.chunks(1)));
+    }
+
+    #[test]
     fn arbitrary_bytes_never_panic_and_read_alike_however_they_are_split(bytes in noise(), piece in 1..9usize) {
         let limits = Limits { header_bytes: 90, body_bytes: 30 };
         let whole = decode_in_pieces(limits, [&bytes[..]]);

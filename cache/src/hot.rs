@@ -1,0 +1,68 @@
+//! A short cut to the entries that are read most.
+//!
+//! A read of moka costs more than all the rest of a hit, because it also records the read for its choice of what to
+//! keep. Once an entry has been read a few times moka knows that it is wanted, and a reminder now and then will do.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use foldhash::fast::RandomState;
+use imip_wire::{Key, Response};
+
+use crate::index::Ticket;
+
+const MAX_SLOTS: u64 = 16 << 10;
+const CACHE_BYTES_PER_SLOT: u64 = 4 << 10;
+/// moka hears of this many first reads of an entry, and then of one in `REMIND_EVERY`.
+const FIRST_READS: u32 = 8;
+const REMIND_EVERY: u32 = 32;
+
+/// A cached response. Only the index says whether it may still be served.
+pub(crate) struct Entry {
+    pub(crate) key: Key,
+    pub(crate) ticket: Ticket,
+    pub(crate) response: Response,
+}
+
+/// The entry last read for each hash, and how often it has been read in a row.
+pub(crate) struct Hot {
+    slots: Vec<Option<(Arc<Entry>, u32)>>,
+    size: usize,
+    hasher: RandomState,
+}
+
+impl Hot {
+    pub(crate) fn new(cache_bytes: u64) -> Self {
+        let size = (cache_bytes / CACHE_BYTES_PER_SLOT).clamp(1, MAX_SLOTS).next_power_of_two() as usize;
+        Self { slots: Vec::new(), size, hasher: RandomState::default() }
+    }
+
+    /// The entry under `key`, from here or else by `read_through`.
+    pub(crate) fn get(&mut self, key: &Key, read_through: impl FnOnce() -> Option<Arc<Entry>>) -> Option<&Entry> {
+        let place = self.place(key);
+        let reads = match self.slots.get_mut(place) {
+            Some(Some((entry, reads))) if entry.key == *key => {
+                *reads = reads.wrapping_add(1);
+                *reads
+            }
+            _ => 0,
+        };
+        if reads < FIRST_READS || reads % REMIND_EVERY == 0 {
+            let entry = read_through()?;
+            // A node that never has a hit never pays for the table.
+            self.slots.resize(self.size, None);
+            self.slots[place] = Some((entry, reads));
+        }
+        self.slots[place].as_ref().map(|(entry, _)| &**entry)
+    }
+
+    /// moka has dropped or replaced the entry under `key`.
+    pub(crate) fn remove(&mut self, key: &Key) {
+        let place = self.place(key);
+        self.slots.get_mut(place).and_then(|slot| slot.take_if(|(entry, _)| entry.key == *key));
+    }
+
+    fn place(&self, key: &Key) -> usize {
+        self.hasher.hash_one(key) as usize & (self.size - 1)
+    }
+}
