@@ -31,7 +31,7 @@ pub enum Lane {
     Control,
     /// Requests and their answers.
     Small,
-    /// Requests and responses with large bodies.
+    /// Requests and answers with large bodies.
     Bulk,
 }
 
@@ -81,7 +81,7 @@ impl Message {
     /// The lane that this message takes on a link that has lanes.
     pub fn lane(&self) -> Lane {
         match self.kind {
-            Kind::Request | Kind::Response if self.body.len() >= BULK_BYTES => Lane::Bulk,
+            Kind::Request | Kind::Response | Kind::Error if self.body.len() >= BULK_BYTES => Lane::Bulk,
             Kind::Request | Kind::Response | Kind::Error | Kind::Busy | Kind::Free | Kind::Traced => Lane::Small,
             _ => Lane::Control,
         }

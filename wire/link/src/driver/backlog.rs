@@ -12,13 +12,15 @@ use crate::pipe::Outgoing;
 const BATCH_BYTES: usize = 256 << 10;
 /// From this size it is worth a look-up to learn that a body is already queued.
 const SHARED_BODY_BYTES: usize = 4 << 10;
+/// A mid's error can be as large as a response, and from this size it is treated as one.
+const LARGE_ERROR_BYTES: usize = 1 << 10;
 
 /// What can be done about a message when there is no room for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
     /// It can go back as `busy`.
     Request,
-    /// It can become an error.
+    /// It can become a short error.
     Response,
     /// Nothing: it must arrive, or the link must close.
     Essential,
@@ -29,6 +31,7 @@ impl Class {
         match message.kind {
             Kind::Request => Self::Request,
             Kind::Response => Self::Response,
+            Kind::Error if message.fields.as_str().len() + message.body.len() >= LARGE_ERROR_BYTES => Self::Response,
             _ => Self::Essential,
         }
     }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::Shared;
 use super::reader::Reader;
-use super::switchboard::Orders;
+use super::switchboard::{HOW_TO_FINISH, Orders};
 use super::writer::Writer;
 use crate::pipe::{Established, Pipe, Written};
 
@@ -180,7 +180,12 @@ impl<M: Machine> Link<M> {
                 _ if unfinished.is_none_or(|unfinished| unread.is_some_and(|unread| unread < unfinished)) => {
                     format!("the peer has read nothing for {patience:?}")
                 }
-                _ => format!("the peer has left a message unfinished for {patience:?}"),
+                Phase::Open | Phase::InputEnded => {
+                    let reason = format!("a message was left unfinished for {patience:?}; {HOW_TO_FINISH}");
+                    self.shared.lock().give_up_on(self.id, reason);
+                    return None;
+                }
+                Phase::Closing(_) | Phase::Written(_) => String::new(),
             });
         }
         None

@@ -19,6 +19,7 @@ use crate::{Certificate, Credentials, SetupError, clock};
 const PRESSURE_DIVISOR: usize = 16;
 /// A tracer misses messages while this much waits for it.
 const TRACER_BYTES: usize = 1 << 20;
+pub(super) const HOW_TO_FINISH: &str = "end a header with an empty line, and send body_length bytes after it";
 const REVOKED: &str = "the peer's certificate has been revoked";
 
 /// What a decoder gives.
@@ -227,14 +228,22 @@ impl<M: Machine> Switchboard<M> {
     /// A mid has shut down its writing side, perhaps in the middle of a message.
     pub(super) fn input_ended(&mut self, link: LinkId, mid_message: bool) {
         if mid_message && self.is_open(link) {
-            let failure = Code::MALFORMED.because(
-                "the input ended inside a message; end a header with an empty line, and send body_length bytes after it",
-            );
+            let failure = Code::MALFORMED.because(format!("the input ended inside a message; {HOW_TO_FINISH}"));
             self.tell(Event::Malformed(link, Fault { your_ref: None, my_ref: None, failure, fatal: false }));
         }
         if self.is_open(link) {
             self.tell(Event::InputEnded(link));
         }
+    }
+
+    /// Closes a link whose peer has stalled in the middle of a message, and tells both the peer and the machine why.
+    pub(super) fn give_up_on(&mut self, link: LinkId, reason: String) {
+        self.enqueue(link, Code::TIMED_OUT.because(reason.clone()).to_message());
+        if self.is_open(link) {
+            self.close(link);
+            self.consequences.push_back(Event::Closed(link, reason));
+        }
+        self.settle(clock::now());
     }
 
     /// A link's task is over.

@@ -109,6 +109,15 @@ fn a_link_closes_when_messages_that_cannot_be_shed_pile_up() {
 }
 
 #[test]
+fn large_errors_are_shed_as_responses_are() {
+    let node = node(|_| ());
+    let (mut mid, link) = node.mid();
+    node.send(link, (0..6).map(|number| large(Kind::Error, number)));
+    let codes: Vec<_> = (0..6).map(|_| mid.receive().unwrap().fields.get("code").map(str::to_owned)).collect();
+    assert_eq!((codes[0].as_deref(), codes[5].as_deref()), (None, Some("7")));
+}
+
+#[test]
 fn a_stalled_peer_is_closed_and_an_idle_one_is_not() {
     let node = node(|config| config.stall_timeout = Duration::from_millis(200));
     let (mut idle, _) = node.mid();
@@ -122,6 +131,7 @@ fn a_stalled_peer_is_closed_and_an_idle_one_is_not() {
     trickler.stream().write_all(b"request . 1\nkey: ").unwrap();
     until("the trickle is cut off", || trickler.stream().write_all(b"x").is_err());
     assert!(matches!(node.event(), Event::Closed(closed, why) if closed == link && why.contains("unfinished")));
+    assert_eq!(trickler.receive().unwrap().fields.get("code"), Some("5"));
 
     assert_eq!(idle.call(echo(2, 10)).answers(), Some(2));
 }
