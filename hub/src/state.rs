@@ -24,7 +24,12 @@ impl State for HubState {
 
 impl HubState {
     pub(crate) fn load(bytes: &[u8], hub: &Name) -> Result<Self, StateError> {
-        state::load(bytes, &Identity::Hub(hub.clone()).to_string())
+        let state: Self = state::load(bytes, &Identity::Hub(hub.clone()).to_string())?;
+        // With a roster that has been emptied, the hub would found a cluster of its own.
+        if !state.hubs.iter().any(|member| member.name == *hub) {
+            return Err(StateError::Damaged(format!("its list of hubs lacks {hub} itself")));
+        }
+        Ok(state)
     }
 }
 

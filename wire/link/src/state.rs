@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::Access;
+
 use crate::{SetupError, durable};
 
 /// A daemon's state folder, locked for as long as this value lives. The machine decides what its one file holds.
@@ -22,6 +24,8 @@ impl StateFolder {
         // Only the folder itself is closed to others: a socket may come to lie beside it.
         fs::create_dir_all(folder.parent().unwrap_or(folder)).map_err(failed)?;
         DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(failed)?;
+        // An old lock file opens even where no save could succeed.
+        rustix::fs::access(folder, Access::WRITE_OK).map_err(|error| failed(error.into()))?;
         let mut options = OpenOptions::new();
         let lock =
             options.append(true).create(true).mode(durable::PRIVATE).open(folder.join("lock")).map_err(failed)?;
