@@ -13,6 +13,10 @@ pub struct Usage {
 }
 
 impl Usage {
+    /// The cleans that one mux may have running. Each bars fetches all over the cluster, and travels on every link's
+    /// control lane, ahead of all requests.
+    pub const CLEAN_WINDOW: Self = Self { messages: 256, bytes: 64 << 10 };
+
     /// Whether either figure has come up to `limit`'s.
     pub fn reaches(self, limit: Self) -> bool {
         self.messages >= limit.messages || self.bytes >= limit.bytes

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use imip_cache::{Acks, Backlog, Mark};
+use imip_cache::{Acks, Backlog, Intake, Mark, Usage};
 use imip_wire::control::{Busy, CleanAck, CleanBegin, CleanEnd, Cleaned, RoundId};
 use imip_wire::machine::{Asker, LinkId};
 use imip_wire::state::Change;
@@ -43,6 +43,8 @@ struct Unsaved {
 
 pub(crate) struct Cleans {
     pub(crate) unconfirmed: Backlog,
+    /// The cleans alone, of what the desk's intake counts.
+    intake: Intake,
     runs: BTreeMap<RoundId, Run>,
     unsaved: VecDeque<Unsaved>,
     to_rerun: Vec<Pattern>,
@@ -58,6 +60,7 @@ impl Cleans {
     pub(crate) fn new(now: Instant, unconfirmed: Backlog) -> Self {
         Self {
             unconfirmed,
+            intake: Intake::default(),
             runs: BTreeMap::new(),
             unsaved: VecDeque::new(),
             to_rerun: Vec::new(),
@@ -82,6 +85,11 @@ impl Cleans {
         self.len() >= MAX_RUNS
     }
 
+    /// Whether a link has as many cleans running as our own muxes allow themselves.
+    pub(crate) fn is_window_full(&self, link: LinkId) -> bool {
+        self.intake.of(link).reaches(Usage::CLEAN_WINDOW)
+    }
+
     pub(crate) fn deadline(&self) -> Instant {
         self.next_review
     }
@@ -95,6 +103,7 @@ impl Hub {
             return Ok(());
         }
         self.desk.intake.take(link, pattern.bytes());
+        self.cleans.intake.take(link, pattern.bytes());
         self.start_clean(now, pattern, Some((link, asker)));
         Ok(())
     }
@@ -274,6 +283,8 @@ impl Hub {
             return;
         };
         self.desk.intake.release(link, run.pattern.bytes());
+        self.cleans.intake.release(link, run.pattern.bytes());
+        self.cleans.intake.pop_satisfied();
         self.desk.tally.count_clean(confirmed, now - run.asked);
         if let Some(asker) = asker {
             self.out.answer(asker, answer);

@@ -127,8 +127,11 @@ impl Hub {
         let Some(mux) = self.links.muxes.get_mut(&link) else { return Ok(()) };
         let hello = read_mux_hello(now, &mux.id, message)?;
         mux.server.customers = Arc::new(hello.customers.into_iter().collect());
+        mux.hellos += 1;
         self.out.send(link, Welcome::default().to_message().answering(message.my_ref.clone()));
-        self.publish_server(now.mono, link);
+        if mux.hellos == 1 {
+            self.publish_server(now.mono, link);
+        }
         Ok(())
     }
 
@@ -319,7 +322,8 @@ impl Hub {
             not_caching: boot.is_none().then_some(NotCaching::SpecOnly),
         };
         let (line, from) = (Line { heard: now.mono, ..line }, id.to_string().into());
-        let mux = MuxLink { line, id: id.clone(), from, boot, server, service: Service::NotYet, requests: 0 };
+        let mux =
+            MuxLink { line, id: id.clone(), from, boot, server, service: Service::NotYet, requests: 0, hellos: 0 };
         self.links.muxes.insert(link, mux);
         let welcome = if boot.is_some() { self.welcome() } else { Welcome::default() };
         self.out.send(link, welcome.to_message().answering(my_ref));

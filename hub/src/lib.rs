@@ -261,6 +261,7 @@ impl Hub {
             self.ask_for_leases(now);
             self.gossip.repair(&mut self.out, now.mono);
             self.gossip.directory.tidy(now.mono);
+            self.publish_held_hellos(now.mono);
             self.review_muxes(now.mono);
             self.announce_soon(now.mono);
         }

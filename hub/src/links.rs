@@ -35,6 +35,8 @@ pub(crate) struct MuxLink {
     pub(crate) service: Service,
     /// Requests from it and to it since the last review of our load.
     pub(crate) requests: u64,
+    /// Its further hellos since the last heartbeat. Only the first is passed on at once.
+    pub(crate) hellos: u64,
 }
 
 /// Whether requests are routed to a mux.

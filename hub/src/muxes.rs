@@ -1,5 +1,6 @@
 //! The hub's muxes: putting them in service, telling them of the other hubs, and moving them.
 
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -127,6 +128,12 @@ impl Hub {
         {
             self.withdraw_server(now, link, &id);
         }
+    }
+
+    /// Tells the cluster of the hellos that were held back since the last heartbeat.
+    pub(crate) fn publish_held_hellos(&mut self, now: Instant) {
+        let hasty = self.links.muxes.iter_mut().filter_map(|(link, mux)| (take(&mut mux.hellos) > 1).then_some(*link));
+        hasty.collect::<Vec<_>>().into_iter().for_each(|link| self.publish_server(now, link));
     }
 
     /// Puts back in service the spec-only muxes that were sent away and have not gone, and the muxes whose place was

@@ -309,7 +309,9 @@ impl Hub {
 
     /// Whether a link that cannot be told `busy` must wait before it is read again.
     pub(crate) fn is_asking_too_much(&self, link: LinkId) -> bool {
-        self.is_over(link, PLAIN_LIMIT) || (self.cleans.is_full() && self.desk.intake.of(link).messages > 0)
+        self.is_over(link, PLAIN_LIMIT)
+            || self.cleans.is_window_full(link)
+            || (self.cleans.is_full() && self.desk.intake.of(link).messages > 0)
     }
 
     fn is_over(&self, link: LinkId, limit: Usage) -> bool {

@@ -1,17 +1,15 @@
 //! The mids' cleans, which a hub runs. One that finds no hub is kept on disk until there is one.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use imip_cache::{Backlog, Mark};
+use imip_cache::{Backlog, Mark, Usage};
 use imip_wire::machine::{Asker, LinkId};
 use imip_wire::typed::Value;
 use imip_wire::{Failure, Instant, Kind, MAX_TIMEOUT, Message, Pattern, Table};
 
 use crate::{Mux, Purpose};
 
-/// How many cleans are at the hub at once. Each bars fetches all over the cluster while it runs.
-const WINDOW: usize = 256;
 /// How long the cleans rest after the hub has said `busy`.
 const PAUSE: Duration = Duration::from_millis(50);
 /// How often those that are owed are tried again on a link that stays up.
@@ -35,15 +33,17 @@ pub(crate) struct Cleans {
     unsent: VecDeque<CleanId>,
     /// Unsent too, but in the backlog already, and here only because a mid waits for the answer.
     kept: BTreeSet<CleanId>,
-    at_hub: usize,
+    /// Those that the hub has, each with its size.
+    at_hub: BTreeMap<CleanId, usize>,
+    bytes_at_hub: usize,
     resume_at: Option<Instant>,
     next_replay: Instant,
 }
 
 impl Cleans {
     pub(crate) fn new(owed: Backlog) -> Self {
-        let (open, unsent, kept) = Default::default();
-        Self { owed, open, unsent, kept, at_hub: 0, resume_at: None, next_replay: Instant::ZERO }
+        let (open, unsent, kept, at_hub) = Default::default();
+        Self { owed, open, unsent, kept, at_hub, bytes_at_hub: 0, resume_at: None, next_replay: Instant::ZERO }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -52,8 +52,16 @@ impl Cleans {
 
     /// A clean has come back from the hub undone.
     pub(crate) fn send_again(&mut self, id: CleanId) {
-        self.at_hub -= 1;
+        self.leave_window(id);
         self.unsent.push_front(id);
+    }
+
+    fn leave_window(&mut self, id: CleanId) {
+        self.bytes_at_hub -= self.at_hub.remove(&id).unwrap_or(0);
+    }
+
+    fn is_window_full(&self) -> bool {
+        Usage { messages: self.at_hub.len(), bytes: self.bytes_at_hub }.reaches(Usage::CLEAN_WINDOW)
     }
 
     pub(crate) fn deadline(&self) -> Instant {
@@ -80,13 +88,14 @@ impl Mux {
         if self.cleans.next_replay <= now && self.drain.is_none() {
             self.replay_owed(now);
         }
-        while self.cleans.at_hub < WINDOW
+        while !self.cleans.is_window_full()
             && self.cleans.resume_at.is_none()
             && let Some(id) = self.cleans.kept.pop_first().or_else(|| self.cleans.unsent.pop_front())
         {
             let Some(clean) = self.cleans.open.get_mut(id) else { continue };
             clean.sent_at = self.cleans.owed.mark();
-            self.cleans.at_hub += 1;
+            self.cleans.at_hub.insert(id, clean.pattern.bytes());
+            self.cleans.bytes_at_hub += clean.pattern.bytes();
             self.references.ask(&mut self.out, hub, clean.pattern.to_message(), now + MAX_TIMEOUT, Purpose::Clean(id));
         }
     }
@@ -96,7 +105,7 @@ impl Mux {
             self.cleans.resume_at = Some(now + PAUSE);
             return self.cleans.send_again(id);
         }
-        self.cleans.at_hub -= 1;
+        self.cleans.leave_window(id);
         let Some(clean) = self.cleans.open.remove(id) else { return };
         // With `unreached`, the hub has it on its own disk.
         if answer.kind != Kind::Cleaned {

@@ -18,6 +18,8 @@ const MAX_TYPE_BYTES: usize = 200;
 
 /// Changes that come faster than this are offered to the hub together.
 const OFFER_EVERY: Duration = Duration::from_millis(10);
+/// A full list of departed types is searched for old ones no more often than this.
+const PURGE_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct Mid {
@@ -66,6 +68,7 @@ pub(crate) struct Mids {
     pools: BTreeMap<Arc<str>, Pool>,
     /// When the last mid of a type left.
     departed: BTreeMap<Arc<str>, Instant>,
+    next_purge: Instant,
     /// Types that were wanted and have a free mid again.
     freed: Vec<Arc<str>>,
     timers: Table<LinkId>,
@@ -262,8 +265,9 @@ impl Mids {
     }
 
     fn note_departure(&mut self, now: Instant, kind: Arc<str>) {
-        if self.departed.len() >= MAX_TYPES {
+        if self.departed.len() >= MAX_TYPES && self.next_purge <= now {
             self.departed.retain(|_, when| now < *when + WAS_THERE_WAIT);
+            self.next_purge = now + PURGE_EVERY;
         }
         if self.departed.len() < MAX_TYPES {
             self.departed.insert(kind, now);
