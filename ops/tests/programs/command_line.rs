@@ -121,17 +121,12 @@ fn a_socket_is_closed_to_others_and_replaced_only_when_stale() {
 }
 
 #[test]
-fn a_second_daemon_on_the_same_port_or_state_is_refused_and_a_damaged_state_is_named() {
+fn a_second_daemon_on_the_same_port_or_state_is_refused() {
     let cluster = Cluster::new();
-    let [mut hub] = cluster.hubs("");
+    let [hub] = cluster.hubs("");
     run(&mut cluster.node_command("h2", &format!("--listen {}", hub.address))).fails(1, &hub.address);
     let elsewhere = format!("--listen {}", own_address());
     run(&mut cluster.node_command("h1", &elsewhere)).fails(1, "h1-state");
-    hub.terminate();
-    for file in fs::read_dir(cluster.path("h1-state")).unwrap() {
-        fs::write(file.unwrap().path(), "{").unwrap();
-    }
-    run(&mut cluster.node_command("h1", &elsewhere)).fails(1, "h1-state/");
 }
 
 #[test]

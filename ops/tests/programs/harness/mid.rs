@@ -83,6 +83,14 @@ impl Mid {
         self.last_ref
     }
 
+    /// Asks the same again and again without reading, until the mux stops taking it, which it must.
+    #[track_caller]
+    pub(crate) fn flood(&mut self, message: &Message) {
+        let (stream, bytes) = (self.stream.get_mut(), encode(&message.clone().asking(0)));
+        stream.set_write_timeout(Some(Duration::from_millis(300))).unwrap();
+        assert!((0..100_000).any(|_| stream.write_all(&bytes).is_err()), "the mux has read the whole flood");
+    }
+
     /// The next message; `None` once the connection has ended.
     #[track_caller]
     pub(crate) fn next(&mut self) -> Option<Message> {
