@@ -1,6 +1,6 @@
 //! The mids' cleans, which a hub runs. One that finds no hub is kept on disk until there is one.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use imip_cache::{Backlog, Mark, Usage};
@@ -27,10 +27,18 @@ struct Clean {
     sent_at: Mark,
 }
 
+impl Clean {
+    fn mid(&self) -> Option<LinkId> {
+        self.source.as_ref().map(|(link, _)| *link)
+    }
+}
+
 pub(crate) struct Cleans {
     pub(crate) owed: Backlog,
     open: Table<Clean>,
-    unsent: VecDeque<CleanId>,
+    /// By the mid that sent them. The mids take turns, so that one's flood holds up no other's clean.
+    unsent: BTreeSet<(Option<LinkId>, CleanId)>,
+    last_turn: Option<LinkId>,
     /// Unsent too, but in the backlog already, and here only because a mid waits for the answer.
     kept: BTreeSet<CleanId>,
     /// Those that the hub has, each with its size.
@@ -43,7 +51,17 @@ pub(crate) struct Cleans {
 impl Cleans {
     pub(crate) fn new(owed: Backlog) -> Self {
         let (open, unsent, kept, at_hub) = Default::default();
-        Self { owed, open, unsent, kept, at_hub, bytes_at_hub: 0, resume_at: None, next_replay: Instant::ZERO }
+        Self {
+            owed,
+            open,
+            unsent,
+            last_turn: None,
+            kept,
+            at_hub,
+            bytes_at_hub: 0,
+            resume_at: None,
+            next_replay: Instant::ZERO,
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -53,7 +71,18 @@ impl Cleans {
     /// A clean has come back from the hub undone.
     pub(crate) fn send_again(&mut self, id: CleanId) {
         self.leave_window(id);
-        self.unsent.push_front(id);
+        self.queue(id);
+    }
+
+    fn queue(&mut self, id: CleanId) {
+        self.unsent.extend(self.open.get(id).map(|clean| (clean.mid(), id)));
+    }
+
+    fn pop_unsent(&mut self) -> Option<CleanId> {
+        let next = *self.unsent.range((self.last_turn, CleanId::MAX)..).next().or(self.unsent.first())?;
+        self.unsent.remove(&next);
+        self.last_turn = next.0;
+        Some(next.1)
     }
 
     fn leave_window(&mut self, id: CleanId) {
@@ -90,7 +119,7 @@ impl Mux {
         }
         while !self.cleans.is_window_full()
             && self.cleans.resume_at.is_none()
-            && let Some(id) = self.cleans.kept.pop_first().or_else(|| self.cleans.unsent.pop_front())
+            && let Some(id) = self.cleans.kept.pop_first().or_else(|| self.cleans.pop_unsent())
         {
             let Some(clean) = self.cleans.open.get_mut(id) else { continue };
             clean.sent_at = self.cleans.owed.mark();
@@ -130,6 +159,7 @@ impl Mux {
     fn give_up_on_clean(&mut self, now: Instant, id: CleanId) {
         let Some(clean) = self.cleans.open.remove(id) else { return };
         self.cleans.kept.remove(&id);
+        self.cleans.unsent.remove(&(clean.mid(), id));
         self.owe(&clean.pattern);
         let failure = match self.uplinks.current {
             Some(_) => Failure::timed_out(clean.timeout, "the hubs; the clean is kept and will be sent again"),
@@ -141,7 +171,7 @@ impl Mux {
     /// With no hub, moves the unsent cleans to the backlog. Those that nobody waits for then hold up no mid.
     fn keep_cleans(&mut self, now: Instant) {
         self.cleans.next_replay = Instant::ZERO;
-        while let Some(id) = self.cleans.unsent.pop_front() {
+        while let Some(id) = self.cleans.pop_unsent() {
             let Some(clean) = self.cleans.open.get(id) else { continue };
             let is_awaited = matches!(clean.source, Some((_, Some(_))));
             self.owe(&clean.pattern.clone());
@@ -169,7 +199,8 @@ impl Mux {
         timeout: Duration,
     ) {
         let clean = Clean { pattern, source, asked: now, timeout, sent_at: Mark::default() };
-        self.cleans.unsent.push_back(self.cleans.open.insert(now + timeout, clean));
+        let id = self.cleans.open.insert(now + timeout, clean);
+        self.cleans.queue(id);
     }
 
     fn owe(&mut self, pattern: &Pattern) {
