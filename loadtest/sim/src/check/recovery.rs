@@ -56,7 +56,10 @@ pub(crate) fn is_serving(world: &mut World, readers: &[NodeId], objects: u32) ->
     }
     // This object is new, so that no short-lived entry from before can stand in the way of a hit.
     for reader in readers {
-        world.call(*reader, Question::read(objects));
+        // Twice, since a link that the mux has just left may still tell it to empty its cache.
+        for _ in 0..2 {
+            world.call(*reader, Question::read(objects));
+        }
         match world.call(*reader, Question::read(objects)) {
             answer if answer.hit() == world.mux_of(*reader).map(|mux| world.name(mux)) => {}
             answer => return failure("a repeated read", answer),
