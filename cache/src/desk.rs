@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use imip_wire::control::{Busy, Retry, RoundId};
 use imip_wire::machine::{Asker, LinkId, Outbox};
 use imip_wire::report::{Outcome, Status, Tally};
-use imip_wire::{Code, Failure, HOP_PREFIX, Hop, Instant, Key, Loss, MAX_MIDS_PER_REQUEST, Message, Now};
+use imip_wire::{Code, Failure, HOP_PREFIX, Hop, Instant, Key, Kind, Loss, MAX_MIDS_PER_REQUEST, Message, Now};
 use imip_wire::{Pattern, Request, Response, Table, Typed};
 
 use crate::Intake;
@@ -123,6 +123,17 @@ impl Desk {
             fetches: HashMap::default(),
             to_send: VecDeque::new(),
         }
+    }
+
+    /// The answer to a mid's `request` that is nothing but the key of a much-read entry, found without reading it.
+    pub fn answer_hot(&mut self, now: Instant, request: &Message) -> Option<Message> {
+        if !self.has_lease(now) || !request.body.is_empty() || request.my_ref.is_none() {
+            return None;
+        }
+        let Response { fields, body, .. } = self.store.get_hot(now, &request.fields)?;
+        let hit = Message::with_fields(Kind::Response, fields.clone()).with_body(body.clone());
+        self.tally.count_request(Outcome::Hit, Duration::ZERO);
+        Some(hit.answering(request.my_ref.clone()))
     }
 
     /// Takes in a request that may use the cache.

@@ -39,7 +39,7 @@ impl Hot {
 
     /// The entry under `key`, from here or else by `read_through`.
     pub(crate) fn get(&mut self, key: &Key, read_through: impl FnOnce() -> Option<Arc<Entry>>) -> Option<&Entry> {
-        let place = self.place(key);
+        let place = self.place(key.as_str());
         let reads = match self.slots.get_mut(place) {
             Some(Some((entry, reads))) if entry.key == *key => {
                 *reads = reads.wrapping_add(1);
@@ -47,7 +47,7 @@ impl Hot {
             }
             _ => 0,
         };
-        if reads < FIRST_READS || reads % REMIND_EVERY == 0 {
+        if is_reported(reads) {
             let entry = read_through()?;
             // A node that never has a hit never pays for the table.
             self.slots.resize(self.size, None);
@@ -56,13 +56,28 @@ impl Hot {
         self.slots[place].as_ref().map(|(entry, _)| &**entry)
     }
 
+    /// The entry whose key is spelled exactly so, if it is here and moka need not hear of this read.
+    pub(crate) fn get_quietly(&mut self, spelling: &str) -> Option<&Entry> {
+        let place = self.place(spelling);
+        let (entry, reads) = self.slots.get_mut(place)?.as_mut()?;
+        if is_reported(reads.wrapping_add(1)) || entry.key.as_str() != spelling {
+            return None;
+        }
+        *reads += 1;
+        Some(entry)
+    }
+
     /// moka has dropped or replaced the entry under `key`.
     pub(crate) fn remove(&mut self, key: &Key) {
-        let place = self.place(key);
+        let place = self.place(key.as_str());
         self.slots.get_mut(place).and_then(|slot| slot.take_if(|(entry, _)| entry.key == *key));
     }
 
-    fn place(&self, key: &Key) -> usize {
+    fn place(&self, key: &str) -> usize {
         self.hasher.hash_one(key) as usize & (self.size - 1)
     }
+}
+
+fn is_reported(reads: u32) -> bool {
+    reads < FIRST_READS || reads.is_multiple_of(REMIND_EVERY)
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
-use imip_wire::{Instant, Key, Pattern, Response};
+use imip_wire::{Fields, Instant, Key, Pattern, Response};
 
 use crate::hot::{Entry, Hot};
 use crate::index::Index;
@@ -57,6 +57,12 @@ impl Store {
         let entry = self.hot.get(key, || self.entries.get(key))?;
         let expires = self.index.expires(entry.ticket);
         (now < expires).then(|| Response { life_left: Some(expires - now), ..entry.response.clone() })
+    }
+
+    /// The same for a much-read entry, whose key is spelled exactly like these `fields`.
+    pub(crate) fn get_hot(&mut self, now: Instant, fields: &Fields) -> Option<&Response> {
+        let entry = self.hot.get_quietly(fields.as_str())?;
+        (now < self.index.expires(entry.ticket)).then_some(&entry.response)
     }
 
     pub(crate) fn insert(&mut self, now: Instant, key: Key, response: Response, life: Duration) {

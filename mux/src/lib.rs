@@ -287,7 +287,9 @@ impl Mux {
 
 impl Machine for Mux {
     fn handle(&mut self, now: Now, event: Event) {
-        if self.has_exited() {
+        if self.has_exited()
+            || matches!(&event, Event::Received(link, message) if self.answer_hot(now.mono, *link, message))
+        {
             return;
         }
         match event {

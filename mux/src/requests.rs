@@ -45,6 +45,13 @@ impl Held {
 }
 
 impl Mux {
+    /// Answers a mid's request for a much-read object, which changes nothing else. Returns whether `message` was one.
+    pub(crate) fn answer_hot(&mut self, now: Instant, link: LinkId, message: &Message) -> bool {
+        let may_be = message.kind == Kind::Request && self.drain.is_none() && self.mids.is_greeted(link);
+        let hit = may_be.then(|| self.desk.answer_hot(now, message)).flatten();
+        hit.map(|hit| self.out.send(link, hit)).is_some()
+    }
+
     pub(crate) fn take_mid_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let read = Asker::required(link, message).and_then(|asker| Ok((asker, self.read_request(message)?)));
         let (asker, request) =

@@ -128,16 +128,19 @@ pub struct Outbox(VecDeque<Action>);
 
 impl Outbox {
     /// Adds an action.
+    #[inline]
     pub fn push(&mut self, action: Action) {
         self.0.push_back(action);
     }
 
     /// Takes the oldest action.
+    #[inline]
     pub fn pop(&mut self) -> Option<Action> {
         self.0.pop_front()
     }
 
     /// Sends a message.
+    #[inline]
     pub fn send(&mut self, link: LinkId, message: Message) {
         self.push(Action::Send(link, message));
     }
@@ -161,6 +164,7 @@ impl Outbox {
     }
 
     /// Answers a message that is owed an answer.
+    #[inline]
     pub fn answer(&mut self, asker: Asker, message: Message) {
         self.send(asker.link, message.answering(asker.reference));
     }
@@ -177,11 +181,13 @@ pub struct Asker {
 
 impl Asker {
     /// Whoever sent `message` on `link`, if it wants an answer.
+    #[inline]
     pub fn of(link: LinkId, message: &Message) -> Option<Self> {
         Some(Self { link, reference: message.my_ref.clone()? })
     }
 
     /// The same, for a message that is pointless without an answer.
+    #[inline]
     pub fn required(link: LinkId, message: &Message) -> Result<Self, Failure> {
         let cause = || format!("{0} needs a my-ref for its answer to quote: start with \"{0} . 1\"", message.kind);
         Self::of(link, message).ok_or_else(|| crate::Code::MALFORMED.because(cause()))

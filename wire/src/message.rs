@@ -47,16 +47,19 @@ impl Message {
     }
 
     /// A message with no references or body.
+    #[inline]
     pub fn with_fields(kind: Kind, fields: Fields) -> Self {
         Self { kind, your_ref: None, my_ref: None, fields, body: Bytes::new() }
     }
 
     /// Sets the your-ref.
+    #[inline]
     pub fn answering(self, your_ref: impl Into<Option<Ref>>) -> Self {
         Self { your_ref: your_ref.into(), ..self }
     }
 
     /// Sets the my-ref.
+    #[inline]
     pub fn asking(self, my_ref: u64) -> Self {
         Self { my_ref: Some(my_ref.into()), ..self }
     }
@@ -69,16 +72,19 @@ impl Message {
     }
 
     /// Sets the body.
+    #[inline]
     pub fn with_body(self, body: impl Into<Bytes>) -> Self {
         Self { body: body.into(), ..self }
     }
 
     /// The your-ref, if it could be a reference that we handed out.
+    #[inline]
     pub fn answers(&self) -> Option<u64> {
         self.your_ref.as_ref()?.number()
     }
 
     /// The lane that this message takes on a link that has lanes.
+    #[inline]
     pub fn lane(&self) -> Lane {
         match self.kind {
             Kind::Request | Kind::Response | Kind::Error if self.body.len() >= BULK_BYTES => Lane::Bulk,
@@ -110,6 +116,7 @@ impl Message {
     }
 
     /// Writes the whole message.
+    #[inline]
     pub fn encode(&self, out: &mut impl BufMut) {
         self.encode_header(out);
         out.put_slice(&self.body);

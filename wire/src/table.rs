@@ -1,6 +1,6 @@
 //! Numbered entries with deadlines.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use foldhash::HashMap;
 
@@ -11,13 +11,16 @@ use crate::Instant;
 #[derive(Debug)]
 pub struct Table<T> {
     entries: HashMap<u64, (Instant, T)>,
-    deadlines: BTreeSet<(Instant, u64)>,
+    /// The deadlines that came in rising order, as they do when timeouts are alike. Those of entries that have gone are
+    /// dropped when they reach the front, or outnumber the rest.
+    rising: VecDeque<(Instant, u64)>,
+    others: BTreeSet<(Instant, u64)>,
     last_number: u64,
 }
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { entries: HashMap::default(), deadlines: BTreeSet::new(), last_number: 0 }
+        Self { entries: HashMap::default(), rising: VecDeque::new(), others: BTreeSet::new(), last_number: 0 }
     }
 }
 
@@ -26,7 +29,11 @@ impl<T> Table<T> {
     pub fn insert(&mut self, deadline: Instant, entry: T) -> u64 {
         self.last_number += 1;
         self.entries.insert(self.last_number, (deadline, entry));
-        self.deadlines.insert((deadline, self.last_number));
+        if self.rising.back().is_none_or(|(latest, _)| *latest <= deadline) {
+            self.rising.push_back((deadline, self.last_number));
+        } else {
+            self.others.insert((deadline, self.last_number));
+        }
         self.last_number
     }
 
@@ -43,13 +50,18 @@ impl<T> Table<T> {
     /// Takes an entry out.
     pub fn remove(&mut self, number: u64) -> Option<T> {
         let (deadline, entry) = self.entries.remove(&number)?;
-        self.deadlines.remove(&(deadline, number));
+        if self.rising.front() == Some(&(deadline, number)) {
+            self.rising.pop_front();
+            while self.rising.pop_front_if(|(_, next)| !self.entries.contains_key(next)).is_some() {}
+        } else if !self.others.remove(&(deadline, number)) && self.rising.len() > 2 * self.entries.len() + 64 {
+            self.rising.retain(|(_, number)| self.entries.contains_key(number));
+        }
         Some(entry)
     }
 
     /// The number of an entry whose deadline has come. It stays until it is removed.
     pub fn expired(&self, now: Instant) -> Option<u64> {
-        self.deadlines.first().filter(|(deadline, _)| *deadline <= now).map(|(_, number)| *number)
+        self.earliest().filter(|(deadline, _)| *deadline <= now).map(|(_, number)| *number)
     }
 
     /// Takes out an entry whose deadline has come.
@@ -59,7 +71,7 @@ impl<T> Table<T> {
 
     /// The earliest deadline.
     pub fn deadline(&self) -> Instant {
-        self.deadlines.first().map_or(Instant::NEVER, |(deadline, _)| *deadline)
+        self.earliest().map_or(Instant::NEVER, |(deadline, _)| *deadline)
     }
 
     /// The numbers of the entries that are `wanted`, oldest first.
@@ -78,5 +90,31 @@ impl<T> Table<T> {
     /// Whether there are none.
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
+    }
+
+    fn earliest(&self) -> Option<&(Instant, u64)> {
+        self.rising.front().into_iter().chain(self.others.first()).min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_expire_in_the_order_of_their_deadlines_and_leave_nothing_behind() {
+        let mut table = Table::default();
+        let deadlines: Vec<u64> = (0..1000).map(|step| if step % 7 == 0 { step / 2 } else { step }).collect();
+        for (step, deadline) in deadlines.iter().enumerate() {
+            let number = table.insert(Instant::from_nanos(*deadline), *deadline);
+            if step % 10 != 0 {
+                assert_eq!(table.remove(number), Some(*deadline));
+            }
+        }
+        assert!(table.rising.len() < 300);
+        let mut kept: Vec<u64> = deadlines.into_iter().step_by(10).collect();
+        kept.sort_unstable();
+        assert_eq!(std::iter::from_fn(|| table.pop_expired(Instant::NEVER)).collect::<Vec<_>>(), kept);
+        assert_eq!((table.deadline(), table.rising.len(), table.others.len()), (Instant::NEVER, 0, 0));
     }
 }

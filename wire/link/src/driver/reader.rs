@@ -13,8 +13,9 @@ use crate::pipe::{CLOSED_BY_PEER, Pipe};
 
 /// The most that a pipe gives in one turn.
 const BUFFER_BYTES: usize = 128 << 10;
-/// The most messages that the machine gets under one hold of the lock.
-const BATCH_MESSAGES: usize = 256;
+/// The most messages that the machine gets before what it has sent is written. A burst that was passed on whole would
+/// keep one process busy at a time, while the next on its path stood idle.
+const BATCH_MESSAGES: usize = 64;
 /// A message that grows by this much is still on its way, however long it takes.
 const PROGRESS_BYTES: usize = 64 << 10;
 
@@ -26,7 +27,7 @@ thread_local! {
 /// The reading side of one pipe.
 pub(super) struct Reader {
     decoder: Decoder,
-    /// Input that the machine has not taken: first as messages, then as bytes.
+    /// Input that the machine has not had yet: first as messages, then as bytes.
     held: Option<Box<(VecDeque<Input>, Bytes)>>,
     /// Why there is nothing more to read.
     ending: Option<String>,
@@ -39,7 +40,7 @@ impl Reader {
         Self { decoder: Decoder::new(limits), held: None, ending: None, unfinished: None }
     }
 
-    /// Reads all that is there, up to one buffer, and passes it to `deliver`, which leaves what must be held back.
+    /// Reads all that is there, up to one buffer, and passes a batch to `deliver`, which leaves what must be held back.
     /// True if there may be more; otherwise the pipe or the switchboard will wake the task.
     pub(super) fn read(
         &mut self,
@@ -50,12 +51,13 @@ impl Reader {
         if let Some(mut held) = self.held.take() {
             let (inputs, bytes) = &mut *held;
             bytes.advance(self.feed(bytes, inputs, &mut deliver));
-            if inputs.is_empty() {
+            let was_taken = inputs.is_empty();
+            if was_taken && bytes.is_empty() {
                 self.note_progress(PROGRESS_BYTES);
-                return true;
+            } else {
+                self.held = Some(held);
             }
-            self.held = Some(held);
-            return false;
+            return was_taken;
         }
         if self.ending.is_some() {
             return false;
@@ -70,15 +72,16 @@ impl Reader {
                 progress = PROGRESS_BYTES;
                 deliver(inputs);
             });
-            if inputs.is_empty() {
+            let was_taken = inputs.is_empty();
+            if was_taken && taken == length {
                 self.note_progress(progress);
                 return length == buffer.len();
             }
             // The scratch queue keeps its room for the next link.
-            let refused = inputs.split_off(0);
+            let refused = inputs.drain(..).collect();
             self.held = Some(Box::new((refused, Bytes::copy_from_slice(&buffer[taken..length]))));
             self.unfinished = None;
-            false
+            was_taken
         })
     }
 
@@ -95,7 +98,7 @@ impl Reader {
         length
     }
 
-    /// Decodes and delivers until `bytes` is used up or something is left in `inputs`. Returns how much was decoded.
+    /// Delivers what is in `inputs`, or else one batch from `bytes`. Returns how much was decoded.
     fn feed(
         &mut self,
         bytes: &[u8],
@@ -103,17 +106,13 @@ impl Reader {
         deliver: &mut impl FnMut(&mut VecDeque<Input>),
     ) -> usize {
         let mut rest = bytes;
-        loop {
-            if inputs.is_empty() {
-                inputs.extend(std::iter::from_fn(|| self.decoder.decode(&mut rest)).take(BATCH_MESSAGES));
-            }
-            if !inputs.is_empty() {
-                deliver(inputs);
-            }
-            if rest.is_empty() || !inputs.is_empty() {
-                return bytes.len() - rest.len();
-            }
+        if inputs.is_empty() {
+            inputs.extend(std::iter::from_fn(|| self.decoder.decode(&mut rest)).take(BATCH_MESSAGES));
         }
+        if !inputs.is_empty() {
+            deliver(inputs);
+        }
+        bytes.len() - rest.len()
     }
 
     fn note_progress(&mut self, bytes: usize) {

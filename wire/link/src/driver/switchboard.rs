@@ -17,6 +17,8 @@ use crate::{Certificate, Credentials, SetupError, clock};
 
 /// By how much the limits of each queue shrink while all queues together are over theirs.
 const PRESSURE_DIVISOR: usize = 16;
+/// A batch ends once it has brought its own link this much in answers, so that the peer reads those while we go on.
+const ANSWER_BYTES: usize = 24 << 10;
 /// A tracer misses messages while this much waits for it.
 const TRACER_BYTES: usize = 1 << 20;
 pub(super) const HOW_TO_FINISH: &str = "end a header with an empty line, and send body_length bytes after it";
@@ -182,12 +184,13 @@ impl<M: Machine> Switchboard<M> {
         Some(link)
     }
 
-    /// Gives the machine what has arrived on one of a link's pipes. What must be held back stays in `inputs`.
+    /// Gives the machine what has arrived on one of a link's pipes. What must wait stays in `inputs`.
     pub(super) fn deliver(&mut self, link: LinkId, pipe: usize, inputs: &mut VecDeque<Input>) {
         let Some(line) = self.lines.get_mut(&link) else { return inputs.clear() };
         // The link's task is running, and collects its output next.
         line.waker = None;
         let single = line.backlogs.len() == 1;
+        let enough = line.backlogs[0].bytes() + ANSWER_BYTES;
         let now = clock::now();
         while !inputs.is_empty() {
             if !self.is_open(link) {
@@ -203,6 +206,9 @@ impl<M: Machine> Switchboard<M> {
             // A cache hit is answered at once, and that answer may be the one that fills the backlog.
             if single {
                 self.drain(now);
+                if self.lines.get(&link).is_some_and(|line| line.backlogs[0].bytes() >= enough) {
+                    break;
+                }
             }
         }
         self.settle(now);
