@@ -172,7 +172,7 @@ impl Decoder {
         let piece = take(input, *length - body.len());
         let needed = body.len() + piece.len();
         if needed > body.capacity() {
-            body.reserve_exact(needed.saturating_mul(8).min(*length) - body.len());
+            body.reserve_exact(needed.saturating_mul(16).min(*length) - body.len());
         }
         body.extend_from_slice(piece);
         if body.len() < *length {
