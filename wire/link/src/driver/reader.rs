@@ -78,7 +78,7 @@ impl Reader {
                 return length == buffer.len();
             }
             // The scratch queue keeps its room for the next link.
-            let refused = inputs.drain(..).collect();
+            let refused = inputs.split_off(0);
             self.held = Some(Box::new((refused, Bytes::copy_from_slice(&buffer[taken..length]))));
             self.unfinished = None;
             was_taken
