@@ -27,6 +27,8 @@ pub struct Grantor {
     unheard_until: Instant,
     /// Until then, any hub may be relying on a lease of which we have no record.
     unrecorded_until: Instant,
+    /// What we say before we are admitted would count afterwards, so until then we vouch for no missing hub.
+    is_admitted: bool,
     rounds: BTreeMap<RoundId, Round>,
     past_rounds: PastRounds,
     next_review: Instant,
@@ -45,6 +47,7 @@ impl Grantor {
             hub_leases: BTreeMap::new(),
             unheard_until: Instant::ZERO,
             unrecorded_until: Instant::ZERO,
+            is_admitted: false,
             rounds: BTreeMap::new(),
             past_rounds: PastRounds::default(),
             next_review: Instant::NEVER,
@@ -62,6 +65,16 @@ impl Grantor {
     /// until they have all run out.
     pub fn join_quorum(&mut self, now: Instant) {
         self.unrecorded_until = self.unrecorded_until.max(now + Terms::wait_out(self.terms.lease));
+    }
+
+    /// Notes whether we are admitted. If that is new, [`Grantor::join_quorum`] comes first.
+    pub fn set_admitted(&mut self, is_admitted: bool) {
+        self.is_admitted = is_admitted;
+        for (hub, until) in self.rounds.values_mut().flat_map(|round| &mut round.missing) {
+            if is_admitted && *until == Instant::NEVER {
+                *until = self.hub_leases.get(hub).copied().unwrap_or(Instant::ZERO).max(self.unrecorded_until);
+            }
+        }
     }
 
     /// Rounds will no longer wait for `hub`, so our own acknowledgements must cover what we granted it.
@@ -110,7 +123,9 @@ impl Grantor {
         hub.as_ref().map(|hub| self.hub_leases.remove(hub));
         for round in self.rounds.values_mut() {
             round.muxes.remove(&link);
-            if let Some(until) = hub.as_ref().and_then(|hub| round.missing.get_mut(hub)) {
+            if let Some(until) = hub.as_ref().and_then(|hub| round.missing.get_mut(hub))
+                && self.is_admitted
+            {
                 *until = self.unrecorded_until;
             }
             round.acknowledge_if_due(out, now, &self.me);
@@ -236,7 +251,7 @@ impl Grantor {
         let before = round.missing.len();
         for hub in missing {
             let until = self.hub_leases.get(&hub).copied().unwrap_or(Instant::ZERO).max(self.unrecorded_until);
-            round.missing.entry(hub).or_insert(until);
+            round.missing.entry(hub).or_insert(if self.is_admitted { until } else { Instant::NEVER });
         }
         if round.missing.len() > before {
             let message = round.begin_message(now).to_message();

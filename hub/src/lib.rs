@@ -138,6 +138,7 @@ impl Hub {
         if let Some(state) = saved {
             hub.distrust_own_memory(now.mono, terms.lease.max(Duration::from_millis(state.lease_ms)));
         }
+        hub.grantor.set_admitted(hub.quorum.is_admitted(&hub.config.name));
         hub.saver.touch();
         hub.handle(now, Event::Timer);
         Ok(hub)

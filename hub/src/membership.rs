@@ -50,6 +50,7 @@ impl Hub {
             tracing::info!("admitted to the cluster");
             self.grantor.join_quorum(now.mono);
         }
+        self.grantor.set_admitted(self.quorum.is_admitted(&self.config.name));
         self.review_standing(now);
         self.grant_denied_asks(now);
         self.rerun_unconfirmed(now.mono);
