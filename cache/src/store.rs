@@ -54,7 +54,8 @@ impl Store {
 
     /// The response under `key`, with the life that it has left.
     pub(crate) fn get(&mut self, now: Instant, key: &Key) -> Option<Response> {
-        let entry = self.hot.get(key, || self.entries.get(key))?;
+        // moka records every `get`, also of what can never be cached. A miss is recorded only if it leads to an insert.
+        let entry = self.hot.get(key, || self.entries.contains_key(key).then(|| self.entries.get(key))?)?;
         let expires = self.index.expires(entry.ticket);
         (now < expires).then(|| Response { life_left: Some(expires - now), ..entry.response.clone() })
     }
@@ -71,6 +72,7 @@ impl Store {
             return;
         }
         let Some(ticket) = self.index.insert(key.clone(), now + life) else { return };
+        self.entries.get(&key);
         self.entries.insert(key.clone(), Arc::new(Entry { key, ticket, response }));
         self.unsettled_bytes += weight;
         if self.unsettled_bytes > self.capacity_bytes / 64 {
