@@ -7,81 +7,12 @@ use foldhash::HashMap;
 use imip_wire::control::{Busy, Retry, RoundId};
 use imip_wire::machine::{Asker, LinkId, Outbox};
 use imip_wire::report::{Outcome, Status, Tally};
-use imip_wire::{Code, Failure, HOP_PREFIX, Hop, Instant, Key, Kind, Loss, MAX_MIDS_PER_REQUEST, Message, Now};
+use imip_wire::{Code, Failure, HOP_PREFIX, Instant, Key, Kind, Loss, MAX_MIDS_PER_REQUEST, Message, Now};
 use imip_wire::{Pattern, Request, Response, Table, Typed};
 
-use crate::Intake;
 use crate::bars::Bars;
 use crate::store::Store;
-
-/// Names a request during its stay.
-pub type AskId = u64;
-
-/// Who sent a request, as far as that changes how it is treated.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Caller {
-    /// A mid, or a mux that knows only the original specification. It never sees `busy` or our hop fields.
-    Plain,
-    /// One of our muxes, asking its hub.
-    Mux,
-    /// A hub that has chosen the server already. It hears of `busy` and of losses, and decides what to do next.
-    Hub,
-}
-
-/// Where a request is waiting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Place {
-    /// At this node, to be sent on.
-    Here,
-    /// On the fetch of an equal request.
-    Behind(AskId),
-    /// It has been sent to a hub.
-    AtHub,
-    /// It has been sent to the mux or mid that will serve it.
-    AtServer,
-}
-
-/// A request that is owed an answer.
-#[derive(Debug)]
-pub struct Ask {
-    /// Where the answer goes.
-    pub asker: Asker,
-    /// Who sent it.
-    pub caller: Caller,
-    /// What it asks.
-    pub request: Request,
-    /// When it came in.
-    pub arrived: Instant,
-    /// Where it is waiting.
-    pub place: Place,
-    waiters: BTreeSet<AskId>,
-    servers_lost: u32,
-    /// The asker's link has closed.
-    abandoned: bool,
-}
-
-impl Ask {
-    /// When it times out.
-    pub fn deadline(&self) -> Instant {
-        self.arrived + self.request.timeout
-    }
-
-    /// Its place in a queue: when it came in, less what it had waited before that.
-    pub fn seniority(&self) -> Instant {
-        Instant::from_nanos(self.arrived.as_nanos().saturating_sub(self.request.hop.age.as_nanos() as u64))
-    }
-
-    /// The `request` for the next daemon. `hop` is completed with what the desk knows.
-    pub fn to_daemon(&self, now: Instant, hop: Hop) -> Message {
-        let hop = Hop { solo: self.request.hop.solo, age: now - self.seniority(), ..hop };
-        self.request.to_message(self.deadline() - now, &hop)
-    }
-
-    /// The `request` for a mid, or for a mux that knows only the original specification.
-    pub fn to_plain(&self, now: Instant) -> Message {
-        self.request.to_message(self.deadline() - now, &Hop::default())
-    }
-}
+use crate::{Ask, AskId, Caller, Intake, Place};
 
 /// What becomes of the requests that waited on a fetch which brought nothing to share.
 #[derive(Clone, Copy, PartialEq, Eq)]

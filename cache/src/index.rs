@@ -93,12 +93,12 @@ impl Index {
                 self.links(next).previous = previous;
             }
             if let Entry::Occupied(mut list) = self.lists.entry(hash) {
-                let List { first, length } = *list.get();
-                match length {
-                    1 => drop(list.remove()),
-                    _ => drop(
-                        list.insert(List { first: if previous == NO_NODE { next } else { first }, length: length - 1 }),
-                    ),
+                let List { first, length } = list.get_mut();
+                *length -= 1;
+                if *length == 0 {
+                    list.remove();
+                } else if previous == NO_NODE {
+                    *first = next;
                 }
             }
         }

@@ -5,6 +5,7 @@
 //! and passes cleans on through its [`Grantor`], and asks a [`Quorum`] when it holds a lease and when a round is
 //! confirmed. `docs/promise.md` explains why these rules suffice.
 
+mod ask;
 mod backlog;
 mod bars;
 mod desk;
@@ -17,8 +18,9 @@ mod quorum;
 mod round;
 mod store;
 
+pub use ask::{Ask, AskId, Caller, Place};
 pub use backlog::{Backlog, Mark};
-pub use desk::{Ask, AskId, Caller, Desk, Place};
+pub use desk::Desk;
 pub use grantor::Grantor;
 pub use intake::{Intake, Usage};
 pub use lease::{Lease, Terms};

@@ -72,6 +72,7 @@ impl Store {
             return;
         }
         let Some(ticket) = self.index.insert(key.clone(), now + life) else { return };
+        // Tells moka of the miss, which gives the newcomer its claim against what it would push out.
         self.entries.get(&key);
         self.entries.insert(key.clone(), Arc::new(Entry { key, ticket, response }));
         self.unsettled_bytes += weight;

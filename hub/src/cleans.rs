@@ -272,7 +272,7 @@ impl Hub {
         }
         let trouble =
             format!("cannot be confirmed without {}; bring it back or use imipctl forget", unreached.join(", "));
-        self.warn(now, "cleans", &trouble);
+        self.warnings.raise(now, "cleans", &trouble);
         self.cleans.unconfirmed.add(run.pattern.clone());
         self.cleans.unsaved.push_back(Unsaved { change: self.saver.touch(), run, answer: Cleaned { unreached } });
     }

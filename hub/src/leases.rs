@@ -190,17 +190,10 @@ impl Hub {
 
     fn check_clock(&mut self, now: Now, link: LinkId, theirs: WallTime) {
         let Some(line) = self.links.line_mut(link) else { return };
-        let (has_changed, is_off) = (line.clock.observe(theirs, now.wall), line.clock.is_off);
-        if !(has_changed || is_off) {
-            return;
-        }
-        let peer = line.identity.to_string();
-        match Failure::check_clock(theirs, now.wall) {
-            Err(failure) => self.warn(now.mono, peer, &failure.message),
-            Ok(()) => self.warnings.clear(&peer),
-        }
-        if let Some(mux) = self.links.muxes.get_mut(&link).filter(|mux| has_changed && mux.boot.is_some()) {
-            mux.server.not_caching = is_off.then_some(NotCaching::Clock);
+        if line.clock.observe(now, &line.identity, theirs, &mut self.warnings)
+            && let Some(mux) = self.links.muxes.get_mut(&link).filter(|mux| mux.boot.is_some())
+        {
+            mux.server.not_caching = mux.line.clock.is_off.then_some(NotCaching::Clock);
             self.publish_server(now.mono, link);
         }
     }

@@ -23,12 +23,12 @@ use std::time::Duration;
 
 pub use config::Config;
 use imip_cache::{Desk, Grantor, Quorum, Terms};
-use imip_topology::{Gossip, Roster};
+use imip_topology::{Gossip, Roster, Warnings};
 use imip_wire::control::{Member, Membership};
 use imip_wire::machine::{Action, Asker, Event, LinkId, Machine, Outbox};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
-use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, References, Warnings};
+use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, References};
 
 use crate::cleans::Cleans;
 use crate::dialler::Dialler;
@@ -234,8 +234,10 @@ impl Hub {
             Some(Purpose::Request(forward)) => self.take_request_answer(now, link, forward, answer),
             Some(Purpose::Move(asker) | Purpose::Status(asker)) => self.out.answer(asker, answer),
             None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
-                let peer = self.links.line(link).map_or_else(String::new, |line| line.identity.to_string());
-                self.warn(now.mono, peer, &format!("it reports: {}", Failure::from_message(&answer)));
+                if let Some(line) = self.links.line(link) {
+                    let trouble = format!("it reports: {}", Failure::from_message(&answer));
+                    self.warnings.raise(now.mono, &line.identity, &trouble);
+                }
             }
             None => {}
         }
@@ -323,13 +325,6 @@ impl Hub {
             head.draining = self.drain.is_some();
             head.cpu_percent = self.overload.cpu_percent;
         });
-    }
-
-    /// Logs a trouble, unless it is the same as last time, and keeps it for `imipctl doctor`.
-    fn warn(&mut self, now: Instant, subject: impl ToString, trouble: &str) {
-        if self.warnings.note(now, subject.to_string(), trouble) {
-            tracing::warn!(about = subject.to_string(), "{trouble}");
-        }
     }
 }
 

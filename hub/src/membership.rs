@@ -23,7 +23,7 @@ impl Hub {
 
     pub(crate) fn apply(&mut self, now: Now, changes: Changes) {
         if changes.lost_state {
-            self.warn(
+            self.warnings.raise(
                 now.mono,
                 "state",
                 "the cluster knows an earlier hub of this name whose state is gone; rejoining",

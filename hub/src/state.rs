@@ -45,10 +45,7 @@ impl Hub {
     }
 
     pub(crate) fn take_saved(&mut self, now: Now, result: Result<(), String>) {
-        match &result {
-            Ok(()) => self.warnings.clear("state"),
-            Err(cause) => self.warn(now.mono, "state", &format!("cannot be saved, will try again: {cause}")),
-        }
+        self.warnings.note_save(now.mono, &result);
         self.saver.written(now.mono, result);
         self.answer_saved_cleans(now.mono);
         self.review_membership(now);

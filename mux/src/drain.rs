@@ -74,16 +74,18 @@ impl Mux {
         {
             self.uplinks.current = None;
         }
-        self.retire_uplinks(now);
-        if self.uplinks.links.values().all(|uplink| uplink.is_greeting()) {
+    }
+
+    /// Once the last hub has gone, keeps for our next start the cleans that it did not answer.
+    pub(crate) fn keep_cleans_if_stopping(&mut self, now: Instant) {
+        if self.drain.is_some() && !self.uplinks.has_hub() {
             self.give_up_on_cleans(now);
         }
     }
 
     pub(crate) fn exit_if_drained(&mut self) {
         let Some(drain) = &mut self.drain else { return };
-        let has_hub = self.uplinks.links.values().any(|uplink| !uplink.is_greeting());
-        if has_hub
+        if self.uplinks.has_hub()
             || !self.commd.has_stopped()
             || !self.desk.is_clear()
             || self.cleans.len() > 0

@@ -103,7 +103,7 @@ impl Mux {
                 }
             }
             Errand::Search if self.needs_hub() => {
-                self.warn(now, address, &format!("cannot join this hub, will keep trying: {cause}"));
+                self.warnings.raise(now, address, &format!("cannot join this hub, will keep trying: {cause}"));
                 self.search.hurry(now);
             }
             Errand::Search => {}

@@ -2,7 +2,7 @@
 
 use imip_wire::control::{CleanAck, CleanBegin, CleanEnd, LeaseDenied, LeaseGrant, NotCaching};
 use imip_wire::machine::LinkId;
-use imip_wire::{Failure, Instant, Kind, Message, Now, Typed, WallTime};
+use imip_wire::{Failure, Instant, Kind, Message, Now, Typed};
 
 use crate::Mux;
 
@@ -13,8 +13,8 @@ impl Mux {
             Kind::LeaseGrant => LeaseGrant::from_message(message).map(|grant| (grant.time, Ok(grant)))?,
             _ => LeaseDenied::from_message(message).map(|denial| (denial.time, Err(denial.reason)))?,
         };
-        self.check_clock(now, link, time);
         let Some(uplink) = self.uplinks.links.get_mut(&link) else { return Ok(()) };
+        uplink.clock.observe(now, &uplink.hub, time, &mut self.warnings);
         let answer = if uplink.clock.is_off { Err(NotCaching::Clock) } else { answer };
         uplink.denied = answer.as_ref().err().copied();
         if let Ok(grant) = answer {
@@ -44,16 +44,5 @@ impl Mux {
     pub(crate) fn not_caching(&self, now: Instant) -> Option<NotCaching> {
         let reason = self.uplinks.current().map(|(_, uplink)| uplink.denied.unwrap_or(NotCaching::NoLease));
         (!self.desk.has_lease(now)).then(|| reason.unwrap_or(NotCaching::NoHub))
-    }
-
-    fn check_clock(&mut self, now: Now, link: LinkId, theirs: WallTime) {
-        let Some(uplink) = self.uplinks.links.get_mut(&link) else { return };
-        if uplink.clock.observe(theirs, now.wall) || uplink.clock.is_off {
-            let hub = uplink.hub.to_string();
-            match Failure::check_clock(theirs, now.wall) {
-                Err(failure) => self.warn(now.mono, hub, &failure.message),
-                Ok(()) => self.warnings.clear(&hub),
-            }
-        }
     }
 }

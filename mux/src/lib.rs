@@ -22,10 +22,11 @@ use std::sync::Arc;
 
 pub use config::Config;
 use imip_cache::{AskId, Desk};
+use imip_topology::Warnings;
 use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, Peer};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
-use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, References, Warnings};
+use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, References};
 
 use crate::cleans::{CleanId, Cleans};
 use crate::commd::{Aliases, AliasesTicket, Commd};
@@ -194,8 +195,9 @@ impl Mux {
             Some(Purpose::Serve(id)) => self.take_mid_answer(now, link, id, answer),
             Some(Purpose::Clean(id)) => self.take_clean_answer(now.mono, id, answer),
             None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
-                if let Some(address) = self.uplinks.links.get(&link).map(|uplink| uplink.address.clone()) {
-                    self.warn(now.mono, address, &format!("the hub reports: {}", Failure::from_message(&answer)));
+                if let Some(uplink) = self.uplinks.links.get(&link) {
+                    let trouble = format!("the hub reports: {}", Failure::from_message(&answer));
+                    self.warnings.raise(now.mono, &uplink.address, &trouble);
                 }
             }
             None => self.commd.take_answer(now.mono, link, &answer),
@@ -269,19 +271,13 @@ impl Mux {
         self.send_offer(now.mono);
         self.continue_drain(now.mono);
         self.retire_uplinks(now.mono);
+        self.keep_cleans_if_stopping(now.mono);
         self.dial_if_due(now.mono);
         if self.saver.is_due(now.mono) {
             let state = self.state();
             self.saver.write(&mut self.out, now.mono, state);
         }
         self.exit_if_drained();
-    }
-
-    /// Logs a trouble, unless it is the same as last time, and keeps it for `imipctl doctor`.
-    fn warn(&mut self, now: Instant, subject: impl ToString, trouble: &str) {
-        if self.warnings.note(now, subject.to_string(), trouble) {
-            tracing::warn!(about = subject.to_string(), "{trouble}");
-        }
     }
 }
 

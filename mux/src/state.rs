@@ -35,10 +35,7 @@ impl Mux {
     }
 
     pub(crate) fn take_saved(&mut self, now: Instant, result: Result<(), String>) {
-        match &result {
-            Ok(()) => self.warnings.clear("state"),
-            Err(cause) => self.warn(now, "state", &format!("cannot be saved, will try again: {cause}")),
-        }
+        self.warnings.note_save(now, &result);
         self.saver.written(now, result);
     }
 }

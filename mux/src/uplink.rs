@@ -109,6 +109,11 @@ impl Uplinks {
         self.current.and_then(|link| Some((link, self.links.get_mut(&link)?)))
     }
 
+    /// Whether any hub has welcomed us and is still linked, be it the current one or one that we have left.
+    pub(crate) fn has_hub(&self) -> bool {
+        self.links.values().any(|uplink| !uplink.is_greeting())
+    }
+
     pub(crate) fn lease_until(&self) -> Instant {
         self.links.values().map(|uplink| uplink.lease.until()).fold(self.lost_lease_until, Instant::max)
     }
@@ -192,7 +197,7 @@ impl Mux {
         let Some(uplink) = self.uplinks.links.remove(&link) else { return };
         self.uplinks.lost_lease_until = self.uplinks.lost_lease_until.max(uplink.lease.until());
         if self.uplinks.current.take_if(|current| *current == link).is_some() {
-            self.warn(now, &uplink.address, &format!("lost the link to {}: {reason}", uplink.hub));
+            self.warnings.raise(now, &uplink.address, &format!("lost the link to {}: {reason}", uplink.hub));
         } else if let Stage::Greeting { errand, .. } = uplink.stage {
             self.fail_errand(now, &uplink.address, errand, reason);
         }

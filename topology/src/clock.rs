@@ -1,6 +1,8 @@
 //! Keeps checking a peer's wall clock after the hello.
 
-use imip_wire::WallTime;
+use imip_wire::{Failure, Identity, Now, WallTime};
+
+use crate::Warnings;
 
 /// What the last heartbeat showed of a peer's wall clock.
 ///
@@ -15,10 +17,15 @@ pub struct PeerClock {
 }
 
 impl PeerClock {
-    /// Takes in a reading. Returns whether `is_off` has changed.
-    pub fn observe(&mut self, theirs: WallTime, ours: WallTime) -> bool {
-        let was_off = self.is_off;
-        *self = Self { offset: theirs.offset_from(ours), is_off: !theirs.agrees_with(ours) };
+    /// Takes in a reading, and keeps a warning up for as long as it is off. Returns whether `is_off` has changed.
+    pub fn observe(&mut self, now: Now, peer: &Identity, theirs: WallTime, warnings: &mut Warnings) -> bool {
+        let (was_off, verdict) = (self.is_off, Failure::check_clock(theirs, now.wall));
+        *self = Self { offset: theirs.offset_from(now.wall), is_off: verdict.is_err() };
+        match verdict {
+            Err(failure) => warnings.raise(now.mono, peer, &failure.message),
+            Ok(()) if was_off => warnings.clear(peer),
+            Ok(()) => {}
+        }
         self.is_off != was_off
     }
 }

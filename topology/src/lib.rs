@@ -13,6 +13,7 @@ mod queues;
 mod record;
 mod roster;
 mod routes;
+mod warnings;
 
 pub use clock::PeerClock;
 pub use destination::Destination;
@@ -23,3 +24,4 @@ pub use queues::Queues;
 pub use record::{Record, Server};
 pub use roster::{Changes, Roster};
 pub use routes::Route;
+pub use warnings::Warnings;

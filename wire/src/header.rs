@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::failure::excerpt;
 use crate::fields::{has_control, is_body_length};
-use crate::scan::{printable_line, short_number};
+use crate::scan::{printable_line, short_number, split_word};
 use crate::{Code, Failure, Fields, FieldsBuilder, Kind, Message, Ref};
 
 pub(crate) struct Header {
@@ -39,9 +39,11 @@ impl Header {
         };
         input.get(closing_line).filter(|byte| **byte == b'\n')?;
         let (first_line, fields) = std::str::from_utf8(&input[..fields_end]).ok()?.split_at(fields_start);
-        let (kind, references) = split_word(&first_line[..fields_start - 1])?;
-        let (your_ref, my_ref) =
-            split_word(references).filter(|(_, last)| !last.is_empty() && last.bytes().all(|byte| byte != b' '))?;
+        let (kind, references) = split_word(&first_line[..fields_start - 1]);
+        let (your_ref, my_ref) = split_word(references);
+        if kind.is_empty() || your_ref.is_empty() || my_ref.is_empty() || my_ref.bytes().any(|byte| byte == b' ') {
+            return None;
+        }
         let fields = if fields.is_empty() { Fields::default() } else { Fields::from_shared(fields.into()) };
         let (your_ref, my_ref) = (Ref::from_word(your_ref), Ref::from_word(my_ref));
         let message = Message { kind: Kind::from_word(kind), your_ref, my_ref, fields, body: Bytes::new() };
@@ -108,10 +110,4 @@ fn parse_body_length(value: &str, earlier: Option<u64>) -> Result<u64, Failure> 
 
 pub(crate) fn ends_header(line: &[u8]) -> bool {
     matches!(line.trim_ascii(), b"" | b".")
-}
-
-/// The first word, and what follows the one space after it.
-fn split_word(text: &str) -> Option<(&str, &str)> {
-    let space = text.bytes().position(|byte| byte == b' ').filter(|space| *space > 0)?;
-    Some((&text[..space], &text[space + 1..]))
 }

@@ -12,6 +12,7 @@ mod decode;
 mod failure;
 mod fields;
 mod header;
+mod key;
 mod kind;
 pub mod machine;
 mod message;
@@ -28,25 +29,26 @@ mod table;
 pub mod text;
 mod time;
 pub mod typed;
-mod warnings;
+mod warning;
 
 pub use address::{Address, DEFAULT_PORT, InvalidAddress};
 pub use backoff::Backoff;
 pub use decode::{Decoder, Fault, Limits};
 pub use failure::{Code, Failure, Loss};
 pub use fields::{Fields, FieldsBuilder, InvalidField};
+pub use key::Key;
 pub use kind::Kind;
 pub use message::{Lane, Message};
 pub use name::{Identity, InvalidName, Name, NodeId, ServerId};
 pub use pattern::Pattern;
 pub use reference::Ref;
 pub use references::References;
-pub use request::{Hop, Key, MAX_MIDS_PER_REQUEST, MAX_TIMEOUT, READ_TYPES, Request};
+pub use request::{Hop, MAX_MIDS_PER_REQUEST, MAX_TIMEOUT, READ_TYPES, Request};
 pub use response::Response;
 pub use table::Table;
 pub use time::{Instant, MAX_CLOCK_OFFSET, Now, WallTime};
 pub use typed::Typed;
-pub use warnings::{Warning, Warnings};
+pub use warning::Warning;
 
 /// The `version` that our hellos carry. It turns on everything that the original IMIP specification lacks.
 pub const VERSION: u32 = 1;

@@ -28,6 +28,12 @@ pub(crate) fn find(wanted: u8, bytes: &[u8]) -> Option<usize> {
     })
 }
 
+/// The text before the first space, and after it.
+#[inline]
+pub(crate) fn split_word(words: &str) -> (&str, &str) {
+    find(b' ', words.as_bytes()).map_or((words, ""), |space| (&words[..space], &words[space + 1..]))
+}
+
 /// The length of the first line, if it is all printable ASCII and ends in a line feed.
 #[inline]
 pub(crate) fn printable_line(bytes: &[u8]) -> Option<usize> {

@@ -57,12 +57,12 @@ impl Charge {
 
 /// A sum of charges in which each shared body counts once.
 #[derive(Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct Footprint {
     bytes: usize,
     holders: HashMap<(usize, usize), usize>,
 }
 
-impl Tally {
+impl Footprint {
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
@@ -95,25 +95,25 @@ impl Tally {
     }
 }
 
-/// One pipe's queue. Every method that changes it also keeps `total`, the tally of all queues.
+/// One pipe's queue. Every method that changes it also keeps `total`, the footprint of all queues.
 #[derive(Debug, Default)]
 pub(super) struct Backlog {
     queue: VecDeque<Message>,
     /// For the batch that the writer has taken.
     being_written: Vec<Charge>,
-    by_class: [Tally; 3],
+    by_class: [Footprint; 3],
 }
 
 impl Backlog {
     pub(super) fn bytes(&self) -> usize {
-        self.by_class.iter().map(Tally::bytes).sum()
+        self.by_class.iter().map(Footprint::bytes).sum()
     }
 
     pub(super) fn bytes_of(&self, class: Class) -> usize {
         self.by_class[class as usize].bytes
     }
 
-    pub(super) fn push(&mut self, message: Message, total: &mut Tally) {
+    pub(super) fn push(&mut self, message: Message, total: &mut Footprint) {
         let charge = Charge::of(&message);
         self.by_class[charge.class as usize].add(charge);
         total.add(charge);
@@ -121,7 +121,7 @@ impl Backlog {
     }
 
     /// Counts the last batch as written, and hands out the next. An empty backlog keeps no memory.
-    pub(super) fn next_batch(&mut self, total: &mut Tally) -> VecDeque<Message> {
+    pub(super) fn next_batch(&mut self, total: &mut Footprint) -> VecDeque<Message> {
         for charge in std::mem::take(&mut self.being_written) {
             self.by_class[charge.class as usize].remove(charge);
             total.remove(charge);
@@ -139,7 +139,7 @@ impl Backlog {
         batch
     }
 
-    pub(super) fn discard(mut self, total: &mut Tally) {
+    pub(super) fn discard(mut self, total: &mut Footprint) {
         while !self.next_batch(total).is_empty() {}
     }
 }
@@ -151,7 +151,7 @@ mod tests {
     #[test]
     fn a_body_counts_once_however_often_and_wherever_it_is_queued() {
         const BODY_BYTES: usize = 1 << 20;
-        let (mut total, mut backlogs) = (Tally::default(), [Backlog::default(), Backlog::default()]);
+        let (mut total, mut backlogs) = (Footprint::default(), [Backlog::default(), Backlog::default()]);
         let response = Message::new(Kind::Response).with_body(vec![0; BODY_BYTES]);
         for backlog in &mut backlogs {
             (0..100).for_each(|_| backlog.push(response.clone(), &mut total));
@@ -167,7 +167,7 @@ mod tests {
 
     #[test]
     fn a_batch_counts_until_the_next_is_asked_for() {
-        let (mut total, mut backlog) = (Tally::default(), Backlog::default());
+        let (mut total, mut backlog) = (Footprint::default(), Backlog::default());
         backlog.push(Message::new(Kind::Ping), &mut total);
         assert_eq!(backlog.next_batch(&mut total).len(), 1);
         assert!(backlog.bytes_of(Class::Essential) > 0);

@@ -9,7 +9,7 @@ use imip_wire::machine::{Action, DialError, DialId, Event, LinkId, Machine, Peer
 use imip_wire::{Address, Code, Fault, Instant, Kind, Lane, Message, Now};
 use tokio::sync::{Notify, mpsc};
 
-use super::backlog::{Backlog, Class, Tally};
+use super::backlog::{Backlog, Class, Footprint};
 use super::config::QueueLimits;
 use super::trace::{Direction, Tracers};
 use super::writer::Writer;
@@ -77,7 +77,7 @@ pub(super) struct Switchboard<M> {
     /// Links whose input the machine does not accept at present.
     held: BTreeSet<LinkId>,
     limits: QueueLimits,
-    queued: Tally,
+    queued: Footprint,
     tracers: Tracers,
     /// Events that arose while actions were carried out.
     consequences: VecDeque<Event>,
@@ -103,7 +103,7 @@ impl<M: Machine> Switchboard<M> {
             last_link: 0,
             held: BTreeSet::new(),
             limits,
-            queued: Tally::default(),
+            queued: Footprint::default(),
             tracers: Tracers::default(),
             consequences: VecDeque::new(),
             armed: Instant::NEVER,

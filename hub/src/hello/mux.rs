@@ -1,0 +1,149 @@
+//! A mux's hello, and what happens when its name is taken.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use imip_topology::Server;
+use imip_wire::control::{HelloMux, NotCaching, Welcome};
+use imip_wire::machine::LinkId;
+use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, READ_TYPES, Ref, ServerId, Typed, Warning};
+
+use super::{Greeting, Then};
+use crate::Hub;
+use crate::links::{Line, MuxLink, Service};
+
+const MAX_MUXES: usize = 1 << 15;
+/// A spec-only mux does not say how many mids it has. It is sent this many requests of a type at once, at most.
+const SPEC_ONLY_CAPACITY: u32 = 256;
+/// How long a connected mux has to show that it is alive when another process claims its name.
+const RIVAL_WAIT: Duration = Duration::from_millis(300);
+
+impl Hub {
+    pub(super) fn take_mux_hello(
+        &mut self,
+        now: Now,
+        link: LinkId,
+        id: &ServerId,
+        message: &Message,
+    ) -> Result<(), Failure> {
+        let hello = read_mux_hello(now, id, message)?;
+        self.refuse_if_draining()?;
+        if self.links.muxes.len() >= MAX_MUXES {
+            return Err(Code::OVERLOADED.because(format!("this hub has {MAX_MUXES} muxes, which is the most")));
+        }
+        if hello.needs_majority && !self.quorum.is_majority(|hub| self.gossip.reaches(hub)) {
+            return Err(Code::OVERLOADED.because("this hub does not reach most of the cluster"));
+        }
+        let my_ref = message.my_ref.clone();
+        let incumbent = self.links.servers.get(id).and_then(|link| Some((*link, self.links.muxes.get(link)?.boot)));
+        match incumbent {
+            Some((incumbent, None)) => self.replace_mux(now.mono, incumbent),
+            // Either the mux has restarted, or two have one name. Only the second answers a ping.
+            Some((incumbent, boot)) if boot != hello.boot => {
+                self.out.send(incumbent, Message::new(Kind::Ping));
+                self.await_greeting(
+                    link,
+                    now.mono + RIVAL_WAIT,
+                    Then::Replace { incumbent, id: id.clone(), hello, my_ref },
+                );
+                return Ok(());
+            }
+            _ => {}
+        }
+        self.establish_mux(now, link, id, hello, my_ref);
+        Ok(())
+    }
+
+    pub(super) fn replace_mux(&mut self, now: Instant, old: LinkId) {
+        if self.links.muxes.contains_key(&old) {
+            let cause = "another mux has connected under this server's name";
+            self.out.refuse(old, None, &Code::FORBIDDEN.because(cause));
+            self.close(now, old, cause);
+        }
+    }
+
+    pub(super) fn establish_mux(
+        &mut self,
+        now: Now,
+        link: LinkId,
+        id: &ServerId,
+        hello: HelloMux,
+        my_ref: Option<Ref>,
+    ) {
+        let Some(Greeting { line, .. }) = self.links.greetings.remove(&link) else { return };
+        self.warnings.clear(&line.identity);
+        let boot = hello.version.and(hello.boot);
+        let read_types = READ_TYPES.iter().map(|kind| (kind.to_string(), SPEC_ONLY_CAPACITY));
+        let server = Server {
+            customers: Arc::new(hello.customers.into_iter().collect()),
+            since: now.wall.as_micros(),
+            transport: line.transport,
+            mids: 0,
+            serves: if boot.is_some() { BTreeMap::new() } else { read_types.collect() },
+            not_caching: boot.is_none().then_some(NotCaching::SpecOnly),
+        };
+        let (line, from) = (Line { heard: now.mono, ..line }, id.to_string().into());
+        let mux =
+            MuxLink { line, id: id.clone(), from, boot, server, service: Service::NotYet, requests: 0, hellos: 0 };
+        self.links.muxes.insert(link, mux);
+        let welcome = if boot.is_some() { self.welcome() } else { Welcome::default() };
+        self.out.send(link, welcome.to_message().answering(my_ref));
+        self.out.tell(link, &self.topology_for(id));
+        match boot {
+            Some(_) => self.grantor.add_mux(&mut self.out, now.mono, link),
+            None => self.put_in_service(now.mono, link),
+        }
+        if self.drain.is_some() {
+            self.send_mux_away(now.mono, link);
+        }
+    }
+
+    /// A mux that has been welcomed says hello again, which is how a spec-only mux changes its customers.
+    pub(crate) fn take_further_hello(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let Some(mux) = self.links.muxes.get_mut(&link) else { return Ok(()) };
+        let hello = read_mux_hello(now, &mux.id, message)?;
+        mux.server.customers = Arc::new(hello.customers.into_iter().collect());
+        mux.hellos += 1;
+        self.out.send(link, Welcome::default().to_message().answering(message.my_ref.clone()));
+        if mux.hellos == 1 {
+            self.publish_server(now.mono, link);
+        }
+        Ok(())
+    }
+
+    /// A mux has answered our ping, so whoever else claims its name is a duplicate.
+    pub(crate) fn refuse_rivals(&mut self, now: Instant, alive: LinkId) -> Result<(), Failure> {
+        let Some(address) = self.links.line(alive).map(|line| line.address.ip()) else { return Ok(()) };
+        let rivals = self.links.greetings.iter().filter_map(|(link, greeting)| match &greeting.then {
+            Then::Replace { incumbent, id, my_ref, .. } if *incumbent == alive => {
+                Some((*link, id.clone(), my_ref.clone()))
+            }
+            _ => None,
+        });
+        for (link, id, my_ref) in rivals.collect::<Vec<_>>() {
+            let cause = format!(
+                "{}: {id} is already connected from {address}; give each mux an identity of its own",
+                Warning::DUPLICATE_SERVER
+            );
+            self.warnings.raise(now, Identity::Mux(id), &format!("refused: {cause}"));
+            self.out.refuse(link, my_ref, &Code::FORBIDDEN.because(cause));
+            self.close(now, link, "duplicate name");
+        }
+        Ok(())
+    }
+}
+
+fn read_mux_hello(now: Now, id: &ServerId, message: &Message) -> Result<HelloMux, Failure> {
+    let hello = HelloMux::from_message(message)?;
+    for (field, claimed, certified) in
+        [("deployment", &hello.deployment, &id.deployment), ("server", &hello.server, &id.server)]
+    {
+        if claimed.as_deref().is_some_and(|claimed| claimed != certified.as_str()) {
+            return Err(Code::FORBIDDEN
+                .because(format!("the hello names another {field} than the certificate, which is for {id}")));
+        }
+    }
+    hello.time.map_or(Ok(()), |time| Failure::check_clock(time, now.wall))?;
+    Ok(hello)
+}
