@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use imip_wire::control::Retry;
+use imip_wire::control::{NotCaching, Retry};
 use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, Name, ServerId};
 
+use crate::deployment::{Deployment, InHand, Listing};
 use crate::destination::lower_case;
 use crate::{Destination, Record, Server};
 
@@ -28,8 +29,8 @@ const MAX_DEPARTURES: usize = 4096;
 /// Counts a request as in a server's hands for as long as it is kept.
 #[derive(Debug)]
 pub struct Claim {
-    _of_type: Arc<()>,
-    _of_server: Arc<()>,
+    _of_type: InHand,
+    _of_server: InHand,
 }
 
 /// The server that a request should go to.
@@ -67,38 +68,11 @@ impl Presence {
     }
 }
 
-/// Our own account of one type at one server.
-#[derive(Default)]
-struct Gate {
-    capacity: u32,
-    /// Has one reference for each [`Claim`], and this one.
-    claims: Arc<()>,
-    closed_until: Instant,
-    crowded_until: Instant,
-}
-
-struct Listing {
-    id: ServerId,
-    hub: Name,
-    hops: u32,
-    server: Arc<Server>,
-    gates: BTreeMap<String, Gate>,
-    claims: Arc<()>,
-    /// What its own hub last said that it has in hand, from everyone.
-    reported_load: u32,
-    /// The same server is listed at another hub, which it joined later.
-    superseded: bool,
-    last_turn: u64,
-}
-
-fn count(claims: &Arc<()>) -> u64 {
-    Arc::strong_count(claims) as u64 - 1
-}
-
 /// The servers of every reachable hub, with what we have sent them.
 #[derive(Default)]
 pub struct Directory {
-    deployments: HashMap<String, Vec<Listing>>,
+    /// By the deployment's name in lower case.
+    deployments: HashMap<String, Deployment>,
     /// The other hubs whose servers are listed.
     hubs: BTreeMap<Name, (u32, BTreeSet<ServerId>)>,
     /// What servers offered before they withdrew some of it, oldest first.
@@ -110,26 +84,28 @@ pub struct Directory {
 impl Directory {
     /// The least loaded server that has room for the request: the nearer on a tie, and among equals each in turn.
     pub fn choose(&mut self, now: Instant, destination: &Destination<'_>) -> Option<Choice> {
-        let listings = self.deployments.get_mut(&*destination.filed_under)?;
+        let deployment = self.deployments.get_mut(&*destination.filed_under)?;
         let mut uncrowded = 0;
-        let candidates = listings.iter().enumerate().filter_map(|(index, listing)| {
+        let candidates = deployment.candidates(destination).filter_map(|(number, listing)| {
             let gate = listing.gates.get(&*destination.kind)?;
-            if now < gate.closed_until || count(&gate.claims) >= u64::from(gate.capacity) || !listing.takes(destination)
+            if now < gate.closed_until
+                || gate.in_hand.count() >= u64::from(gate.capacity)
+                || !listing.takes(destination)
             {
                 return None;
             }
             let crowded = now < gate.crowded_until;
             uncrowded += usize::from(!crowded);
-            let load = count(&listing.claims).max(listing.reported_load.into());
-            Some((crowded, (load << 32) / u64::from(gate.capacity), listing.hops, listing.last_turn, index))
+            let load = listing.in_hand.count().max(listing.reported_load.into());
+            Some((crowded, (load << 32) / u64::from(gate.capacity), listing.hops, listing.last_turn, number))
         });
         let (.., best) = candidates.min()?;
-        let listing = &mut listings[best];
+        let listing = deployment.listings.get_mut(&best)?;
         self.turn += 1;
         listing.last_turn = self.turn;
         let claim = Claim {
-            _of_type: listing.gates.get(&*destination.kind)?.claims.clone(),
-            _of_server: listing.claims.clone(),
+            _of_type: listing.gates.get(&*destination.kind)?.in_hand.clone(),
+            _of_server: listing.in_hand.clone(),
         };
         Some(Choice { id: listing.id.clone(), hub: listing.hub.clone(), is_last_resort: uncrowded <= 1, claim })
     }
@@ -159,7 +135,8 @@ impl Directory {
 
     /// Whether any server serves a destination, however busy.
     pub fn presence(&self, destination: &Destination<'_>) -> Presence {
-        if self.listings(destination).any(|listing| listing.takes(destination)) {
+        let deployment = self.deployments.get(&*destination.filed_under);
+        if deployment.is_some_and(|found| found.candidates(destination).any(|(_, one)| one.takes(destination))) {
             return Presence::Here;
         }
         let last = self.departures.iter().rev().find(|(_, id, server)| destination.is_served_by(id, server));
@@ -170,22 +147,29 @@ impl Directory {
     pub fn explain_absence(&self, destination: &Destination<'_>) -> Failure {
         let Destination { deployment, kind, customer, server, .. } = destination;
         let place = server.as_ref().map_or_else(|| format!("deployment {deployment}"), |s| format!("{deployment}/{s}"));
-        let servers: Vec<&Listing> =
-            self.listings(destination).filter(|listing| destination.may_be(&listing.id)).collect();
-        Code::NO_DESTINATION.because(if servers.is_empty() {
+        let listings = self.deployments.get(&*destination.filed_under).into_iter().flat_map(|it| it.listings.values());
+        let mut servers = listings.filter(|listing| destination.may_be(&listing.id)).peekable();
+        Code::NO_DESTINATION.because(if servers.peek().is_none() {
             format!("no mux of {place} is connected; imipctl topology lists those that are")
-        } else if !servers.iter().any(|listing| destination.is_among(&listing.server.customers)) {
+        } else if !servers.any(|listing| destination.is_among(&listing.server.customers)) {
             format!("{place} does not list the customer {:?}; see mi_mux --customer", customer.as_deref().unwrap_or(""))
         } else {
             format!("no mid of {place} serves {kind}; start one that does")
         })
     }
 
+    /// Another hub that lists a server of ours, and would have noticed by its heartbeats if that mux were gone.
+    pub fn other_hub_of(&self, id: &ServerId) -> Option<&Name> {
+        let mut listings = self.deployments.get(&*lower_case(id.deployment.as_str()))?.of_server(id);
+        let is_rival = |listing: &Listing| listing.hops > 0 && listing.server.not_caching != Some(NotCaching::SpecOnly);
+        listings.find(|(_, listing)| is_rival(listing)).map(|(_, listing)| &listing.hub)
+    }
+
     /// The requests in the hands of each of our own servers that has any.
     pub fn own_loads(&self) -> Vec<Pair<ServerId, u32>> {
-        let busy =
-            self.deployments.values().flatten().filter(|listing| listing.hops == 0 && count(&listing.claims) > 0);
-        let mut loads: Vec<_> = busy.map(|listing| Pair(listing.id.clone(), count(&listing.claims) as u32)).collect();
+        let listings = self.deployments.values().flat_map(|deployment| deployment.listings.values());
+        let busy = listings.filter(|listing| listing.hops == 0 && listing.in_hand.count() > 0);
+        let mut loads: Vec<_> = busy.map(|listing| Pair(listing.id.clone(), listing.in_hand.count() as u32)).collect();
         loads.sort_by(|a, b| a.0.cmp(&b.0));
         loads
     }
@@ -215,28 +199,21 @@ impl Directory {
     pub(crate) fn list(&mut self, now: Instant, hub: &Name, hops: u32, id: &ServerId, server: Arc<Server>) {
         self.hubs.get_mut(hub).map(|(_, listed)| listed.insert(id.clone()));
         self.grown = true;
-        let listings = self.deployments.entry(lower_case(id.deployment.as_str()).into_owned()).or_default();
-        let index = listings.iter().position(|listing| listing.id == *id && listing.hub == *hub).unwrap_or_else(|| {
-            listings.push(Listing::new(id.clone(), hub.clone(), server.clone()));
-            listings.len() - 1
-        });
-        let withdrawn = listings[index].update(hops, server);
-        mark_superseded(listings, id);
-        withdrawn.into_iter().for_each(|old| self.depart(now, id, old));
+        let deployment = self.deployments.entry(lower_case(id.deployment.as_str()).into_owned()).or_default();
+        if let Some(withdrawn) = deployment.list(hub, hops, id, server) {
+            self.depart(now, id, withdrawn);
+        }
     }
 
     pub(crate) fn unlist(&mut self, now: Instant, hub: &Name, id: &ServerId) {
         self.hubs.get_mut(hub).map(|(_, listed)| listed.remove(id));
         let filed_under = lower_case(id.deployment.as_str());
-        let Some(listings) = self.deployments.get_mut(&*filed_under) else { return };
-        let Some(gone) = listings.extract_if(.., |listing| listing.id == *id && listing.hub == *hub).next() else {
-            return;
-        };
-        mark_superseded(listings, id);
-        if listings.is_empty() {
+        let Some(deployment) = self.deployments.get_mut(&*filed_under) else { return };
+        let Some(gone) = deployment.unlist(hub, id) else { return };
+        if deployment.listings.is_empty() {
             self.deployments.remove(&*filed_under);
         }
-        self.depart(now, id, gone.server);
+        self.depart(now, id, gone);
         self.grown = true;
     }
 
@@ -253,45 +230,7 @@ impl Directory {
         self.departures.push_back((now, id.clone(), server));
     }
 
-    fn listings(&self, destination: &Destination<'_>) -> impl Iterator<Item = &Listing> {
-        self.deployments.get(&*destination.filed_under).into_iter().flatten()
-    }
-
     fn listing(&mut self, hub: &Name, id: &ServerId) -> Option<&mut Listing> {
-        let listings = self.deployments.get_mut(&*lower_case(id.deployment.as_str()))?;
-        listings.iter_mut().find(|listing| listing.id == *id && listing.hub == *hub)
-    }
-}
-
-impl Listing {
-    fn new(id: ServerId, hub: Name, server: Arc<Server>) -> Self {
-        let (gates, claims) = (BTreeMap::new(), Arc::default());
-        Self { id, hub, hops: 0, server, gates, claims, reported_load: 0, superseded: false, last_turn: 0 }
-    }
-
-    /// Takes in a new description and opens every gate. Returns the old one if it offered something that this does not.
-    fn update(&mut self, hops: u32, server: Arc<Server>) -> Option<Arc<Server>> {
-        let types_before = self.gates.len();
-        self.gates.retain(|kind, _| server.serves.contains_key(kind));
-        let has_shrunk = self.gates.len() < types_before || !Arc::ptr_eq(&self.server.customers, &server.customers);
-        for (kind, capacity) in &server.serves {
-            let gate = self.gates.entry(kind.clone()).or_default();
-            (gate.capacity, gate.closed_until) = (*capacity, Instant::ZERO);
-        }
-        (self.hops, self.reported_load) = (hops, 0);
-        Some(std::mem::replace(&mut self.server, server)).filter(|_| has_shrunk)
-    }
-
-    fn takes(&self, destination: &Destination<'_>) -> bool {
-        let is_eligible = if destination.only_here { self.hops == 0 } else { !self.superseded };
-        is_eligible && destination.is_served_by(&self.id, &self.server)
-    }
-}
-
-/// A mux that has crashed and come back at another hub stays listed at the old one until that notices.
-fn mark_superseded(listings: &mut [Listing], id: &ServerId) {
-    let latest = listings.iter().filter(|listing| listing.id == *id).map(|listing| listing.server.since).max();
-    for listing in listings.iter_mut().filter(|listing| listing.id == *id) {
-        listing.superseded = Some(listing.server.since) < latest;
+        self.deployments.get_mut(&*lower_case(id.deployment.as_str()))?.get_mut(hub, id)
     }
 }

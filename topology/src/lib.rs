@@ -5,6 +5,7 @@
 //! server is chosen. What cannot be sent yet stands in [`Queues`].
 
 mod clock;
+mod deployment;
 mod destination;
 mod directory;
 mod gossip;
