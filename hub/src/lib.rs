@@ -266,6 +266,7 @@ impl Hub {
             self.gossip.directory.tidy(now.mono);
             self.publish_held_hellos(now.mono);
             self.review_muxes(now.mono);
+            self.warn_of_duplicates(now.mono);
             self.announce_soon(now.mono);
         }
         if self.next_review <= now.mono {

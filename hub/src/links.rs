@@ -37,6 +37,8 @@ pub(crate) struct MuxLink {
     pub(crate) requests: u64,
     /// Its further hellos since the last heartbeat. Only the first is passed on at once.
     pub(crate) hellos: u64,
+    /// While another hub lists its name too: when to say so next.
+    pub(crate) duplicate_due: Option<Instant>,
 }
 
 /// Whether requests are routed to a mux.

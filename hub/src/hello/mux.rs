@@ -1,6 +1,7 @@
 //! A mux's hello, and what happens when its name is taken.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +19,8 @@ const MAX_MUXES: usize = 1 << 15;
 const SPEC_ONLY_CAPACITY: u32 = 256;
 /// How long a connected mux has to show that it is alive when another process claims its name.
 const RIVAL_WAIT: Duration = Duration::from_millis(300);
+/// How often a mux is told that its name is also in use at another hub. A warning lasts longer than this.
+const REMIND_EVERY: Duration = Duration::from_secs(10);
 
 impl Hub {
     pub(super) fn take_mux_hello(
@@ -84,8 +87,17 @@ impl Hub {
             not_caching: boot.is_none().then_some(NotCaching::SpecOnly),
         };
         let (line, from) = (Line { heard: now.mono, ..line }, id.to_string().into());
-        let mux =
-            MuxLink { line, id: id.clone(), from, boot, server, service: Service::NotYet, requests: 0, hellos: 0 };
+        let mux = MuxLink {
+            line,
+            id: id.clone(),
+            from,
+            boot,
+            server,
+            service: Service::NotYet,
+            requests: 0,
+            hellos: 0,
+            duplicate_due: None,
+        };
         self.links.muxes.insert(link, mux);
         let welcome = if boot.is_some() { self.welcome() } else { Welcome::default() };
         self.out.send(link, welcome.to_message().answering(my_ref));
@@ -122,16 +134,37 @@ impl Hub {
             _ => None,
         });
         for (link, id, my_ref) in rivals.collect::<Vec<_>>() {
-            let cause = format!(
-                "{}: {id} is already connected from {address}; give each mux an identity of its own",
-                Warning::DUPLICATE_SERVER
-            );
+            let cause = duplicate(&id, format_args!("already connected from {address}"));
             self.warnings.raise(now, Identity::Mux(id), &format!("refused: {cause}"));
             self.out.refuse(link, my_ref, &Code::FORBIDDEN.because(cause));
             self.close(now, link, "duplicate name");
         }
         Ok(())
     }
+
+    /// Warns, here and at the mux, of each name that another hub lists too. Neither hub can tell which is the right
+    /// one, so both stay, and requests go to the one that joined later.
+    pub(crate) fn warn_of_duplicates(&mut self, now: Instant) {
+        for (link, mux) in self.links.muxes.iter_mut().filter(|(_, mux)| mux.service == Service::Serving) {
+            let Some(hub) = self.gossip.directory.other_hub_of(&mux.id) else {
+                mux.duplicate_due = None;
+                continue;
+            };
+            // A mux that has moved or crashed stays listed at its old hub until that finds it silent.
+            if *mux.duplicate_due.get_or_insert(now + self.terms.silence() * 2) <= now {
+                mux.duplicate_due = Some(now + REMIND_EVERY);
+                let cause = duplicate(&mux.id, format_args!("also connected to {hub}"));
+                self.warnings.raise(now, &mux.line.identity, &cause);
+                if mux.boot.is_some() {
+                    self.out.refuse(*link, None, &Code::FORBIDDEN.because(cause));
+                }
+            }
+        }
+    }
+}
+
+fn duplicate(id: &ServerId, connected: fmt::Arguments) -> String {
+    format!("{}: {id} is {connected}; give each mux an identity of its own", Warning::DUPLICATE_SERVER)
 }
 
 fn read_mux_hello(now: Now, id: &ServerId, message: &Message) -> Result<HelloMux, Failure> {

@@ -164,6 +164,28 @@ fn a_second_mux_with_a_name_that_is_taken_is_refused_until_the_first_dies() {
 }
 
 #[test]
+fn two_muxes_with_one_name_at_two_hubs_are_named_by_all_four() {
+    story(|s, [a, b]| {
+        let twin = s.add_mux("vic/adm1", &[b.hub]).unwrap();
+        s.pass(60.0);
+        assert!([s.vic, a.hub, twin, b.hub].iter().all(|node| s.warns_of(*node, "duplicate server name")));
+        s.crash(twin);
+        s.pass(40.0);
+        assert!(![s.vic, a.hub, b.hub].iter().any(|node| s.warns_of(*node, "duplicate server name")));
+    });
+}
+
+#[test]
+fn a_mux_that_is_cut_off_and_moves_is_not_taken_for_two() {
+    story(|s, [a, b, _]| {
+        s.cut(&[b.mux], &[b.hub]);
+        s.pass(10.0);
+        assert_ne!(s.hub_of(b.mux).as_deref(), Some(s.name(b.hub)));
+        assert!(![b.mux, a.hub, b.hub].iter().any(|node| s.warns_of(*node, "duplicate server name")));
+    });
+}
+
+#[test]
 fn a_mux_that_restarts_takes_its_name_back_at_once() {
     story(|s, [a]| {
         let vic = s.vic;
