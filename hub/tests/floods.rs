@@ -1,4 +1,4 @@
-//! What a mux that knows only the original specification can make a hub pass on to the rest of the cluster.
+//! What muxes that know only the original specification can make a hub hold, or pass on to the rest of the cluster.
 #![cfg(test)]
 
 use std::time::Duration;
@@ -29,6 +29,14 @@ fn tell(hub: &mut Hub, link: LinkId, message: Message) -> Vec<Kind> {
     sent
 }
 
+/// Gives the kinds of the answers to a new mux's hello.
+fn join(hub: &mut Hub, link: LinkId, name: &str, hello: Message) -> Vec<Kind> {
+    let (identity, address) = (Identity::Mux(name.parse().unwrap()), ([127, 0, 0, 1], 1).into());
+    let peer = Peer::Remote { identity, address, transport: Transport::Tls };
+    hub.handle(at(1), Event::Opened { link, peer, dial: None });
+    tell(hub, link, hello)
+}
+
 /// A hub with a spec-only mux, and one of ours that holds a lease and acknowledges nothing.
 fn hub() -> Hub {
     let config = Config::new("h1".parse().unwrap(), "127.0.0.1:1".parse().unwrap());
@@ -36,10 +44,7 @@ fn hub() -> Hub {
     let hello = Message::new(Kind::HelloMux);
     let ours = hello.clone().with("version", 1).with("boot", 1);
     for (link, name, hello) in [(SPEC_ONLY, "old/one", hello), (OURS, "vic/adm1", ours)] {
-        let (identity, address) = (Identity::Mux(name.parse().unwrap()), ([127, 0, 0, 1], 1).into());
-        let peer = Peer::Remote { identity, address, transport: Transport::Tls };
-        hub.handle(at(1), Event::Opened { link, peer, dial: None });
-        assert!(tell(&mut hub, link, hello).contains(&Kind::Welcome));
+        assert!(join(&mut hub, link, name, hello).contains(&Kind::Welcome));
     }
     let ask = Message::new(Kind::LeaseAsk).with("asked", 1).with("time", 1);
     assert!(tell(&mut hub, OURS, ask).contains(&Kind::LeaseGrant));
@@ -71,4 +76,27 @@ fn of_many_hellos_the_first_counts_at_once_and_the_last_at_the_next_heartbeat() 
     assert_eq!(hub.topology().servers[0].customers, ["first"]);
     hub.handle(at(2), Event::Timer);
     assert_eq!(hub.topology().servers[0].customers, ["last"]);
+}
+
+#[test]
+fn it_is_not_read_while_it_has_many_requests_open_or_a_few_large_ones() {
+    for (body_bytes, most) in [(1, 4096), (16 << 20, 4)] {
+        let mut hub = hub();
+        let request = Message::new(Kind::Request).with("type", "order").with("identifier", "nowhere");
+        let request = request.with_body(vec![0; body_bytes]).asking(1);
+        let mut ask = || hub.accepts_input(SPEC_ONLY) && tell(&mut hub, SPEC_ONLY, request.clone()).is_empty();
+        assert_eq!((0..=most).take_while(|_| ask()).count(), most);
+    }
+}
+
+#[test]
+fn the_mux_after_the_most_is_turned_away_until_one_leaves() {
+    let (mut hub, hello) = (hub(), Message::new(Kind::HelloMux));
+    for number in 3..=32_768 {
+        assert_eq!(join(&mut hub, LinkId(number), &format!("vic/web{number}"), hello.clone())[0], Kind::Welcome);
+    }
+    let late = LinkId(40_000);
+    assert_eq!(join(&mut hub, late, "vic/late", hello.clone()), [Kind::Error]);
+    hub.handle(at(1), Event::Closed(SPEC_ONLY, String::new()));
+    assert_eq!(tell(&mut hub, late, hello)[0], Kind::Welcome);
 }

@@ -335,4 +335,8 @@ impl Machine for Mux {
     fn accepts_input(&self, link: LinkId) -> bool {
         !self.is_asking_too_much(link) || self.uplinks.links.contains_key(&link)
     }
+
+    fn accepts_large_input(&self, link: LinkId) -> bool {
+        self.accepts_input(link) && self.has_memory_for(link)
+    }
 }

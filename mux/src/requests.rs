@@ -150,6 +150,11 @@ impl Mux {
         self.serving.remove(id);
     }
 
+    /// Whether a mid may bring in a large message. One with requests in hand may, since its answers free memory.
+    pub(crate) fn has_memory_for(&self, link: LinkId) -> bool {
+        self.desk.intake.total().bytes < TOTAL_LIMIT.bytes || self.mids.is_working(link)
+    }
+
     /// Whether a mid must wait before it is read again.
     pub(crate) fn is_asking_too_much(&self, link: LinkId) -> bool {
         let usage = self.desk.intake.of(link);

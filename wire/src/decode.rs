@@ -79,6 +79,16 @@ impl Decoder {
         matches!(&self.state, State::Header { seen, .. } if seen.trim_ascii().is_empty())
     }
 
+    /// The length of the body that has begun to arrive.
+    pub fn awaited_body_bytes(&self) -> Option<usize> {
+        if let State::Body { length, .. } = self.state { Some(length) } else { None }
+    }
+
+    /// Frees what has arrived of the present message, and discards everything from here on.
+    pub fn give_up(&mut self) {
+        self.state = State::Lost;
+    }
+
     /// Takes bytes from the front of `input` until a message or a fault is complete. `None` means that all of `input`
     /// was taken and more is needed.
     pub fn decode(&mut self, input: &mut &[u8]) -> Option<Result<Message, Fault>> {

@@ -120,6 +120,11 @@ pub trait Machine {
     /// False while a link has so much outstanding that it must be slowed down. The driver then holds back that link's
     /// messages and stops reading it, and asks again after later events. A control lane is never held back.
     fn accepts_input(&self, link: LinkId) -> bool;
+
+    /// The same for a mid's large message. The driver asks before it reads the body, which is what takes the memory.
+    fn accepts_large_input(&self, link: LinkId) -> bool {
+        self.accepts_input(link)
+    }
 }
 
 /// The actions that a machine has decided on and the driver has not yet taken.

@@ -11,7 +11,8 @@ const BEGIN: Obstacle = Obstacle::StallAt(Kind::CleanBegin);
 #[test]
 fn a_paused_mux_wakes_without_its_stale_copy() {
     story(|s, [a, b]| {
-        s.warm(&[b]);
+        // Often enough for the page to be served by the short cut.
+        (0..6).for_each(|_| s.warm(&[b]));
         s.pause(b.mux);
         s.clean(a);
         let read = s.ask(b.mid, Question::read(PAGE));

@@ -42,6 +42,25 @@ fn a_hub_that_is_cut_off_before_it_hears_of_an_admission_counts_the_newcomer_any
 }
 
 #[test]
+fn what_a_hub_acknowledged_while_joining_vouches_for_nobody_once_it_is_admitted() {
+    story(|s, [a, b]| {
+        s.warm(&[b]);
+        s.part(a.hub, b.hub);
+        s.pass(3.0);
+        // The newcomer is admitted in the middle of the round, when the second hub can save at last.
+        s.set_disk_failing(b.hub, true);
+        s.add_hub(&[a.hub]).unwrap();
+        assert!(s.run_until(secs(1.0), |world| world.status(b.hub).unwrap().hubs_known == 3));
+        s.isolate(b.mux);
+        s.pass(0.1);
+        let clean = s.begin_clean(a);
+        s.set_disk_failing(b.hub, false);
+        s.confirm(clean);
+        s.read(b);
+    });
+}
+
+#[test]
 fn new_hubs_that_reach_only_each_other_do_not_form_a_cluster() {
     story(|s, [a]| {
         s.warm(&[a]);

@@ -34,6 +34,8 @@ pub struct DriverConfig {
     pub daemon_limits: Limits,
     /// How much may wait to be written.
     pub queue_limits: QueueLimits,
+    /// How much the large bodies that mids have begun to send may come to. Further ones wait their turn.
+    pub arriving_bytes: usize,
     /// How long a peer may leave our output unread, or a message of its own unfinished.
     pub stall_timeout: Duration,
     /// Whether the machine gets `CpuLoad` each second.
@@ -54,6 +56,7 @@ impl DriverConfig {
             mid_limits: Limits::MID,
             daemon_limits: Limits::DAEMON,
             queue_limits: QueueLimits::default(),
+            arriving_bytes: 128 << 20,
             stall_timeout: Duration::from_secs(60),
             report_cpu_load: false,
         }

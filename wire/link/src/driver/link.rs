@@ -12,6 +12,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::Shared;
 use super::reader::Reader;
+use super::room::Standing;
 use super::switchboard::{HOW_TO_FINISH, Orders};
 use super::writer::Writer;
 use crate::pipe::{Established, Pipe, Written};
@@ -20,6 +21,8 @@ use crate::pipe::{Established, Pipe, Written};
 const LINGER: Duration = Duration::from_secs(2);
 /// How long a link that the machine has closed goes on writing to a peer that does read.
 const MAX_CLOSING: Duration = Duration::from_secs(10);
+/// How long a mid may leave a large body unfinished while others wait for its room.
+const PRESSED_STALL: Duration = Duration::from_secs(2);
 
 /// Introduces a link to the machine, and starts its task.
 pub(super) fn start<M: Machine + Send + 'static>(shared: &Arc<Shared<M>>, link: Established, dial: Option<DialId>) {
@@ -79,8 +82,13 @@ impl<M: Machine> Link<M> {
             more |= lane.reader.read(cx, &mut *lane.pipe, |inputs| self.shared.lock().deliver(self.id, index, inputs));
         }
         let Some(orders) = self.write(cx, &mut more) else { return Poll::Ready(Break(String::new())) };
+        let first = &mut self.lanes[0].reader;
+        if orders.closing || first.ending().is_some() {
+            more |= first.drop_claim();
+        }
+        more |= first.set_paused(orders.room == Standing::Waiting);
         let ending = if orders.closing { self.close(cx, more).then(String::new) } else { self.peer_ending(cx) };
-        match ending.or_else(|| self.timed_out(cx)) {
+        match ending.or_else(|| self.timed_out(cx, orders.room)) {
             Some(reason) => Poll::Ready(Break(reason)),
             None if more || orders.resume => Poll::Ready(Continue(())),
             None => Poll::Pending,
@@ -108,8 +116,9 @@ impl<M: Machine> Link<M> {
 
     fn collect(&mut self, cx: &Context) -> Option<Orders> {
         let holds_input = self.lanes.iter().any(|lane| lane.reader.holds_input());
+        let claim = self.lanes[0].reader.claim().filter(|_| self.is_local);
         let writers = self.lanes.iter_mut().map(|lane| &mut lane.writer);
-        self.shared.lock().collect(self.id, writers, holds_input, cx.waker())
+        self.shared.lock().collect(self.id, writers, holds_input, claim, cx.waker())
     }
 
     /// Takes a link that the machine has closed a step further. True once it can be dropped.
@@ -155,12 +164,16 @@ impl<M: Machine> Link<M> {
     }
 
     /// Why the link has run out of time, if it has. Otherwise the alarm is set for when it would.
-    fn timed_out(&mut self, cx: &mut Context) -> Option<String> {
+    fn timed_out(&mut self, cx: &mut Context, room: Standing) -> Option<String> {
         let patience = self.shared.rules.stall_timeout;
+        let to_finish = if room == Standing::Pressed { patience.min(PRESSED_STALL) } else { patience };
         let unread = self.lanes.iter().filter_map(|lane| lane.writer.stalled_since()).min();
         let unfinished = self.lanes.iter().filter_map(|lane| lane.reader.stalled_since()).min();
+        let finish_by = unfinished.and_then(|since| since.checked_add(to_finish));
         let deadline = match self.phase {
-            Phase::Open | Phase::InputEnded => unread.into_iter().chain(unfinished).min()?.checked_add(patience)?,
+            Phase::Open | Phase::InputEnded => {
+                unread.and_then(|since| since.checked_add(patience)).into_iter().chain(finish_by).min()?
+            }
             Phase::Ending(since) | Phase::Written(since) => since + LINGER,
             Phase::Closing(since) => {
                 unread.map_or(since + MAX_CLOSING, |unread| (since + MAX_CLOSING).min(unread.max(since) + LINGER))
@@ -177,11 +190,9 @@ impl<M: Machine> Link<M> {
             }
             return Some(match self.phase {
                 Phase::Ending(_) => self.first_trouble().unwrap_or_default().to_owned(),
-                _ if unfinished.is_none_or(|unfinished| unread.is_some_and(|unread| unread < unfinished)) => {
-                    format!("the peer has read nothing for {patience:?}")
-                }
+                _ if finish_by != Some(deadline) => format!("the peer has read nothing for {patience:?}"),
                 Phase::Open | Phase::InputEnded => {
-                    let reason = format!("a message was left unfinished for {patience:?}; {HOW_TO_FINISH}");
+                    let reason = format!("a message was left unfinished for {to_finish:?}; {HOW_TO_FINISH}");
                     self.shared.lock().give_up_on(self.id, reason);
                     return None;
                 }

@@ -8,6 +8,7 @@ mod backlog;
 mod config;
 mod link;
 mod reader;
+mod room;
 mod switchboard;
 mod trace;
 mod writer;
@@ -25,6 +26,7 @@ use crate::network::Dialler;
 use crate::{Credentials, SetupError, StateFolder, clock, descriptors};
 use config::InputRules;
 pub use config::{DriverConfig, QueueLimits};
+use room::Room;
 use switchboard::{Chore, Switchboard};
 
 /// Tokio's timers stand still while the computer is suspended and the machine's clock does not, so no sleep is longer.
@@ -66,7 +68,8 @@ impl<M: Machine + Send + 'static> Driver<M> {
 
         let DriverConfig { mid_limits, daemon_limits, stall_timeout, .. } = config;
         let (rearm, (assigned, chores)) = (Arc::new(Notify::new()), mpsc::unbounded_channel());
-        let switchboard = Switchboard::new(machine, config.credentials, config.queue_limits, rearm.clone(), assigned);
+        let (limits, room) = (config.queue_limits, Room::new(config.arriving_bytes));
+        let switchboard = Switchboard::new(machine, config.credentials, limits, room, rearm.clone(), assigned);
         let rules = InputRules { mid_limits, daemon_limits, stall_timeout };
         let shared = Arc::new(Shared { switchboard: Mutex::new(switchboard), rules });
 

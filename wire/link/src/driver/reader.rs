@@ -8,6 +8,7 @@ use bytes::{Buf, Bytes};
 use imip_wire::{Decoder, Limits};
 use tokio::time::Instant;
 
+use super::room::{Claim, LARGE_BODY_BYTES};
 use super::switchboard::Input;
 use crate::pipe::{CLOSED_BY_PEER, Pipe};
 
@@ -33,11 +34,15 @@ pub(super) struct Reader {
     ending: Option<String>,
     /// When an unfinished message last made progress, and how much has come since.
     unfinished: Option<(Instant, usize)>,
+    /// Counts the batches that have been decoded.
+    batches: u64,
+    /// The pipe is left alone, since there is no room for the body that is arriving.
+    is_paused: bool,
 }
 
 impl Reader {
     pub(super) fn new(limits: Limits) -> Self {
-        Self { decoder: Decoder::new(limits), held: None, ending: None, unfinished: None }
+        Self { decoder: Decoder::new(limits), held: None, ending: None, unfinished: None, batches: 0, is_paused: false }
     }
 
     /// Reads all that is there, up to one buffer, and passes a batch to `deliver`, which leaves what must be held back.
@@ -59,7 +64,7 @@ impl Reader {
             }
             return was_taken;
         }
-        if self.ending.is_some() {
+        if self.ending.is_some() || self.is_paused {
             return false;
         }
         SCRATCH.with_borrow_mut(|(buffer, inputs)| {
@@ -108,6 +113,7 @@ impl Reader {
         let mut rest = bytes;
         if inputs.is_empty() {
             inputs.extend(std::iter::from_fn(|| self.decoder.decode(&mut rest)).take(BATCH_MESSAGES));
+            self.batches += u64::from(!inputs.is_empty());
         }
         if !inputs.is_empty() {
             deliver(inputs);
@@ -121,6 +127,26 @@ impl Reader {
             Some((since, earlier)) if earlier + bytes < PROGRESS_BYTES => Some((since, earlier + bytes)),
             _ => Some((Instant::now(), 0)),
         };
+    }
+
+    /// The room that the body which is arriving needs, if it is a large one and next in line.
+    pub(super) fn claim(&self) -> Option<Claim> {
+        let bytes = self.decoder.awaited_body_bytes().filter(|bytes| *bytes > LARGE_BODY_BYTES)?;
+        self.held.is_none().then_some(Claim { serial: self.batches, bytes })
+    }
+
+    /// Frees a large body that will never be delivered. Returns whether there was one.
+    pub(super) fn drop_claim(&mut self) -> bool {
+        self.claim().inspect(|_| self.decoder.give_up()).is_some()
+    }
+
+    /// Returns whether this ends a pause, whose length is not held against the peer.
+    pub(super) fn set_paused(&mut self, is_paused: bool) -> bool {
+        let resumes = std::mem::replace(&mut self.is_paused, is_paused) && !is_paused;
+        if resumes && self.held.is_none() {
+            self.note_progress(PROGRESS_BYTES);
+        }
+        resumes
     }
 
     pub(super) fn holds_input(&self) -> bool {
@@ -138,6 +164,6 @@ impl Reader {
 
     /// Since when the peer has owed us the rest of a message.
     pub(super) fn stalled_since(&self) -> Option<Instant> {
-        self.unfinished.filter(|_| self.ending.is_none()).map(|(since, _)| since)
+        self.unfinished.filter(|_| self.ending.is_none() && !self.is_paused).map(|(since, _)| since)
     }
 }

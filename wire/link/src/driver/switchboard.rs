@@ -11,6 +11,7 @@ use tokio::sync::{Notify, mpsc};
 
 use super::backlog::{Backlog, Class, Footprint};
 use super::config::QueueLimits;
+use super::room::{Claim, Room, Standing};
 use super::trace::{Direction, Tracers};
 use super::writer::Writer;
 use crate::{Certificate, Credentials, SetupError, clock};
@@ -44,6 +45,8 @@ pub(super) struct Orders {
     pub(super) closing: bool,
     /// Input that was held back would now be taken.
     pub(super) resume: bool,
+    /// What has come of the link's claim to room.
+    pub(super) room: Standing,
 }
 
 /// The switchboard's side of a link.
@@ -54,6 +57,7 @@ struct Line {
     backlogs: Box<[Backlog]>,
     /// Present while the link's task sleeps.
     waker: Option<Waker>,
+    claim: Option<Claim>,
     closing: bool,
 }
 
@@ -78,6 +82,7 @@ pub(super) struct Switchboard<M> {
     held: BTreeSet<LinkId>,
     limits: QueueLimits,
     queued: Footprint,
+    room: Room,
     tracers: Tracers,
     /// Events that arose while actions were carried out.
     consequences: VecDeque<Event>,
@@ -93,6 +98,7 @@ impl<M: Machine> Switchboard<M> {
         machine: M,
         credentials: Credentials,
         limits: QueueLimits,
+        room: Room,
         rearm: Arc<Notify>,
         chores: mpsc::UnboundedSender<Chore>,
     ) -> Self {
@@ -104,6 +110,7 @@ impl<M: Machine> Switchboard<M> {
             held: BTreeSet::new(),
             limits,
             queued: Footprint::default(),
+            room,
             tracers: Tracers::default(),
             consequences: VecDeque::new(),
             armed: Instant::NEVER,
@@ -179,7 +186,8 @@ impl<M: Machine> Switchboard<M> {
         self.last_link += 1;
         let link = LinkId(self.last_link);
         let backlogs = (0..pipes).map(|_| Backlog::default()).collect();
-        self.lines.insert(link, Line { peer: peer.clone(), certificate, backlogs, waker: None, closing: false });
+        let line = Line { peer: peer.clone(), certificate, backlogs, waker: None, claim: None, closing: false };
+        self.lines.insert(link, line);
         self.tell(Event::Opened { link, peer, dial });
         Some(link)
     }
@@ -220,6 +228,7 @@ impl<M: Machine> Switchboard<M> {
         link: LinkId,
         writers: impl Iterator<Item = &'a mut Writer>,
         holds_input: bool,
+        claim: Option<Claim>,
         waker: &Waker,
     ) -> Option<Orders> {
         let line = self.lines.get_mut(&link)?;
@@ -228,7 +237,28 @@ impl<M: Machine> Switchboard<M> {
         }
         line.waker.get_or_insert_with(|| waker.clone());
         let closing = line.closing;
-        Some(Orders { closing, resume: holds_input && (closing || self.admits(link)) })
+        if !closing && line.claim != claim {
+            let earlier = std::mem::replace(&mut line.claim, claim);
+            self.change_claim(link, earlier, claim);
+        }
+        let room = claim.map_or(Standing::Free, |_| self.room.standing(link));
+        Some(Orders { closing, resume: holds_input && (closing || self.admits(link)), room })
+    }
+
+    fn change_claim(&mut self, link: LinkId, old: Option<Claim>, new: Option<Claim>) {
+        if old.is_some() {
+            self.room.leave(link);
+        }
+        if let Some(claim) = new {
+            self.room.ask(link, claim.bytes);
+        }
+        self.share_room();
+    }
+
+    fn share_room(&mut self) {
+        for link in self.room.admit(|link| self.machine.accepts_large_input(link)) {
+            self.lines.get_mut(&link).into_iter().for_each(Line::wake);
+        }
     }
 
     /// A mid has shut down its writing side, perhaps in the middle of a message.
@@ -305,6 +335,7 @@ impl<M: Machine> Switchboard<M> {
             }
             line => line.is_some(),
         });
+        self.share_room();
         let deadline = self.machine.deadline();
         if deadline < self.armed {
             self.armed = deadline;
@@ -391,6 +422,9 @@ impl<M: Machine> Switchboard<M> {
         if let Some(line) = self.lines.get_mut(&link) {
             line.closing = true;
             line.wake();
+            if line.claim.take().is_some() {
+                self.room.leave(link);
+            }
         }
     }
 
@@ -399,6 +433,9 @@ impl<M: Machine> Switchboard<M> {
         let Some(mut line) = self.lines.remove(&link) else { return };
         line.wake();
         self.tracers.remove(link);
+        if line.claim.is_some() {
+            self.room.leave(link);
+        }
         if !line.closing {
             self.consequences.push_back(Event::Closed(link, reason));
         }

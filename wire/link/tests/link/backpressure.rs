@@ -118,6 +118,35 @@ fn large_errors_are_shed_as_responses_are() {
 }
 
 #[test]
+fn large_bodies_take_turns_and_none_is_lost() {
+    let node = node(|config| config.arriving_bytes = MIB);
+    let mids = [(); 6].map(|()| node.mid().0);
+    std::thread::scope(|scope| {
+        for mut mid in mids {
+            scope.spawn(move || {
+                let requests = [echo(1, MIB / 2), echo(2, 2 * MIB), echo(3, 10)];
+                assert!(requests.iter().all(|request| mid.call(request.clone()).body == request.body));
+            });
+        }
+    });
+}
+
+#[test]
+fn a_mid_that_stalls_in_a_large_body_loses_its_room_to_one_that_waits() {
+    let node = node(|config| (config.arriving_bytes, config.stall_timeout) = (MIB, Duration::MAX));
+    let ((mut staller, link), (mut other, _)) = (node.mid(), node.mid());
+    staller.stream().write_all(format!("request . 1\nbody_length: {MIB}\n\n").as_bytes()).unwrap();
+    // More than the kernel buffers, so it has its room by now.
+    staller.stream().write_all(&vec![0; MIB - 1]).unwrap();
+    assert_eq!(other.call(echo(1, 10)).answers(), Some(1));
+    assert!(node.events.try_recv().is_err());
+
+    assert_eq!(other.call(echo(2, MIB)).body.len(), MIB);
+    assert!(matches!(node.event(), Event::Closed(closed, why) if closed == link && why.contains("unfinished")));
+    assert_eq!(staller.receive().unwrap().fields.get("code"), Some("5"));
+}
+
+#[test]
 fn a_stalled_peer_is_closed_and_an_idle_one_is_not() {
     let node = node(|config| config.stall_timeout = Duration::from_millis(200));
     let (mut idle, _) = node.mid();
