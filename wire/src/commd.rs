@@ -110,7 +110,8 @@ messages! {
     }
 
     /// Asks what became of the asynchronous messages. Answered [`LastAck`], or with the `error` of the oldest that
-    /// failed after it was buffered, which then has its `mid`.
+    /// failed after it was buffered, which then has its `mid`. Code 8 without a `mid` stands for more failures than
+    /// the mux could keep.
     LastAckMessage {
         /// The sender's name.
         name: Name,

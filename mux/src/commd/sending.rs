@@ -31,6 +31,7 @@ const ROOM_HOLDS: Duration = Duration::from_secs(1);
 
 const MAX_PER_SENDER: usize = 1 << 14;
 const MAX_SENDINGS: usize = 1 << 18;
+/// How many failures wait for one sender, each with its `mid`. It hears of any further ones as a whole.
 const MAX_FAILURES: usize = 1024;
 
 /// A receiver, as its sender named it. The host is kept that way too, since the aliases may change.
@@ -91,8 +92,9 @@ pub(super) struct Account {
     /// The receiver that last had plenty of room, and until when that is believed.
     room: Option<(Receiver, Instant)>,
     last_ack: Option<u64>,
-    /// Asynchronous messages that failed after their calls were answered, oldest first.
-    failures: VecDeque<(u64, Failure)>,
+    /// Asynchronous messages that failed after their calls were answered, oldest first. An entry without a `mid`
+    /// stands for all that found no room here.
+    failures: VecDeque<(Option<u64>, Failure)>,
     /// The `last_ack_message` that waits.
     flushing: Option<Asker>,
     /// The `leave` that waits.
@@ -110,8 +112,25 @@ impl Account {
             && self.buffered_bytes <= MAX_UNCONFIRMED_BYTES
     }
 
+    /// Keeps a failure for the sender to hear. It is handed back if the sender will only hear that there were more.
+    fn push_failure(&mut self, mid: u64, failure: Failure) -> Option<Failure> {
+        if self.failures.len() < MAX_FAILURES {
+            self.failures.push_back((Some(mid), failure));
+            return None;
+        }
+        if !matches!(self.failures.back(), Some((None, _))) {
+            let cause =
+                format!("further messages failed while {MAX_FAILURES} failures were unheard; see the mux's log");
+            self.failures.push_back((None, Code::LOST.because(cause)));
+        }
+        Some(failure)
+    }
+
     fn pop_failure(&mut self) -> Option<Message> {
-        self.failures.pop_front().map(|(mid, failure)| failure.to_message().with("mid", mid))
+        Some(match self.failures.pop_front()? {
+            (Some(mid), failure) => failure.to_message().with("mid", mid),
+            (None, failure) => failure.to_message(),
+        })
     }
 }
 
@@ -262,8 +281,7 @@ impl Commd {
                 } else {
                     account.room = None;
                 }
-                let has_room = account.failures.len() < MAX_FAILURES;
-                account.failures.extend(untold.take_if(|_| has_room).map(|failure| (mid, failure)));
+                untold = untold.and_then(|failure| account.push_failure(mid, failure));
             }
         }
         if let Some(failure) = untold {

@@ -172,6 +172,20 @@ fn commprocs_carry_on_after_their_mux_restarts_and_hear_what_was_lost() {
     assert_eq!((receiver.wait(), &*receiver.log()), (Some(0), "snc/web1:qstat:1 again\n"));
 }
 
+#[test]
+fn failures_beyond_those_that_the_mux_keeps_are_reported_without_a_number() {
+    let cluster = Cluster::new();
+    let mux = lone_mux(&cluster, "");
+    let (qsub, deaf) = (enroll(&mux, "qsub"), enroll(&mux, "deaf"));
+    let mids: Vec<_> = (0..1030).map(|_| Some(qsub.post(deaf.address(), "").unwrap())).collect();
+    deaf.leave().unwrap();
+    let failed = std::iter::from_fn(|| match qsub.acks(PATIENCE).unwrap() {
+        Acks::Failed { mid, .. } => Some(mid),
+        Acks::Progress { .. } => None,
+    });
+    assert_eq!(failed.collect::<Vec<_>>(), [&mids[..1024], &[None]].concat());
+}
+
 #[tokio::test]
 async fn a_cancelled_receive_loses_nothing_and_a_dropped_commproc_leaves() {
     let cluster = Cluster::new();

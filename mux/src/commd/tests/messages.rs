@@ -152,6 +152,22 @@ fn a_message_that_fails_after_it_was_buffered_is_reported_once() {
 }
 
 #[test]
+fn a_sender_hears_that_more_messages_failed_than_the_mux_could_keep() {
+    near_and_far(&Config::default(), |world, qstat, qmaster| {
+        (1..=1100).for_each(|mid| drop(world.call(qstat, qstat.posts(QMASTER, mid))));
+        world.run_for(SECOND);
+        world.disconnect(qmaster);
+        world.run_for(SECOND);
+        let mut next_failure = || {
+            let answer = world.call(qstat, qstat.says(Kind::LastAckMessage));
+            code(&answer).map(|code| (code, answer.fields.get("mid").map(|mid| mid.parse().unwrap())))
+        };
+        (1..=1024).for_each(|mid| assert_eq!(next_failure(), Some((UNKNOWN_RECEIVER, Some(mid)))));
+        assert_eq!([next_failure(), next_failure()], [Some((Code::LOST, None)), None]);
+    });
+}
+
+#[test]
 fn messages_wait_for_a_hub_and_outlive_their_sender() {
     let mut world = World::calm();
     let (qmaster, qstat) = (world.enroll(ADM, "qmaster", 1), world.enroll(WEB, "qstat", 7));

@@ -69,7 +69,7 @@ int receive_message(char *fromcommproc, unsigned short *fromid, char *fromhost, 
                     int synchron);
 
 /* Stores the number of the asynchronous message that was taken last, or 0. If one has failed since it was buffered, it
- * returns that failure instead, once, and stores that message's number (0 if the mux has restarted). */
+ * returns that failure instead, once, and stores that message's number (0 if it is not known). */
 int last_ack_message(unsigned long *mid);
 
 /* CL_OK if a matching commproc is enrolled, CL_UNKNOWN_RECEIVER if none is. It needs no enroll(). */

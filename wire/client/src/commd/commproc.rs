@@ -159,8 +159,11 @@ impl Commproc {
             return Ok(Acks::Failed { mid: None, failure });
         }
         let answer = self.wait_in(deadline, ask).await?;
-        if let Some(mid) = answer.fields.get("mid").filter(|_| answer.kind == Kind::Error) {
-            return Ok(Acks::Failed { mid: mid.parse().ok(), failure: Failure::from_message(&answer) });
+        if answer.kind == Kind::Error {
+            let (mid, failure) = (answer.fields.get("mid"), Failure::from_message(&answer));
+            if mid.is_some() || failure.code == Code::LOST {
+                return Ok(Acks::Failed { mid: mid.and_then(|mid| mid.parse().ok()), failure });
+            }
         }
         let LastAck { mid, outstanding } = LastAck::from_message(&expect(Kind::LastAck, answer)?)?;
         let mut ledger = self.ledger();

@@ -101,7 +101,8 @@ pub enum Acks {
     },
     /// A message failed after [`Commproc::post`] had returned. Each failure is reported once, the oldest first.
     Failed {
-        /// Its number. `None` if the enrollment was lost, and with it the news of all that were outstanding.
+        /// Its number. `None` if there is no telling which have failed: the enrollment was lost, or more failed than the
+        /// mux could keep.
         mid: Option<u64>,
         /// Why.
         failure: Failure,

@@ -73,7 +73,7 @@ class Acks(NamedTuple):
 
 
 class Undelivered(Failure):
-    """A message failed after `post` had returned. Without a `mid`, the news of all that were outstanding is lost."""
+    """A message failed after `post` had returned. Without a `mid`, there is no telling which have failed."""
 
     def __init__(self, code: int, message: str, mid: int | None = None) -> None:
         super().__init__(code, message)
@@ -89,9 +89,10 @@ def _is_error(answer: Message, code: int) -> bool:
 
 
 def _raise_if_undelivered(answer: Message) -> None:
-    if answer.kind == "error" and "mid" in answer.fields:
-        failure = answer.failure()
-        raise Undelivered(failure.code, failure.message, int(answer.fields["mid"]))
+    if answer.kind == "error":
+        failure, mid = answer.failure(), answer.fields.get("mid")
+        if mid is not None or failure.code == Code.LOST:
+            raise Undelivered(failure.code, failure.message, None if mid is None else int(mid))
 
 
 async def _enroll(client: AsyncClient, name: str, id: int, timeout: float) -> Address:
