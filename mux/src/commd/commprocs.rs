@@ -73,6 +73,13 @@ impl Commprocs {
         range.filter(|(label, _)| mask.matches(label)).filter_map(|(_, serial)| Some((*serial, self.all.get(serial)?)))
     }
 
+    /// Frees a label, unless a successor has it already.
+    fn release(&mut self, label: &Label, serial: Serial) {
+        if self.by_label.get(label) == Some(&serial) {
+            self.by_label.remove(label);
+        }
+    }
+
     /// There are fewer commprocs than ids, so one is always free.
     fn free_label(&mut self, name: Name) -> Label {
         let mut label = Label { name, id: self.last_id };
@@ -113,21 +120,24 @@ impl Commd {
         Ok(())
     }
 
-    /// The commproc is gone once its latest asynchronous messages have had their chance to fail.
+    /// The label and the mailbox go at once. Only the answer waits, until the latest asynchronous messages have had
+    /// their chance to fail.
     pub(super) fn leave(&mut self, now: Instant, asker: Asker, Leave { name, id }: Leave) -> Result<(), Failure> {
         let (serial, commproc) = self.commprocs.caller(now, asker.link, name, id)?;
-        if commproc.account.leaving.is_some() {
-            return Err(not_enrolled(&commproc.label));
-        }
         commproc.account.leaving = Some(asker);
         self.review_account(serial);
+        if let Some(commproc) = self.commprocs.all.get_mut(&serial) {
+            let (label, mailbox) = (commproc.label.clone(), std::mem::take(&mut commproc.mailbox));
+            self.commprocs.release(&label, serial);
+            self.close_mailbox(serial, &label, mailbox);
+        }
         Ok(())
     }
 
     /// Tells the senders of what it had not taken. What it has sent goes on without it.
     pub(super) fn remove_commproc(&mut self, serial: Serial) {
         let Some(Commproc { label, link, mailbox, account, .. }) = self.commprocs.all.remove(&serial) else { return };
-        self.commprocs.by_label.remove(&label);
+        self.commprocs.release(&label, serial);
         self.commprocs.by_link.remove(&(link, serial));
         self.close_mailbox(serial, &label, mailbox);
         self.close_account(serial, &label, account);

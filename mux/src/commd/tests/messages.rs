@@ -183,6 +183,21 @@ fn messages_wait_for_a_hub_and_outlive_their_sender() {
 }
 
 #[test]
+fn a_commproc_whose_leave_awaits_word_gets_no_messages_and_can_enroll_again() {
+    let mut world = World::calm();
+    let (_, qstat) = (world.enroll(ADM, "qmaster", 1), world.enroll(WEB, "qstat", 7));
+    let qsub = world.enroll(WEB, "qsub", 1);
+    (1..=2).for_each(|mid| drop(world.call(qstat, qstat.posts(QMASTER, mid))));
+    let leave = world.begin(qstat, qstat.says(Kind::Leave));
+    assert_eq!(code(&world.call(qsub, qsub.posts(":qstat:", 1))), Some(UNKNOWN_RECEIVER));
+    assert_eq!(world.call(qstat, qstat.says(Kind::Enroll)).kind, Kind::Enrolled);
+    assert_eq!(world.answer(leave), None);
+    assert_eq!(world.finish(leave).kind, Kind::Done);
+    world.call(qsub, qsub.posts(":qstat:", 2));
+    assert_eq!(world.take(qstat, "").unwrap(), "snc/web1:qsub:1 2");
+}
+
+#[test]
 fn a_host_that_stays_out_of_reach_fails_what_was_buffered_for_it() {
     let mut world = World::calm();
     let qstat = world.enroll(WEB, "qstat", 7);
