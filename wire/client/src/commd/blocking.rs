@@ -41,12 +41,13 @@ impl BlockingCommproc {
         self.client.block_on(self.commproc.post(to, body))
     }
 
-    /// See [`Commproc::receive`]. When this returns, the mux knows that the message was taken.
+    /// See [`Commproc::receive`]. It waits up to 5 s for the mux to hear that the message was taken.
     pub fn receive(&self, from: &Address, wait: Duration) -> Result<Option<Letter>, Error> {
         self.client.block_on(async {
-            let Some((letter, taking)) = self.commproc.begin_to_take(from, wait).await? else { return Ok(None) };
+            let Some((letter, mut taking)) = self.commproc.begin_to_take(from, wait).await? else { return Ok(None) };
             // We have the message whatever the answer, and the sender is told that we may.
-            let _ = tokio::time::timeout(super::MARGIN, async { drop(taking.await) }).await;
+            let _ = tokio::time::timeout(super::MARGIN, &mut taking).await;
+            taking.detach();
             Ok(Some(letter))
         })
     }

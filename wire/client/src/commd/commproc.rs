@@ -16,6 +16,10 @@ use super::{Acks, Address, Letter, MARGIN, parse_name};
 use crate::response::expect;
 use crate::{Client, Error, Link, Pending, Resend};
 
+/// The timeout of a call that nobody waits for. The client drops a call whose time is up before it is sent, as when the
+/// program is too busy to let it run. Without its `take_message`, a message would be received a second time.
+const UNLIMITED: Duration = Duration::MAX;
+
 /// A process that is enrolled with its host's commd, until it leaves or is dropped.
 ///
 /// Messages from one commproc to another arrive in order and at most once. If the mux restarts or the idle timeout
@@ -145,7 +149,9 @@ impl Commproc {
         let answer = expect(Kind::Delivery, answer)?;
         let Delivery { from_host, from_name, from_id, number } = Delivery::from_message(&answer)?;
         let take = TakeMessage { name, id, number }.to_message();
-        let taking = self.client.begin_call(take, Resend::IfUntaken, MAX_TIMEOUT).await?;
+        let no_room = |_| Code::OVERLOADED.because("this client has too much in flight; the message is still there");
+        let taking = self.client.begin_call(take, Resend::IfUntaken, UNLIMITED);
+        let taking = timeout(MAX_TIMEOUT, taking).await.map_err(no_room)??;
         let sender = Address::new(from_host.to_string(), from_name.as_str(), from_id);
         Ok(Some((Letter { sender, body: answer.body }, taking)))
     }
@@ -251,7 +257,7 @@ impl Drop for Commproc {
         let Some((leave, resend)) = self.take_leave() else { return };
         let _inside = self.runtime.enter();
         let queued =
-            pin!(self.client.begin_call(leave, resend, MAX_TIMEOUT)).poll(&mut Context::from_waker(Waker::noop()));
+            pin!(self.client.begin_call(leave, resend, UNLIMITED)).poll(&mut Context::from_waker(Waker::noop()));
         if let std::task::Poll::Ready(Ok(leaving)) = queued {
             leaving.detach();
         }

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod asking;
+mod commd;
 mod mock;
 mod reconnecting;
 mod serving;

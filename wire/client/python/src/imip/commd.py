@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from typing import NamedTuple
 
@@ -161,7 +162,8 @@ class AsyncCommproc:
         if answer.kind == "done":
             return None
         fields = answer.expect("delivery").fields
-        self._client._call(self._says("take_message", {"number": fields["number"]}), Resend.IF_UNTAKEN, MAX_TIMEOUT)
+        # Were this to time out before it is sent, the message would be received a second time.
+        self._client._call(self._says("take_message", {"number": fields["number"]}), Resend.IF_UNTAKEN, math.inf)
         return Letter(Address(fields["from_host"], fields["from_name"], int(fields["from_id"])), answer.body)
 
     async def acks(self, wait: float = 0) -> Acks:
