@@ -27,7 +27,8 @@ pub(crate) fn reply(frame: &Frame, outcome: Result<Response, Error>) -> Bytes {
     };
     let code = match error.code() {
         Some(Code(own @ 100..)) => FourBytes::from_number(own).unwrap_or(ReplyCode::UndefinedState.into()),
-        Some(Code::NO_DESTINATION | Code::FORBIDDEN | Code::OVERLOADED | Code::NO_HUB) => ReplyCode::NoServer.into(),
+        // Code 7 is not among these: it also stands in for a response that found no room on its way back.
+        Some(Code::NO_DESTINATION | Code::FORBIDDEN | Code::NO_HUB) => ReplyCode::NoServer.into(),
         Some(Code::TOO_LARGE) => ReplyCode::BufferTooSmall.into(),
         _ => ReplyCode::UndefinedState.into(),
     };
@@ -45,4 +46,26 @@ fn respond(frame: &Frame, response: &Response) -> Result<Bytes, Failure> {
         header[TRANS_CODE].copy_from_slice(trans_code.as_bytes());
     }
     Ok(frame::reply(&header, code("return_code")?.unwrap_or(FourBytes::ZERO), response.body()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::frame::{MAX_BYTES, Parser};
+
+    #[test]
+    fn a_client_is_told_6316_only_if_no_mid_can_have_had_its_message() {
+        let mut parser = Parser::new(MAX_BYTES);
+        parser.push(b"00003812340000$pwy    my-svr          ");
+        let frame = parser.pop().unwrap().unwrap();
+        for (code, told) in [
+            (Code::NO_DESTINATION, "6316"),
+            (Code::NO_HUB, "6316"),
+            (Code::TIMED_OUT, "6312"),
+            (Code::OVERLOADED, "6312"),
+            (Code::LOST, "6312"),
+        ] {
+            assert_eq!(reply(&frame, Err(code.because("").into())).slice(RETURN_CODE), told, "{code:?}");
+        }
+    }
 }

@@ -48,7 +48,8 @@ impl Switch {
 
     pub(super) fn not_opened(&mut self, session: u64, error: Option<Code>) {
         match (error, self.searches.get_mut(&session)) {
-            (Some(Code::LOST), _) => self.fail_search(session, ReplyCode::UndefinedState),
+            // Code 7 may stand in for the server's answer.
+            (Some(Code::LOST | Code::OVERLOADED), _) => self.fail_search(session, ReplyCode::UndefinedState),
             (Some(Code::TOO_LARGE), _) => self.fail_search(session, ReplyCode::BufferTooSmall),
             (Some(_), _) => self.fail_search(session, ReplyCode::NoServer),
             (None, Some(search)) => {

@@ -1,7 +1,9 @@
 mod world;
 
+use imip_client::Code;
+
 use self::world::World;
-use super::{Event, SocketId};
+use super::{Event, SocketId, Tag};
 use crate::Config;
 
 const READY: &str = "000018701200000000";
@@ -154,6 +156,17 @@ fn a_waiting_client_gets_6316_after_its_timeout_or_when_the_last_server_goes() {
         assert_eq!(world.take(client), NO_SERVER);
         assert!(!world.is_closed(client));
     });
+}
+
+#[test]
+fn a_first_message_whose_answer_may_have_been_dropped_gets_6312() {
+    for code in [Code::LOST, Code::OVERLOADED] {
+        let mut world = World::new(1, &Config::default());
+        let client = world.connect(0);
+        world.send(client, data("question"));
+        world.event(client, Event::Answered(Tag::Open { session: 1 }, Err(code)));
+        assert_eq!(world.take(client), "000018701863123011");
+    }
 }
 
 #[test]
