@@ -25,6 +25,7 @@ enum State {
     /// Its client has left. It has not been told, so it may not be done: `spoke` if it has sent data since.
     Settling {
         spoke: bool,
+        left_at: Instant,
     },
 }
 
@@ -48,15 +49,15 @@ impl Server {
     pub(super) fn sent_data(&mut self) -> Result<(), ReplyCode> {
         match &mut self.state {
             State::Starting | State::Free => return Err(ReplyCode::UndefinedState),
-            State::Settling { spoke } => *spoke = true,
+            State::Settling { spoke, .. } => *spoke = true,
             State::Tied => {}
         }
         self.is_ready = false;
         Ok(())
     }
 
-    pub(super) fn client_left(&mut self) {
-        self.state = State::Settling { spoke: false };
+    pub(super) fn client_left(&mut self, now: Instant) {
+        self.state = State::Settling { spoke: false, left_at: now };
     }
 }
 
@@ -138,21 +139,22 @@ impl Switch {
             State::Starting if server.is_ready => Instant::ZERO,
             State::Starting => return,
             State::Settling { .. } if !socket.is_between_messages() => Instant::NEVER,
-            State::Settling { spoke: false } if answers == questions => Instant::ZERO,
+            State::Settling { spoke: false, .. } if answers == questions => Instant::ZERO,
             State::Settling { .. } if answers >= questions && server.is_ready => Instant::ZERO,
             State::Settling { .. } if answers >= questions || server.is_ready => socket.active_at + QUIET,
             State::Settling { .. } => Instant::NEVER,
         };
-        let give_up_at = socket.active_at + LAST_ANSWER;
+        let mut give_up_at = socket.active_at + LAST_ANSWER;
+        if let State::Settling { left_at, .. } = server.state {
+            // A server that sends a feed never falls quiet, and would be lost to its function for good.
+            give_up_at = give_up_at.min(left_at + self.config.idle_timeout);
+        }
         if self.is_due(free_at) {
             self.set_state(id, State::Free);
             self.pool.free.push_back(id);
             self.serve_waiter(id);
         } else if self.is_due(give_up_at) {
-            tracing::debug!(
-                socket = id.0,
-                "disconnecting a server that still owes an answer to a client that has left"
-            );
+            tracing::debug!(socket = id.0, "disconnecting a server that has not finished with a client that has left");
             self.close(id, Ending::Cut);
         }
     }

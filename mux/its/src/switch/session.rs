@@ -131,7 +131,7 @@ impl Switch {
         let never_noticed = socket.tally.written == 0 && socket.tally.read == 0;
         match &mut socket.server {
             Some(server) if never_noticed || (ending == Ending::Left && !self.config.single_use_servers) => {
-                server.client_left();
+                server.client_left(self.now.mono);
                 self.work.push_back(Work::Socket(id));
             }
             _ => self.close(id, ending),

@@ -198,6 +198,23 @@ fn a_server_that_never_answers_a_client_that_left_is_disconnected() {
 }
 
 #[test]
+fn a_server_that_keeps_sending_to_a_client_that_left_is_disconnected_at_the_idle_timeout() {
+    near_and_far(&Config::default(), |world, server| {
+        let client = tied_client(world, server);
+        say(world, server, client, "news");
+        world.hang_up(client);
+        let mut is_closed_after = |seconds: u32| {
+            for _ in 0..seconds * 4 {
+                world.send(server, data("news"));
+                world.run(250);
+            }
+            world.is_closed(server)
+        };
+        assert_eq!([is_closed_after(299), is_closed_after(2)], [false, true]);
+    });
+}
+
+#[test]
 fn a_client_that_has_only_stopped_sending_gets_its_answer() {
     near_and_far(&Config::default(), |world, server| {
         let client = world.connect(0);
