@@ -42,15 +42,17 @@ fn read_flags<T: Parser>() -> Result<T, Stop> {
     let arguments = std::env::args_os().map(|argument| {
         let word = argument.to_str().and_then(|text| text.strip_prefix('-')).filter(|_| !is_value).unwrap_or("");
         let word = word.strip_prefix('-').unwrap_or(word);
+        let name = word.split_once('=').map_or(word, |(name, _)| name);
         let is_called = |flag: &&clap::Arg| {
-            flag.get_long() == Some(word) || flag.get_all_aliases().is_some_and(|aliases| aliases.contains(&word))
+            flag.get_long() == Some(name) || flag.get_all_aliases().is_some_and(|aliases| aliases.contains(&name))
         };
         let flag = command.get_arguments().find(is_called);
-        is_value = flag.is_some_and(|flag| flag.get_action().takes_values());
-        match flag.and_then(clap::Arg::get_long).or(["help", "version"].into_iter().find(|long| *long == word)) {
-            Some(long) => OsString::from(format!("--{long}")),
-            None => argument,
-        }
+        is_value = name == word && flag.is_some_and(|flag| flag.get_action().takes_values());
+        // A misspelled `-host` must not pass for `-h`, which does nothing and succeeds.
+        let is_unknown = name.len() > 1
+            && name.starts_with(char::is_alphabetic)
+            && !command.get_arguments().filter_map(clap::Arg::get_short).any(|short| name.starts_with(short));
+        if flag.is_some() || is_unknown { OsString::from(format!("--{word}")) } else { argument }
     });
     Sources::of_arguments(arguments.collect()).load()
 }

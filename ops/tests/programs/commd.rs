@@ -59,6 +59,8 @@ fn the_tools_work_on_one_host_without_a_hub() {
     run("tstrcv -enroll x").fails(1, "add -s to wait");
     run("tstrcv -s -t 0.1").fails(1, "no message came");
     run("tstsnd -id 70000").fails(2, "up to 65535");
+    run("tstsnd -hots adm1").fails(2, "--hots");
+    run("tstsnd -host=adm1 -commproc=qmaster -st5").fails(1, "adm1:qmaster:0 is not enrolled");
     run("commdcntl -k -d").fails(2, "cannot be used with");
     crate::harness::run(tool(&cluster, &mux, "tstrcv -s").env("COMMD_HOST", "adm2")).fails(1, "its own mux");
     crate::harness::run(&mut cluster.command("tstrcv", "")).fails(2, "set IMIP_SOCKET");
