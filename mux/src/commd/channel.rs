@@ -50,7 +50,9 @@ pub(super) struct Channel {
     pub(super) questions: BTreeSet<QuestionId>,
     /// Counts the sessions that have ended.
     opening: u64,
+    /// How many outcomes the host has reported in this session.
     heard: u64,
+    /// How many requests await their answers.
     in_flight: usize,
     /// How many of those the host holds until it has news.
     listening: usize,
@@ -79,6 +81,21 @@ pub(super) struct Channels {
 }
 
 impl Channel {
+    fn new(host: ServerId, now: Instant) -> Self {
+        Self {
+            host,
+            stage: Stage::Seeking,
+            window: Window::default(),
+            questions: BTreeSet::new(),
+            opening: 0,
+            heard: 0,
+            in_flight: 0,
+            listening: 0,
+            content_at: now,
+            trouble: None,
+        }
+    }
+
     pub(super) fn is_seeking(&self) -> bool {
         matches!(self.stage, Stage::Seeking | Stage::Rereading(_) | Stage::SeekingAliases)
     }
@@ -129,7 +146,9 @@ impl Channels {
 impl Commd {
     pub(super) fn channel_to(&mut self, now: Instant, host: ServerId) -> Result<ChannelId, Failure> {
         if let Some(id) = self.channels.by_host.get(&host).copied() {
-            self.channels.all.get_mut(&id).filter(|it| !it.has_work()).into_iter().for_each(|it| it.content_at = now);
+            if let Some(channel) = self.channels.all.get_mut(&id).filter(|channel| !channel.has_work()) {
+                channel.content_at = now;
+            }
             return Ok(id);
         }
         if self.channels.all.len() >= MAX_CHANNELS {
@@ -137,12 +156,9 @@ impl Commd {
                 Code::OVERLOADED.because(format!("this host talks to {MAX_CHANNELS} others, which is the most"))
             );
         }
-        let (id, stage) = (self.number(), Stage::Seeking);
-        let (window, questions, opening, heard, in_flight, listening, trouble) = Default::default();
+        let id = self.number();
         self.channels.by_host.insert(host.clone(), id);
-        let channel =
-            Channel { host, stage, window, questions, opening, heard, in_flight, listening, content_at: now, trouble };
-        self.channels.all.insert(id, channel);
+        self.channels.all.insert(id, Channel::new(host, now));
         Ok(id)
     }
 
@@ -374,7 +390,7 @@ impl Commd {
         let (doubtful, host) = (channel.window.restart(), &channel.host);
         let failure = Code::LOST.because(format!("the mux of {host} has restarted; the message may have been taken"));
         for sending in channel.window.ids() {
-            self.sendings.get_mut(&sending).into_iter().for_each(|sending| sending.route = Some((id, None)));
+            self.sendings.entry(sending).and_modify(|sending| sending.route = Some((id, None)));
         }
         doubtful.into_iter().for_each(|sending| self.conclude(sending, Err(failure.clone())));
     }

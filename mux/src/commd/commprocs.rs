@@ -61,6 +61,14 @@ impl Commprocs {
         Ok((serial, commproc))
     }
 
+    pub(super) fn account(&mut self, serial: Serial) -> Option<&mut Account> {
+        self.all.get_mut(&serial).map(|commproc| &mut commproc.account)
+    }
+
+    pub(super) fn mailbox(&mut self, serial: Serial) -> Option<&mut Mailbox> {
+        self.all.get_mut(&serial).map(|commproc| &mut commproc.mailbox)
+    }
+
     /// Those that match, by name and id.
     pub(super) fn matching<'a>(&'a self, mask: &'a Mask) -> impl Iterator<Item = (Serial, &'a Commproc)> {
         let range = match &mask.name {

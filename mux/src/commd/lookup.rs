@@ -106,8 +106,10 @@ impl Commd {
         };
         match channel {
             Ok(channel) => {
-                self.lookups.questions.get_mut(&id).into_iter().for_each(|it| it.place = Place::On(channel));
-                self.channels.get(channel).map(|channel| channel.questions.insert(id));
+                self.lookups.questions.entry(id).and_modify(|question| question.place = Place::On(channel));
+                if let Some(channel) = self.channels.get(channel) {
+                    channel.questions.insert(id);
+                }
             }
             Err(failure) => self.answer_question(id, Err(failure)),
         }
@@ -123,8 +125,10 @@ impl Commd {
     pub(super) fn answer_question(&mut self, id: QuestionId, outcome: Result<(), Failure>) {
         let Some(question) = self.lookups.questions.remove(&id) else { return };
         self.timers.clear(Timer::Question(id));
-        if let Place::On(channel) = question.place {
-            self.channels.get(channel).map(|channel| channel.questions.remove(&id));
+        if let Place::On(channel) = question.place
+            && let Some(channel) = self.channels.get(channel)
+        {
+            channel.questions.remove(&id);
         }
         match outcome.and_then(|()| self.hosts.resolve(question.host.as_deref())) {
             Ok(host) if question.mask.is_none() => {

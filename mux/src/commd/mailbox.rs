@@ -150,7 +150,7 @@ impl Commd {
         let filter = Filter { host: host.transpose()?, mask: Mask::new(call.from_name, call.from_id) };
         let (serial, _) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
         self.end_receive(now, serial);
-        let Some(mailbox) = self.commprocs.all.get_mut(&serial).map(|it| &mut it.mailbox) else { return Ok(()) };
+        let Some(mailbox) = self.commprocs.mailbox(serial) else { return Ok(()) };
         let oldest = mailbox.slots.iter_mut().find(|slot| filter.matches(&slot.letter.host, &slot.letter.sender));
         match (oldest, call.timeout.filter(|timeout| !timeout.is_zero())) {
             (Some(slot), _) => self.out.answer(asker, slot.hand_over()),
@@ -185,7 +185,7 @@ impl Commd {
     }
 
     pub(super) fn expire_letter(&mut self, now: Instant, serial: Serial, id: LetterId) {
-        let mailbox = self.commprocs.all.get_mut(&serial).map(|commproc| &mut commproc.mailbox);
+        let mailbox = self.commprocs.mailbox(serial);
         let Some(slot) = mailbox.and_then(|mailbox| mailbox.slots.get_mut(mailbox.position(id)?)) else { return };
         match (slot.is_handed_over, slot.letter.until.take()) {
             (false, _) => self.remove_letter(serial, id, Outcome::Withdrawn),
@@ -209,7 +209,7 @@ impl Commd {
     }
 
     fn remove_letter(&mut self, serial: Serial, id: LetterId, outcome: Outcome) {
-        let Some(mailbox) = self.commprocs.all.get_mut(&serial).map(|commproc| &mut commproc.mailbox) else { return };
+        let Some(mailbox) = self.commprocs.mailbox(serial) else { return };
         if let Some(slot) = mailbox.position(id).and_then(|position| mailbox.slots.remove(position)) {
             mailbox.bytes -= slot.letter.bytes();
             self.end_letter(serial, &slot, outcome);

@@ -179,7 +179,7 @@ impl Commd {
             _ if starts_work && self.phase != Phase::Running => self.out.answer(asker, not_taken()),
             Kind::Enroll => self.enroll(now, asker, Typed::from_message(&call)?)?,
             Kind::Leave => self.leave(now, asker, Typed::from_message(&call)?)?,
-            Kind::SendMessage => self.send_message(now, asker, Typed::from_message(&call)?, call)?,
+            Kind::SendMessage => self.send_message(now, asker, Typed::from_message(&call)?, call.body)?,
             Kind::ReceiveMessage => self.receive_message(now, asker, Typed::from_message(&call)?)?,
             Kind::TakeMessage => self.take_message(now, asker, Typed::from_message(&call)?)?,
             Kind::LastAckMessage => self.last_ack_message(now, asker, Typed::from_message(&call)?)?,

@@ -140,7 +140,7 @@ impl Commd {
         now: Instant,
         asker: Asker,
         call: SendMessage,
-        Message { body, .. }: Message,
+        body: Bytes,
     ) -> Result<(), Failure> {
         let id = self.number();
         let (serial, commproc) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
@@ -208,8 +208,8 @@ impl Commd {
         let bytes = sending.bytes();
         sending.body = None;
         self.buffered_bytes -= bytes;
-        match self.commprocs.all.get_mut(&sending.serial) {
-            Some(commproc) => commproc.account.buffered_bytes -= bytes,
+        match self.commprocs.account(sending.serial) {
+            Some(account) => account.buffered_bytes -= bytes,
             None if sending.asker.is_none() => return self.conclude(id, Ok(())),
             None => {}
         }
@@ -219,9 +219,9 @@ impl Commd {
     /// The other host has said how much room the message found.
     pub(super) fn note_room(&mut self, now: Instant, id: SendingId, room: Room) {
         if let Some(sending) = self.sendings.get(&id)
-            && let Some(commproc) = self.commprocs.all.get_mut(&sending.serial)
+            && let Some(account) = self.commprocs.account(sending.serial)
         {
-            commproc.account.room = (room == Room::Plenty).then(|| (sending.to.clone(), now + ROOM_HOLDS));
+            account.room = (room == Room::Plenty).then(|| (sending.to.clone(), now + ROOM_HOLDS));
         }
     }
 
@@ -238,7 +238,9 @@ impl Commd {
         let Some(serial) = self.sendings.get(&id).filter(|it| it.until().is_none()).map(|it| it.serial) else { return };
         self.timers.clear(Timer::Sending(id));
         self.accept(id);
-        self.commprocs.all.get_mut(&serial).map(|commproc| commproc.account.unconfirmed.remove(&id));
+        if let Some(account) = self.commprocs.account(serial) {
+            account.unconfirmed.remove(&id);
+        }
         self.review_account(serial);
     }
 
@@ -266,11 +268,13 @@ impl Commd {
         let Some(sending) = self.sendings.remove(&id) else { return };
         self.timers.clear(Timer::Sending(id));
         self.buffered_bytes -= sending.bytes();
-        if let Some((channel, seq)) = sending.route {
-            self.channels.get(channel).into_iter().for_each(|channel| channel.window.remove(id, seq));
+        if let Some((channel, seq)) = sending.route
+            && let Some(channel) = self.channels.get(channel)
+        {
+            channel.window.remove(id, seq);
         }
         let mut untold = outcome.as_ref().err().filter(|_| sending.asker.is_none()).cloned();
-        if let Some(account) = self.commprocs.all.get_mut(&sending.serial).map(|commproc| &mut commproc.account) {
+        if let Some(account) = self.commprocs.account(sending.serial) {
             account.sendings.remove(&id);
             account.buffered_bytes -= sending.bytes();
             if let Mode::Asynchronous { mid } = sending.mode {
@@ -296,7 +300,9 @@ impl Commd {
     pub(super) fn last_ack_message(&mut self, now: Instant, asker: Asker, call: LastAckMessage) -> Result<(), Failure> {
         let (serial, _) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
         self.answer_last_ack(serial);
-        self.commprocs.all.get_mut(&serial).map(|commproc| commproc.account.flushing.insert(asker));
+        if let Some(account) = self.commprocs.account(serial) {
+            account.flushing = Some(asker);
+        }
         match call.timeout.filter(|timeout| !timeout.is_zero()) {
             Some(timeout) => {
                 self.timers.set(Timer::LastAck(serial), now + timeout);
@@ -308,7 +314,7 @@ impl Commd {
     }
 
     pub(super) fn answer_last_ack(&mut self, serial: Serial) {
-        let Some(account) = self.commprocs.all.get_mut(&serial).map(|commproc| &mut commproc.account) else { return };
+        let Some(account) = self.commprocs.account(serial) else { return };
         let Some(asker) = account.flushing.take() else { return };
         self.timers.clear(Timer::LastAck(serial));
         let last_ack = LastAck { mid: account.last_ack, outstanding: account.outstanding as u64 };
@@ -317,7 +323,7 @@ impl Commd {
 
     /// Answers a `last_ack_message` or a `leave` that has nothing left to wait for.
     pub(super) fn review_account(&mut self, serial: Serial) {
-        let Some(account) = self.commprocs.all.get(&serial).map(|commproc| &commproc.account) else { return };
+        let Some(account) = self.commprocs.account(serial) else { return };
         let may_leave = account.leaving.is_some() && account.unconfirmed.is_empty();
         if account.outstanding == 0 || !account.failures.is_empty() {
             self.answer_last_ack(serial);

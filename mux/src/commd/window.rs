@@ -63,11 +63,7 @@ impl Window {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.has_sent_all() && self.arrived.is_empty()
-    }
-
-    pub(super) fn has_sent_all(&self) -> bool {
-        self.queued.is_empty() && self.numbered.is_empty()
+        self.queued.is_empty() && self.numbered.is_empty() && self.arrived.is_empty()
     }
 
     /// In the order of sending.

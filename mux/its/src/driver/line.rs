@@ -113,7 +113,9 @@ impl Line {
         while let Some(whole) = self.output.pop_front_if(|bytes| bytes.len() <= left) {
             left -= whole.len();
         }
-        self.output.front_mut().into_iter().for_each(|part| part.advance(left));
+        if let Some(part) = self.output.front_mut() {
+            part.advance(left);
+        }
         Ok(written)
     }
 }

@@ -77,9 +77,10 @@ impl Switch {
         while let Some(session) = self.sessions.get_mut(&number) {
             let Some((asker, segment)) = session.channel.poll_transmit(now) else {
                 self.deadline = self.deadline.min(session.channel.deadline());
-                return self
-                    .work
-                    .extend(session.socket.filter(|_| !had_room && session.channel.has_room()).map(Work::Socket));
+                if !had_room && session.channel.has_room() {
+                    self.work.extend(session.socket.map(Work::Socket));
+                }
+                return;
             };
             match asker {
                 Some(asker) => self.answer(asker, Answer::Segment(segment)),
@@ -117,7 +118,9 @@ impl Switch {
     pub(super) fn deliver(&mut self, id: SocketId, frame: Frame) {
         if let Some(socket) = self.sockets.get_mut(&id) {
             socket.tally.written += 1;
-            socket.server.iter_mut().for_each(|server| server.got_data());
+            if let Some(server) = &mut socket.server {
+                server.got_data();
+            }
         }
         self.write(id, frame.bytes().clone());
     }

@@ -153,10 +153,9 @@ impl Switch {
             && let Some(session) = socket.session.and_then(|number| self.sessions.get_mut(&number))
             && let Some(message) = socket.parser.pop()
         {
-            message
-                .into_iter()
-                .filter(|frame| frame.purpose() == Purpose::Data)
-                .for_each(|it| session.channel.send(it));
+            if let Some(frame) = message.ok().filter(|frame| frame.purpose() == Purpose::Data) {
+                session.channel.send(frame);
+            }
         }
         self.close(id, Ending::Left);
         self.sockets.remove(&id);
