@@ -1,4 +1,17 @@
 //! What one `its` says to another, and its spelling as requests and responses.
+//!
+//! Hubs and muxes know nothing of ITS. Two request types carry the sessions, with the deployment as their `identifier`,
+//! and an `its` takes them only from its own deployment.
+//!
+//! | type | fields and body | answer |
+//! |---|---|---|
+//! | `its.function.CODE` | `end`, and the client's first message | A segment, or error 6316 if no server is free now |
+//! | `its.function.CODE` | `end`, `since` (when the client began to wait) | A segment; `busy` if no server is free in 0.1 s |
+//! | `its.session.BOOT` | `server`, the receiver's `session`, a segment | A segment; error 6312 if the session is unknown, or 6316 if it is not yet tied |
+//!
+//! An *end* is `SERVER BOOT SESSION`, with `BOOT` in hexadecimal. A *segment* is the fields `end` (the sender's) and
+//! `state: RECEIVED TAKEN [NUMBER [left|cut]]`, with whole 7018 messages as the body. Each direction numbers its pieces
+//! from 0, and `left` or `cut` marks the last. `channel.rs` says when segments are sent.
 
 use std::fmt;
 use std::str::FromStr;

@@ -1,7 +1,11 @@
 //! What one host's commd says to another's, in requests of type `commd` and their responses.
 //!
-//! The sending host drives everything. It opens a session, numbers its messages within it, and repeats each until a
-//! [`Report`] shows that it has arrived. The receiving host only answers.
+//! Requests can be lost and reordered, so the sending host opens a session, numbers its messages within it, and repeats
+//! each until a [`Report`] shows that it has arrived. The receiving host only answers. It takes each number once and in
+//! turn, and keeps each outcome until the sender has heard it. A synchronous message costs one request, whose response
+//! is held for up to a second for the receiver to take it.
+//!
+//! A session ends when either mux restarts. The sender then repeats only the messages that surely had not arrived.
 
 use std::fmt;
 use std::str::FromStr;

@@ -1,7 +1,10 @@
 /* commlib: addressed messages between enrolled processes. Link with -limip.
  *
  * A process is one commproc, and reaches its host's commd through the mux that IMIP_SOCKET names. Any thread may call.
- * After fork(), the child is not enrolled. No call changes a string that it only reads, and NULL stands for "". */
+ * No call changes a string that it only reads, and NULL stands for "".
+ *
+ * After fork(), the child is not enrolled, but it holds the parent's connection open until it calls exec(). A parent
+ * that exits first stays enrolled meanwhile unless it calls leave(), so a daemon should fork before it enrolls. */
 
 #ifndef IMIP_COMMLIB_H
 #define IMIP_COMMLIB_H
