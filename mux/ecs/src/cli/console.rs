@@ -23,7 +23,9 @@ impl Console {
         if self.is_silent {
             return Ok(());
         }
-        self.write(format!("{line}\n").as_bytes()).or_else(|error| if self.is_closed() { Ok(()) } else { Err(error) })
+        // The mark is taken back, or a later failure of the work would pass for the reader's going.
+        self.write(format!("{line}\n").as_bytes())
+            .or_else(|error| if self.is_closed.take() { Ok(()) } else { Err(error) })
     }
 
     /// Prints what the command is there to show.
@@ -44,7 +46,7 @@ impl Console {
         self.write(text.split('\n').map(one_line).collect::<Vec<_>>().join("\n").as_bytes())
     }
 
-    /// Whether the reader of standard output has had enough, which is no failure.
+    /// Whether [`write`](Self::write) failed because its reader has had enough, which is no failure of the command.
     pub(super) fn is_closed(&self) -> bool {
         self.is_closed.get()
     }

@@ -107,6 +107,16 @@ fn a_mistake_is_one_line_and_changes_nothing() {
 }
 
 #[test]
+fn a_reader_that_has_gone_is_no_failure_and_hides_none() {
+    let (_folder, site) = lone_site();
+    let status_unread = |arguments| {
+        let (_, output) = std::io::pipe().unwrap();
+        site.command("ecs", arguments).stdout(output).output().unwrap().status.code()
+    };
+    assert_eq!(["mbox out_BB", "archive", "archive -X no/such.tar"].map(status_unread), [Some(0), Some(0), Some(1)]);
+}
+
+#[test]
 fn commands_that_send_at_the_same_time_each_get_a_number() {
     let (_folder, site) = lone_site();
     std::thread::scope(|scope| {
