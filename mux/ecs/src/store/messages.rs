@@ -134,7 +134,7 @@ impl Store {
         Ok(())
     }
 
-    /// Numbers a message whose pieces are stored, unless some are lacking. The caller saves the partner.
+    /// Numbers a message whose pieces are stored, unless they do not make up `length`. The caller saves the partner.
     pub(crate) fn enqueue_pieces(
         &self,
         partner: &mut Partner,
@@ -143,7 +143,9 @@ impl Store {
         length: u64,
     ) -> Result<Option<u64>> {
         let label = Label::after(partner.counters.sent, id, length);
-        if self.parts_held(&partner.name, Way::Out, id)? != label.parts() {
+        let sql = "SELECT sum(length(data)) FROM part WHERE node = ? AND outgoing = 1 AND id = ?";
+        let stored = self.get::<u64>(sql, (&partner.name, id))?;
+        if stored != Some(length) || self.parts_held(&partner.name, Way::Out, id)? != label.parts() {
             return Ok(None);
         }
         self.put_message(&partner.name, Way::Out, label, token, None)?;

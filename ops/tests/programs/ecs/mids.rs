@@ -65,6 +65,11 @@ fn requests_are_ordered_by_after_and_refused_when_wrong_or_from_another_server()
         ] {
             assert_eq!(client.request(request).await.unwrap_err().code(), Some(code));
         }
+
+        // With the hole filled, the short piece that was to end the message is in its middle.
+        local.request(send("hole").with_field("more", "yes").with_body(noise(ecs::PIECE_BYTES))).await.unwrap();
+        let ending = local.request(send("hole").with_field("offset", 2 * ecs::PIECE_BYTES)).await;
+        assert_eq!(ending.unwrap_err().code(), Some(ecs::NOT_THERE));
     });
     assert_eq!(aa.state("out_seq"), 2);
 }
