@@ -20,8 +20,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
+use std::pin::pin;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Context, Poll, Waker};
 
 use bytes::{Bytes, BytesMut};
 
@@ -123,6 +125,7 @@ impl Outbox {
     /// Queues a message, waiting only while 128 or 8 MiB are in flight. It is sure to be on disk only after
     /// [`flush`](Self::flush). An error may be that of an earlier message.
     pub async fn push(&mut self, body: impl Into<Bytes>) -> Result<(), Error> {
+        self.settle_answered()?;
         while self.in_flight.len() >= WINDOW || self.in_flight.iter().map(|it| it.1).sum::<usize>() >= WINDOW_BYTES {
             self.settle_oldest().await?;
         }
@@ -143,6 +146,13 @@ impl Outbox {
             last = Some(seq_num);
         }
         Ok(last)
+    }
+
+    /// The next message must not name one that is long answered: the node may have cleaned it away since.
+    fn settle_answered(&mut self) -> Result<(), Error> {
+        let mut context = Context::from_waker(Waker::noop());
+        while let Poll::Ready(Some(_)) = pin!(self.settle_oldest()).poll(&mut context)? {}
+        Ok(())
     }
 
     async fn settle_oldest(&mut self) -> Result<Option<u64>, Error> {

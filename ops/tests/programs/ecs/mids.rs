@@ -40,6 +40,25 @@ fn a_mid_gets_each_message_until_it_acknowledges_it() {
 }
 
 #[test]
+fn an_outbox_goes_on_after_its_last_message_was_cleaned_away() {
+    let network = Network::new();
+    let [aa, bb] = network.pair("MSG_PROC | ./process\nACK_WHEN | PROCESSED\nACK_THRES | 0");
+    let _daemons = [aa.start(), bb.start()];
+    aa.await_mux();
+    runtime().block_on(async {
+        let node = Node::new(&Client::connect(&network.snc.address).await.unwrap(), "AA");
+        let mut outbox = node.outbox("BB");
+        outbox.push("one").await.unwrap();
+        // Answers come in order, so after this one the outbox has its own.
+        assert_eq!(node.send("BB", "two").await.unwrap(), 2);
+        aa.await_state("ack_seq", 2);
+        assert_eq!(aa.ecs("clean_outboxes").ok(), "removed 2 messages from out_BB\n");
+        outbox.push("three").await.unwrap();
+        assert_eq!(outbox.flush().await.unwrap(), Some(3));
+    });
+}
+
+#[test]
 fn requests_are_ordered_by_after_and_refused_when_wrong_or_from_another_server() {
     let network = Network::new();
     let [aa, _] = network.pair("MSG_PROC | ./process");
