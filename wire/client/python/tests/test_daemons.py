@@ -205,7 +205,9 @@ class Ecs(WithCluster):
         bodies = [b"hello", b"", bytes(range(256)) * 5000, bytes(2 * ecs.PIECE_BYTES)]
         self.assertEqual([aa.send("BB", bodies[0], id="first") for _ in range(2)], [1, 1])
         self.assertEqual([aa.send("BB", io.BytesIO(body)) for body in bodies[1:]], [2, 3, 4])
-        self.assert_fails(ecs.UNKNOWN_NODE, aa.send, "CC", "x")
+        file = io.BytesIO(b"to be sent again")
+        self.assert_fails(ecs.UNKNOWN_NODE, aa.send, "CC", file)
+        self.assertEqual(file.read(), b"to be sent again")
         taken: list[ecs.Message] = []
         while len(taken) < len(bodies):
             taken += bb.take(10, wait=60) or self.fail("no message came")

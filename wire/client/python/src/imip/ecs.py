@@ -47,19 +47,18 @@ class AsyncNode:
     async def send(self, to: str, body: Body | BinaryIO, *, id: str | None = None) -> int:
         """Hands in bytes or a file's contents for the node `to`, and returns its sequence number once it is on disk.
 
-        After a failure it is safe to call again with the same `id`: the message is sent once.
+        After a failure it is safe to call again with the same `id`: the message is sent once. A file is wound back
+        for that; what was read from a pipe is gone.
         """
-        is_at_hand = isinstance(body, Body)
-        source = io.BytesIO(to_bytes(body)) if isinstance(body, Body) else body
-
-        async def next_piece() -> bytes:
-            return _read_piece(source) if is_at_hand else await asyncio.to_thread(_read_piece, source)
-
-        fields, offset, piece = {"to": to, "id": id or uuid.uuid4().hex}, 0, await next_piece()
-        while len(piece) == PIECE_BYTES and (following := await next_piece()):
-            await self._request("send", {**fields, "offset": offset, "more": "yes"}, piece)
-            offset, piece = offset + len(piece), following
-        return int((await self._request("send", {**fields, "offset": offset or None}, piece)).fields["seq_num"])
+        if isinstance(body, Body):
+            return await self._upload(to, id, io.BytesIO(to_bytes(body)), is_at_hand=True)
+        start = body.tell() if hasattr(body, "seekable") and body.seekable() else None
+        try:
+            return await self._upload(to, id, body, is_at_hand=False)
+        except Error:
+            if start is not None:
+                body.seek(start)
+            raise
 
     async def take(self, most: int = 1, *, sender: str | None = None, wait: float = math.inf) -> list[Message]:
         """Returns up to `most` messages that this object has not had, each sender's in order, or none after `wait`.
@@ -99,6 +98,16 @@ class AsyncNode:
         await self._request("ack", {"sender": message.sender, "seq_num": message.seq_num})
         if self._taken.get(message.sender, 0) <= message.seq_num:
             self._taken.pop(message.sender, None)
+
+    async def _upload(self, to: str, id: str | None, source: BinaryIO, *, is_at_hand: bool) -> int:
+        async def next_piece() -> bytes:
+            return _read_piece(source) if is_at_hand else await asyncio.to_thread(_read_piece, source)
+
+        fields, offset, piece = {"to": to, "id": id or uuid.uuid4().hex}, 0, await next_piece()
+        while len(piece) == PIECE_BYTES and (following := await next_piece()):
+            await self._request("send", {**fields, "offset": offset, "more": "yes"}, piece)
+            offset, piece = offset + len(piece), following
+        return int((await self._request("send", {**fields, "offset": offset or None}, piece)).fields["seq_num"])
 
     async def _request(self, verb: str, fields: dict[str, object], body: bytes = b"") -> Response:
         client, kind = self._client, f"ecs_{verb}:{self._mark}:{self._name}"
