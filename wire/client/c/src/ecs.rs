@@ -32,8 +32,11 @@ fn run_ecstool(file: &OsStr, node: &OsStr, flags: &OsStr) -> Result<(), (c_int, 
     let program = std::env::var_os("ECS_BIN_DIR").map_or_else(PathBuf::new, PathBuf::from).join("ecstool");
     let mut command = Command::new(&program);
     command.arg("-s").arg(Path::new(".").join(file)).arg(node).args(Some(flags).filter(|flags| !flags.is_empty()));
-    let output = command.stdin(Stdio::null()).output().map_err(|error| {
+    let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().map_err(|error| {
         (-1, format!("cannot run {}: {error}; put it on the PATH, or set ECS_BIN_DIR to its folder", program.display()))
+    })?;
+    let output = child.wait_with_output().map_err(|error| {
+        (-1, format!("the message may be on disk, but ecstool's exit status is lost: {error}; do not ignore SIGCHLD"))
     })?;
     match (output.status.code(), String::from_utf8_lossy(&output.stderr).lines().last()) {
         (Some(0), _) => Ok(()),

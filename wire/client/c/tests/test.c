@@ -7,6 +7,7 @@
 
 #include <pthread.h>
 #include <stdatomic.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -194,6 +195,9 @@ static void ecs_takes_files_whatever_they_are_called(void) {
     CHECK(send_msg("-a letter; $x", "BB", "U") == 0 && ecs_put_msg("-a letter; $x", "BB", NULL) == 0);
     CHECK(send_msg("-a letter; $x", "CC", "") == 1 && strstr(imip_last_error(), "CC"));
     CHECK(send_msg("-a letter; $x", "-h", "") == -1);
+    signal(SIGCHLD, SIG_IGN);
+    CHECK(send_msg("-a letter; $x", "CC", "") == -1 && strstr(imip_last_error(), "SIGCHLD"));
+    signal(SIGCHLD, SIG_DFL);
     setenv("ECS_BIN_DIR", "nowhere", 1);
     CHECK(send_msg("-a letter; $x", "BB", "") == -1 && strstr(imip_last_error(), "ECS_BIN_DIR"));
 }
