@@ -31,8 +31,3 @@ pub use config::{AckWhen, Config};
 pub use daemon::{Daemon, Launch};
 pub use error::Error;
 pub use name::{Mark, NodeName};
-
-/// Checks that `bytes` are a packet in clear text, as one node sends it to another.
-pub fn check_packet(bytes: &[u8]) -> Result<(), Error> {
-    packet::Packet::decode(bytes::Bytes::copy_from_slice(bytes)).map(drop)
-}

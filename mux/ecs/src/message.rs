@@ -90,7 +90,7 @@ impl Label {
     }
 }
 
-/// One piece of a message, as it is stored and as it travels.
+/// A slice of a message, as it is stored and as it travels. The manual and the clients call it a piece.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Part {
     pub label: Label,
@@ -126,6 +126,11 @@ pub(crate) struct Span {
 impl Span {
     pub(crate) fn only(seq: u64) -> Self {
         Self { first: seq, last: seq }
+    }
+
+    /// Every number above `seq`.
+    pub(crate) fn above(seq: u64) -> Self {
+        Self { first: seq + 1, last: MAX_SEQ }
     }
 
     /// Reads spans that are separated by commas.

@@ -75,7 +75,7 @@ fn fresh_stamp(folder: &Path) -> String {
 fn write_mailbox(node: &Node, partners: &[Partner], path: &Path) -> Result<(u64, Vec<String>)> {
     let (store, mut count, mut damaged) = (&node.store, 0, Vec::new());
     let next = |partner: &Partner, first| {
-        store.messages(&partner.name, Way::In, Span { first, last: partner.counters.processed }).next().transpose()
+        store.first_message(&partner.name, Way::In, Span { first, last: partner.counters.processed })
     };
     write_file(path, 0o660, |out| {
         let mut heads = Vec::new();

@@ -158,7 +158,7 @@ fn delete(node: &mut Node, name: &NodeName, force: bool) -> Result<()> {
     let store = &node.store;
     store.write(|| {
         let counters = store.partner(name)?.counters;
-        let after = |way, seq: u64| store.count_messages(name, way, Span { first: seq + 1, last: MAX_SEQ });
+        let after = |way, seq: u64| store.count_messages(name, way, Span::above(seq));
         let (unsent, unprocessed) = (after(Way::Out, counters.hearsay.delivered)?, after(Way::In, counters.processed)?);
         if unsent + unprocessed > 0 && !force {
             let (unsent, unprocessed) = (messages(unsent), messages(unprocessed));

@@ -2,10 +2,10 @@
 
 use super::state::time_or_never;
 use super::{Node, console};
-use crate::error::{Result, excerpt, fail};
-use crate::message::{MAX_SEQ, Span};
+use crate::error::{Result, excerpt, fail, one_line};
+use crate::message::Span;
 use crate::name::NodeName;
-use crate::sequencer::Way;
+use crate::sequencer::{Counters, Way};
 use crate::store::{Aside, Shelf};
 
 /// Where a mailbox's entries are.
@@ -19,29 +19,21 @@ struct Mailbox {
 fn mailboxes(node: &Node) -> Result<Vec<Mailbox>> {
     let partners = node.store.partners()?;
     let mailbox = |name: &str, holds, ranges, shelf| Mailbox { name: name.to_owned(), holds, ranges, shelf };
-    let incoming = |span: fn(u64, u64) -> (u64, u64)| {
-        let spans = partners.iter().map(|it| (it.name.clone(), span(it.counters.processed, it.counters.received.seq)));
-        spans.map(|(name, (first, last))| (name, Way::In, Span { first, last })).collect()
+    let incoming = |span: fn(Counters) -> Span| {
+        partners.iter().map(|partner| (partner.name.clone(), Way::In, span(partner.counters))).collect()
     };
+    let accepted = incoming(|it| Span { first: 1, last: it.received.seq });
+    let unprocessed = incoming(|it| Span { first: it.processed + 1, last: it.received.seq });
+    let early = incoming(|it| Span::above(it.received.seq));
     let mut all = vec![
-        mailbox("in", "accepted, and not yet archived", incoming(|_, received| (1, received)), None),
-        mailbox(
-            "active",
-            "accepted, and not yet processed",
-            incoming(|processed, received| (processed + 1, received)),
-            None,
-        ),
-        mailbox(
-            "store",
-            "early, or from unknown nodes",
-            incoming(|_, received| (received + 1, MAX_SEQ)),
-            Some(Shelf::Strangers),
-        ),
+        mailbox("in", "accepted, and not yet archived", accepted, None),
+        mailbox("active", "accepted, and not yet processed", unprocessed, None),
+        mailbox("store", "early, or from unknown nodes", early, Some(Shelf::Strangers)),
         mailbox("trash", "duplicates, and unknown nodes' meta-messages", Vec::new(), Some(Shelf::Trash)),
         mailbox("out", "notices to the administrator", Vec::new(), Some(Shelf::Out)),
     ];
     all.extend(partners.iter().map(|partner| {
-        let range = (partner.name.clone(), Way::Out, Span { first: 1, last: MAX_SEQ });
+        let range = (partner.name.clone(), Way::Out, Span::above(0));
         mailbox(&format!("out_{}", partner.name), "sent, or waiting to be", vec![range], None)
     }));
     Ok(all)
@@ -80,7 +72,7 @@ impl Mailbox {
     /// A mailbox may hold millions, so its lines are printed as they are read.
     fn list(&self, node: &Node) -> Result<()> {
         let line = |entry: &str, time: &str, bytes: &str, remark: &str| {
-            let line = format!("{entry:<16}  {time:<19}  {bytes:>10}  {}", crate::error::one_line(remark));
+            let line = format!("{entry:<16}  {time:<19}  {bytes:>10}  {}", one_line(remark));
             node.console.write(format!("{}\n", line.trim_end()).as_bytes())
         };
         line("ENTRY", "TIME", "BYTES", "")?;
@@ -139,11 +131,7 @@ impl Mailbox {
         store.write(|| {
             // The numbers are read again inside the transaction, since the daemon may have accepted more.
             for partner in store.partners()?.iter().filter(|_| shelf == Shelf::Strangers) {
-                store.remove_messages(
-                    &partner.name,
-                    Way::In,
-                    Span { first: partner.counters.received.seq + 1, last: MAX_SEQ },
-                )?;
+                store.remove_messages(&partner.name, Way::In, Span::above(partner.counters.received.seq))?;
             }
             store.shelf(shelf)?.iter().try_for_each(|aside| store.remove_aside(shelf, aside.slot))
         })?;

@@ -34,7 +34,7 @@ pub(super) fn resync(node: &mut Node, name: &NodeName) -> Result<()> {
 pub(super) fn skip(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Result<()> {
     let skipped = node.store.update(name, |partner| {
         let due = Span { first: partner.counters.processed + 1, last: partner.counters.received.seq };
-        let Some(next) = node.store.messages(name, Way::In, due).next().transpose()?.map(|next| next.label.seq) else {
+        let Some(next) = node.store.first_message(name, Way::In, due)?.map(|next| next.label.seq) else {
             fail!("no message from {name} waits to be processed");
         };
         if let Some(seq) = seq.filter(|seq| *seq != next) {

@@ -12,7 +12,7 @@ use crate::clock;
 use crate::config::Config;
 use crate::error::{Error, Result, one_line};
 use crate::folder::Lock;
-use crate::message::{MAX_SEQ, Span};
+use crate::message::Span;
 use crate::packet::MAX_SPANS;
 use crate::sequencer::{Ledger, Timing, Way};
 use crate::store::{Account, Partner};
@@ -83,11 +83,7 @@ fn read(node: &Node) -> Result<State> {
             ack_seq: hearsay.ack_seq,
             in_seq: counters.received.seq,
             processed: counters.processed,
-            early: node.store.count_messages(
-                &partner.name,
-                Way::In,
-                Span { first: counters.received.seq + 1, last: MAX_SEQ },
-            )?,
+            early: node.store.count_messages(&partner.name, Way::In, Span::above(counters.received.seq))?,
             missing: missing(node, &partner)?.iter().map(|span| [span.first, span.last]).collect(),
             last_in: Some(hearsay.last_in).filter(|time| *time > 0),
             last_out: Some(hearsay.last_out).filter(|time| *time > 0),

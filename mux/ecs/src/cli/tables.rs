@@ -41,10 +41,6 @@ fn node_rows(node: &Node, time: fn(u64) -> String) -> Result<Vec<[String; 8]>> {
     Ok(node.store.partners()?.into_iter().map(row).collect())
 }
 
-fn early(partner: &Partner) -> Span {
-    Span { first: partner.counters.received.seq + 1, last: MAX_SEQ }
-}
-
 /// Missing messages, as negative numbers, and early ones.
 fn message_rows(node: &Node, time: fn(u64) -> String) -> Result<Vec<[String; 5]>> {
     let mut rows = Vec::new();
@@ -57,7 +53,7 @@ fn message_rows(node: &Node, time: fn(u64) -> String) -> Result<Vec<[String; 5]>
             let [resends, cycles] = counts.clone();
             rows.push([name.clone(), format!("-{seq}"), time(hearsay.missed_at), resends, cycles]);
         }
-        for message in node.store.messages(&partner.name, Way::In, early(&partner)) {
+        for message in node.store.messages(&partner.name, Way::In, Span::above(partner.counters.received.seq)) {
             let message = message?;
             rows.push([name.clone(), message.label.seq.to_string(), time(message.time), "0".into(), "0".into()]);
         }
@@ -179,7 +175,7 @@ fn import_partner(store: &Store, name: NodeName, row: &Row, changes: &mut Vec<St
     if in_seq != counters.received.seq {
         changes.push(format!("in_seq of {name} goes from {} to {in_seq}", counters.received.seq));
         if in_seq < counters.received.seq {
-            store.remove_messages(&name, Way::In, Span { first: in_seq + 1, last: MAX_SEQ })?;
+            store.remove_messages(&name, Way::In, Span::above(in_seq))?;
         } else if counters.processed == counters.received.seq
             && store.message_from(&name, Way::In, counters.processed + 1)?.is_none()
         {
@@ -198,7 +194,7 @@ fn import_partner(store: &Store, name: NodeName, row: &Row, changes: &mut Vec<St
         if let Some(lost) = store.message_from(&name, Way::Out, out_seq.max(counters.hearsay.delivered) + 1)? {
             fail!("message {} for {name} is not delivered yet, so out_seq cannot be below it", lost.label.seq);
         }
-        store.remove_messages(&name, Way::Out, Span { first: out_seq + 1, last: MAX_SEQ })?;
+        store.remove_messages(&name, Way::Out, Span::above(out_seq))?;
         let last = store.message(&name, Way::Out, out_seq)?;
         counters.sent = last.map_or(Position { seq: out_seq, link: Tag::ANY }, |last| last.label.position());
     }
@@ -223,7 +219,7 @@ fn import_messages(store: &Store, path: &Path, changes: &mut Vec<String>) -> Res
         Ok(())
     })?;
     for partner in store.partners()?.iter().filter(|_| is_there) {
-        for message in store.messages(&partner.name, Way::In, early(partner)) {
+        for message in store.messages(&partner.name, Way::In, Span::above(partner.counters.received.seq)) {
             let seq = message?.label.seq;
             if !listed.get(&partner.name).is_some_and(|listed| listed.contains(&seq)) {
                 store.remove_messages(&partner.name, Way::In, Span::only(seq))?;

@@ -161,7 +161,7 @@ fn take(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, Hal
         {
             due.first = due.first.max(seq + 1);
         }
-        let head = store.messages(&peer.row.name, Way::In, due).next().transpose()?;
+        let head = store.first_message(&peer.row.name, Way::In, due)?;
         heads.extend(head.map(|head| (head, due.last, peer)));
     }
     let (mut body, mut count) = (Vec::new(), 0);
@@ -173,8 +173,7 @@ fn take(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, Hal
                 body.extend_from_slice(format!("{} {} {}\n", peer.row.name, label.seq, label.length).as_bytes());
                 body.extend_from_slice(&part.data);
                 count += 1;
-                let next =
-                    store.messages(&peer.row.name, Way::In, Span { first: label.seq + 1, last }).next().transpose()?;
+                let next = store.first_message(&peer.row.name, Way::In, Span { first: label.seq + 1, last })?;
                 heads.extend(next.map(|next| (next, last, peer)));
             }
             Err(damaged) => peer.replace(turn, damaged)?,

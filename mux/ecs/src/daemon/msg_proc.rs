@@ -108,7 +108,7 @@ pub(super) fn advance(turn: &mut Turn, peers: &mut Peers, may_start: bool) -> Re
             }
             (None, Some(failed)) if now < failed.retry_at => turn.wake_at(failed.retry_at),
             (None, _) => {
-                let head = turn.store.messages(&peer.row.name, Way::In, due).next().transpose()?;
+                let head = turn.store.first_message(&peer.row.name, Way::In, due)?;
                 waiting.extend(head.map(|head| (head, peer)));
             }
         }
@@ -141,7 +141,7 @@ fn conclude(turn: &mut Turn, peer: &mut Peer) -> Result<()> {
     let Some((label, outcome)) = peer.processing.ended.clone() else { return Ok(()) };
     let (name, seq) = (&peer.row.name, label.seq);
     // A command may have skipped it, or changed the tables, while it ran.
-    let head = turn.store.messages(name, Way::In, peer.due(&turn.folder.config)).next().transpose()?;
+    let head = turn.store.first_message(name, Way::In, peer.due(&turn.folder.config))?;
     match outcome {
         _ if head.is_none_or(|head| head.label != label) => {}
         Ok(Ok(())) => {

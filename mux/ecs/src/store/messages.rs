@@ -56,6 +56,10 @@ impl Store {
         })
     }
 
+    pub(crate) fn first_message(&self, node: &NodeName, way: Way, span: Span) -> Result<Option<Stamped>> {
+        self.messages(node, way, span).next().transpose()
+    }
+
     pub(crate) fn count_messages(&self, node: &NodeName, way: Way, span: Span) -> Result<u64> {
         let sql = "SELECT count(*) FROM message WHERE node = ? AND outgoing = ? AND seq BETWEEN ? AND ?";
         Ok(self.get(sql, (node, way, span.first, span.last))?.unwrap_or(0))
