@@ -8,7 +8,7 @@ use std::str::FromStr;
 use clap::{ArgAction, ArgGroup, Parser};
 use imip_wire::ServerId;
 
-use super::{Console, Node, Place, keys, messages, repair, state, tables};
+use super::{Console, Node, Place, import, keys, messages, repair, state, tables};
 use crate::clock;
 use crate::error::{Error, Result, fail};
 use crate::folder::Folder;
@@ -137,7 +137,7 @@ impl Task {
             Verb::View => tables::view(node),
             Verb::Check => repair::check(node),
             Verb::Export => tables::export(node),
-            Verb::Import => tables::import(node),
+            Verb::Import => import::run(node),
         }
     }
 }

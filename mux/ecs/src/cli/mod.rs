@@ -6,6 +6,7 @@ mod console;
 mod control;
 mod ecs;
 mod ecstool;
+mod import;
 mod init;
 mod keys;
 mod mailboxes;

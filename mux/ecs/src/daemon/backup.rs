@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use imip_wire::Instant;
 
-use super::engine::{Job, Turn};
 use super::peer::Peer;
+use super::turn::{Job, Turn};
 use super::{Event, Mailslot};
 use crate::error::{OnFile, Result};
 use crate::mbox;

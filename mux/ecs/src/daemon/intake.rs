@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use imip_client::{Code, Failure, Request, Response, ecs};
 
-use super::engine::{Peers, Turn};
 use super::peer::Peer;
+use super::turn::{Peers, Turn};
 use crate::error::{Error, Result, excerpt};
 use crate::message::{Span, Tag};
 use crate::name::NodeName;

@@ -6,8 +6,8 @@ use imip_client::{Code, Failure, Request, Response, ServerId, ecs};
 use imip_wire::Instant;
 use imip_wire::typed::{Pair, Value};
 
-use super::engine::{Peers, Turn};
 use super::peer::Peer;
+use super::turn::{Peers, Turn};
 use super::{Call, Verb};
 use crate::error::{Error, Result};
 use crate::message::{MAX_MESSAGE_BYTES, MAX_SEQ, PART_BYTES, Span};

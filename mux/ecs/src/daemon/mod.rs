@@ -10,6 +10,8 @@ mod mids;
 mod msg_proc;
 mod mux;
 mod peer;
+mod run;
+mod turn;
 mod watch;
 
 use std::sync::mpsc;
@@ -35,7 +37,7 @@ enum Event {
     /// The outcome of a packet that was sent to a partner.
     Answered(NodeName, Tag, Result<Response, Failure>),
     /// MSG_PROC has ended.
-    Processed(NodeName, Label, Result<Result<(), Damaged>>),
+    Processed(NodeName, Label, run::Outcome),
     /// `in_bck` has a partner's messages up to this one.
     Copied(NodeName, Result<Result<u64, Damaged>>),
     /// The mux is there, on this server, or why it is not.

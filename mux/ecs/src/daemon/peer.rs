@@ -7,8 +7,8 @@ use imip_wire::{Instant, MAX_TIMEOUT, Now};
 
 use super::Verb;
 use super::backup::Copying;
-use super::engine::{Job, Turn};
 use super::msg_proc::Processing;
+use super::turn::{Job, Turn};
 use crate::config::{AckWhen, Config};
 use crate::error::{Error, Result, fail};
 use crate::message::{Span, Tag};
@@ -32,9 +32,17 @@ pub(super) struct Peer {
     saved: Partner,
     is_written: bool,
     key: Option<Result<PublicKey>>,
-    /// Up to where `in` and the out-mailbox are being trimmed, and will be after the next housekeeping. The lag keeps
-    /// a message's id for as long as a mid may repeat its request.
-    trim: [[u64; 2]; 2],
+    /// Of `in`, and of the out-mailbox.
+    trims: [Trim; 2],
+}
+
+/// How far a mailbox is trimmed. It lags a housekeeping behind what is allowed, which keeps a message's id for as long
+/// as a mid may repeat its request.
+#[derive(Default)]
+struct Trim {
+    /// The messages up to here are being removed; 0 once they are gone.
+    current: u64,
+    next: u64,
 }
 
 impl Peer {
@@ -46,7 +54,7 @@ impl Peer {
             key: row.public_key.as_deref().map(PublicKey::from_bytes),
             saved: row.clone(),
             is_written: false,
-            trim: Default::default(),
+            trims: Default::default(),
             row,
         }
     }
@@ -57,7 +65,7 @@ impl Peer {
         self.saved = row.clone();
         if is_revised {
             self.key = row.public_key.as_deref().map(PublicKey::from_bytes);
-            self.trim = Default::default();
+            self.trims = Default::default();
             self.sequencer.restart();
         } else {
             row.counters.hearsay = self.row.counters.hearsay;
@@ -126,15 +134,16 @@ impl Peer {
         }
         let Partner { name, counters, .. } = &mut self.row;
         counters.acknowledged = counters.processed;
-        let allowed = [counters.processed, counters.hearsay.ack_seq].map(|seq| seq.saturating_sub(config.ack_thres));
-        if is_housekeeping {
-            self.trim = [self.trim[1], allowed];
-        }
-        for (at, way) in [Way::In, Way::Out].into_iter().enumerate() {
-            let target = self.trim[0][at].min(allowed[at]);
+        let acknowledged = [(Way::In, counters.processed), (Way::Out, counters.hearsay.ack_seq)];
+        for (trim, (way, seq)) in self.trims.iter_mut().zip(acknowledged) {
+            let allowed = seq.saturating_sub(config.ack_thres);
+            if is_housekeeping {
+                *trim = Trim { current: trim.next, next: allowed };
+            }
+            let target = trim.current.min(allowed);
             let oldest = if target > 0 { store.message_from(name, way, 1)? } else { None };
             let Some(oldest) = oldest.filter(|oldest| oldest.label.seq <= target) else {
-                self.trim[0][at] = 0;
+                trim.current = 0;
                 continue;
             };
             store.retire(name, way, target.min(oldest.label.seq + TRIM_STEP))?;
