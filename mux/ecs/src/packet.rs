@@ -1,7 +1,17 @@
 //! What one node says to another: messages or one meta-message, before signing and encryption.
 //!
-//! A packet is `item=value` lines. In one that carries messages, an empty line follows, then for each part a line
-//! `SEQ_NUM ID PREV LENGTH INDEX CHECKSUM` and the part's bytes.
+//! A packet is the body of a request of type `ecs:MARK:RECEIVER`, with the field `subject: MARK:SENDER:FIRST-LAST`, or
+//! `MARK:SENDER` for a meta-message. It starts with `item=value` lines: `msg_type`, `version`, `mark`, `sender`,
+//! `receiver` and `nonce`. Once its effect is on disk, it is answered with a READY that repeats the nonce.
+//!
+//! | `msg_type` | what follows |
+//! |---|---|
+//! | `MESSAGES` | An empty line, then for each part `SEQ_NUM ID PREV LENGTH INDEX CHECKSUM`, an LF and its bytes |
+//! | `READY` | `last_rcv_num` (or `last_recv_num`), `last_rcv_link`, `last_sent_num`, `last_ack_num`; see [`Ready`] |
+//! | `RE_SEND` | `seq_num`: numbers and ranges |
+//! | `MSG_ACK` | `seq_num` |
+//! | `RE_SYNC` | `last_rcv_num` |
+//! | `SKIP` | `last_rcv_num`, `seq_num` and `link` |
 
 use std::fmt::{Display, Write};
 use std::str::FromStr;
