@@ -47,7 +47,8 @@ impl Init {
             msg_proc = escape(self.msg_proc.as_deref().unwrap_or("NONE")),
         );
         let config = Config::parse(text.as_bytes())?;
-        if (config.mux_socket, config.msg_proc.as_deref()) != (socket, self.msg_proc.as_deref().map(str::trim)) {
+        let command = self.msg_proc.as_deref().map(str::trim).filter(|text| !["", "NONE"].contains(text));
+        if (config.mux_socket, config.msg_proc.as_deref()) != (socket, command) {
             fail!("ecs.cfg cannot hold that socket or command; use one line of UTF-8");
         }
         fs::create_dir_all(folder).on("create", folder)?;

@@ -64,7 +64,9 @@ pub(super) fn view(node: &Node) -> Result<()> {
 /// Each table's file name and text.
 pub(super) fn dump(node: &Node) -> Result<[(&'static str, String); 2]> {
     fn text<const N: usize>(header: [&str; N], rows: Vec<[String; N]>) -> String {
-        let lines: String = rows.iter().map(|row| row.join("|") + "\n").collect();
+        // A backslash in a name must escape neither the bar nor a `#`.
+        let line = |row: &[String; N]| row.join("|").replace("\\|", "\\ |").replace("\\#", "\\\\#") + "\n";
+        let lines: String = rows.iter().map(line).collect();
         format!("# {}\n{lines}", header.join("|"))
     }
     let seconds = |time: u64| time.to_string();

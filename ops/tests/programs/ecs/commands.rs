@@ -65,7 +65,7 @@ fn run_tells_systemd_that_it_is_ready_and_feeds_the_watchdog() {
 fn init_writes_a_file_that_works_and_never_overwrites_one() {
     let (_folder, site) = lone_site();
     site.ecs("init CC").fails(1, "already exists");
-    site.ecs("--dat-dir new init CC --socket a|b#c --mark TEST").ok();
+    site.ecs("--dat-dir new init CC --socket a|b#c --mark TEST --msg-proc NONE").ok();
     assert!(site.read("new/ecs.cfg").contains("a\\|b\\#c"));
     let state = site.ecs("--dat-dir new state");
     assert!(state.stdout.starts_with("ECS node CC in the network TEST is not running") && state.stderr.is_empty());
@@ -104,6 +104,13 @@ fn a_mistake_is_one_line_and_changes_nothing() {
     }
     site.tool("-E").ok();
     assert_eq!((site.read("ecs_node_tbl.asc"), site.ecs("mbox out_BB 1").ok()), (table, "waiting".to_owned()));
+}
+
+#[test]
+fn exported_tables_import_whatever_the_nodes_are_called() {
+    let (_folder, site) = lone_site();
+    ["-a C\\ a/b", "-a D\\#E a/b", "-E"].into_iter().for_each(|arguments| _ = site.tool(arguments).ok());
+    assert_eq!(site.tool("-I").ok(), "imported the tables\n");
 }
 
 #[test]
