@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, Bytes, BytesMut};
 use imip_wire::control::Welcome;
-use imip_wire::{Code, Decoder, Fault, Kind, Limits, Message, ServerId, Typed, WallTime};
+use imip_wire::{Code, Decoder, Fault, Kind, Limits, MAX_TIMEOUT, Message, ServerId, Typed, WallTime};
 use tokio::io::AsyncReadExt;
 use tokio::net::UnixStream;
 
@@ -17,10 +17,15 @@ use crate::{Error, Options};
 const BATCH_BYTES: usize = 64 << 10;
 /// A body of this size is written from where it lies.
 const UNCOPIED_BYTES: usize = 16 << 10;
-const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+/// A socket that systemd holds takes connections while there is no mux, which is worth as long a wait as a request is.
+const HELLO_TIMEOUT: Duration = MAX_TIMEOUT;
 
 pub(crate) fn wall_time() -> WallTime {
     WallTime::new(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+}
+
+fn closed() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed")
 }
 
 pub(crate) struct Connection {
@@ -75,6 +80,7 @@ impl Connection {
         loop {
             connection.transfer(true).await?;
             match connection.inbox.pop_front() {
+                Some(Ok(answer)) if answer.kind == Kind::Goodbye => return Err(closed()),
                 Some(Ok(answer)) => return Ok((connection, answer)),
                 Some(Err(_)) => return Err(io::Error::other("what listens there is not a mux")),
                 None => {}
@@ -118,7 +124,7 @@ impl Connection {
         tokio::select! {
             read = reader.read_buf(&mut self.input), if reading || self.broken => {
                 if read? == 0 {
-                    return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed"));
+                    return Err(closed());
                 }
                 let mut input = &self.input[..];
                 self.inbox.extend(std::iter::from_fn(|| self.decoder.decode(&mut input)));

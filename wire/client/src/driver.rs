@@ -1,6 +1,6 @@
 //! The task that moves a client's messages, and reconnects.
 
-use std::mem::take;
+use std::io::ErrorKind;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -25,6 +25,8 @@ const HELLO_REFS: u64 = 1 << 62;
 const MAX_QUEUED_ANSWERS: usize = 1 << 16;
 /// How long a client that is closing keeps trying to write what it has queued.
 const LINGER: Duration = Duration::from_secs(5);
+/// How many hellos that fell into a restart of the mux are repeated beyond the caller's patience.
+const MAX_REPEATED_HELLOS: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
@@ -76,10 +78,9 @@ impl Shared {
 
     /// Tries to connect until that works or `patience` has run out.
     pub(crate) async fn dial(&self, patience: Duration) -> Result<Attached, Error> {
-        let (give_up, mut pause, mut may_repeat) = (self.now() + patience, FIRST_PAUSE, true);
+        let (give_up, mut pause, mut repeats) = (self.now() + patience, FIRST_PAUSE, 0);
         loop {
-            let (offer_version, hello) = self.service.hello();
-            let stale_at = self.now() + MAX_CLOCK_OFFSET;
+            let ((offer_version, hello), began) = (self.service.hello(), self.now());
             match Connection::open(&self.options, hello.asking(HELLO_REFS + offer_version)).await {
                 Ok((connection, server)) => {
                     let number = self.links.fetch_add(1, Ordering::Relaxed) + 1;
@@ -88,14 +89,25 @@ impl Shared {
                     self.link.send_replace(Link::Up { number, server });
                     return Ok(Attached { connection, number, offer_version });
                 }
-                // The hello waited in a socket that systemd holds, and was refused for its age rather than our clock.
-                Err(error) if error.code() == Some(Code::CLOCK) && self.now() >= stale_at && take(&mut may_repeat) => {}
+                Err(error) if met_a_restart(&error, self.now() - began) && repeats < MAX_REPEATED_HELLOS => {
+                    repeats += 1
+                }
                 Err(error) if self.now() >= give_up => return Err(error),
-                // The jitter spreads a server's mids over the moments after its mux is back.
-                Err(_) => sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0).min(give_up - self.now())).await,
+                Err(_) => {}
             }
+            // The jitter spreads a server's mids over the moments after its mux is back.
+            sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
             pause = LONGEST_PAUSE.min(pause * 2);
         }
+    }
+}
+
+/// Whether a hello failed only because the mux was restarting: the old one took the connection as it went, or the new
+/// one found the hello waiting in a socket that systemd holds, and refused it for its age rather than for our clock.
+fn met_a_restart(error: &Error, waited: Duration) -> bool {
+    match error {
+        Error::Connect { source, .. } => matches!(source.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset),
+        _ => error.code() == Some(Code::CLOCK) && waited >= MAX_CLOCK_OFFSET,
     }
 }
 

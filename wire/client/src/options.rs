@@ -40,7 +40,8 @@ impl Options {
         Self { limits, ..self }
     }
 
-    /// Connects, and returns once the mux has said `welcome`.
+    /// Connects, and returns once the mux has said `welcome`. If the socket takes the connection, as one that systemd
+    /// holds does while the mux restarts, that is waited for for up to 30 s.
     pub async fn connect(self) -> Result<Client, Error> {
         Client::open(self).await
     }

@@ -39,6 +39,29 @@ async fn a_refused_hello_is_the_error_of_connect() {
 }
 
 #[tokio::test]
+async fn a_first_hello_that_meets_a_stopping_mux_is_said_again_to_the_next() {
+    let mux = Mux::start();
+    let (client, _line) = tokio::join!(Client::connect(&mux.socket), async {
+        drop(mux.accept().await);
+        mux.accept().await.send(Message::new(Kind::Goodbye)).await;
+        mux.welcome().await
+    });
+    assert!(client.is_ok());
+}
+
+#[tokio::test]
+async fn connecting_gives_up_on_a_socket_that_always_hangs_up() {
+    let mux = Mux::start();
+    let socket = mux.socket.clone();
+    tokio::spawn(async move {
+        loop {
+            drop(mux.accept().await);
+        }
+    });
+    assert!(matches!(Client::connect(socket).await, Err(Error::Connect { .. })));
+}
+
+#[tokio::test]
 async fn answers_find_their_calls_in_any_order() {
     let (_mux, client, mut line) = Mux::with_client().await;
     let (mut calls, mut requests) = (Vec::new(), Vec::new());

@@ -19,14 +19,22 @@ MAX_HEADER = 64 << 10
 MAX_BODY = 16 << 20
 READ_TYPES = ("object", "user", "ACL")
 
-_HELLO_TIMEOUT = 10.0
+# A socket that systemd holds takes connections while there is no mux, which is worth as long a wait as a request is.
+_HELLO_TIMEOUT = MAX_TIMEOUT
+# How many hellos that fell into a restart of the mux are repeated beyond the caller's patience.
+_MAX_REPEATED_HELLOS = 3
 _MAX_CLOCK_OFFSET = 5.0
 _LINGER = 5.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25
 # Enough for the references, `timeout` and `body_length`.
 _FRAMING_BYTES = 128
+_SEE_THE_MUX = "see that mi_mux is running, and read its log"
 
 SocketPath = str | os.PathLike[str]
+
+
+class _HungUp(NoMux):
+    """The connection was taken, and closed before the welcome."""
 
 
 class AsyncClient:
@@ -208,20 +216,18 @@ class AsyncClient:
             connection.close()
 
     async def _dial(self, patience: float) -> Connection:
-        give_up, pause, may_repeat = time.monotonic() + patience, _FIRST_PAUSE, True
+        give_up, pause, repeats = time.monotonic() + patience, _FIRST_PAUSE, 0
         while True:
-            stale_at = time.monotonic() + _MAX_CLOCK_OFFSET
+            began = time.monotonic()
             try:
                 return await self._greet()
             except (NoMux, Failure) as error:
-                # The hello waited in a socket that systemd holds, and was refused for its age rather than our clock.
-                if may_repeat and time.monotonic() >= stale_at and getattr(error, "code", None) == Code.CLOCK:
-                    may_repeat = False
-                    continue
-                if time.monotonic() >= give_up:
+                if _met_a_restart(error, time.monotonic() - began) and repeats < _MAX_REPEATED_HELLOS:
+                    repeats += 1
+                elif time.monotonic() >= give_up:
                     raise
             # The jitter spreads a server's mids over the moments after its mux is back.
-            await asyncio.sleep(min(pause * random.uniform(0.5, 1), give_up - time.monotonic()))
+            await asyncio.sleep(pause * random.uniform(0.5, 1))
             pause = min(pause * 2, _LONGEST_PAUSE)
 
     async def _greet(self) -> Connection:
@@ -230,6 +236,8 @@ class AsyncClient:
 
         def on_message(message: Message) -> None:
             nonlocal welcome
+            if welcome is None and message.kind == "goodbye":
+                return connection.close()
             if welcome is not None:
                 return self._take(connection, message)
             welcome = message
@@ -241,9 +249,8 @@ class AsyncClient:
         try:
             connection = Connection(self._socket, on_message, self._exchange.transmit)
         except OSError as error:
-            is_denied = isinstance(error, PermissionError)
-            fix = "add this user to the socket's group" if is_denied else "start mi_mux with that --socket"
-            raise NoMux(f"cannot reach a mux at {self._socket}: {error.strerror or error}; {fix}") from error
+            cause = f"{error.strerror or error}; {_remedy(error)}"
+            raise NoMux(f"cannot reach a mux at {self._socket}: {cause}") from error
         offer = self._capacity
         with contextlib.ExitStack() as unless_welcomed:
             unless_welcomed.callback(connection.close)
@@ -251,7 +258,8 @@ class AsyncClient:
             connection.write()
             await _first_of(answered, connection.ended, timeout=_HELLO_TIMEOUT)
             if welcome is None:
-                raise NoMux(f"what listens at {self._socket} does not answer as a mux does")
+                cause = f"what listens at {self._socket} does not answer as a mux does; {_SEE_THE_MUX}"
+                raise _HungUp(cause) if connection.ended.is_set() else NoMux(cause)
             names = welcome.expect("welcome").fields
             unless_welcomed.pop_all()
         if self._capacity != offer:
@@ -281,6 +289,25 @@ class AsyncClient:
             self._in_hand -= {asyncio.current_task()}
             reply.your_ref = request.my_ref
             self._exchange.tell(connection, reply)
+
+
+def _met_a_restart(error: Error, waited: float) -> bool:
+    """Whether a hello failed only because the mux was restarting.
+
+    The old one took the connection as it went, or the new one found the hello waiting in a socket that systemd holds,
+    and refused it for its age rather than for our clock.
+    """
+    is_stale = isinstance(error, Failure) and error.code == Code.CLOCK and waited >= _MAX_CLOCK_OFFSET
+    return is_stale or isinstance(error, _HungUp)
+
+
+def _remedy(error: OSError) -> str:
+    if isinstance(error, PermissionError):
+        return "add this user to the socket's group, which mi_mux's --socket-group sets"
+    if isinstance(error, BlockingIOError):
+        return _SEE_THE_MUX
+    # Python itself refuses a path that is too long.
+    return "use a shorter path" if error.errno is None else "start mi_mux with that --socket"
 
 
 async def _first_of(*events: asyncio.Event, timeout: float) -> None:

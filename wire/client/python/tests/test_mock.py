@@ -1,0 +1,49 @@
+"""The client against a mux whose every move the test makes."""
+
+import asyncio
+import tempfile
+import unittest
+from pathlib import Path
+
+import imip
+
+
+class Line:
+    """The mux's end of one connection."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self.reader, self.writer = reader, writer
+
+    async def expect(self, kind: str) -> str:
+        """Reads a message that has no body, and returns its my-ref."""
+        header = (await self.reader.readuntil(b"\n\n")).decode()
+        assert header.startswith(f"{kind} "), header
+        return header.split()[2]
+
+    def send(self, header: str) -> None:
+        self.writer.write(f"{header}\n\n".encode())
+
+    async def welcome(self) -> None:
+        self.send(f"welcome {await self.expect('hello_mid')} .\ndeployment: vic\nserver: adm1")
+
+
+class WithMock(unittest.IsolatedAsyncioTestCase):
+    async def asyncSetUp(self) -> None:
+        folder = tempfile.TemporaryDirectory(prefix="imip")
+        self.addCleanup(folder.cleanup)
+        self.socket, self.lines = Path(folder.name, "mux.sock"), asyncio.Queue[Line]()
+        self.listener = await asyncio.start_unix_server(lambda *ends: self.lines.put_nowait(Line(*ends)), self.socket)
+        self.addCleanup(self.listener.close)
+
+    async def accept(self) -> Line:
+        line = await asyncio.wait_for(self.lines.get(), 60)
+        self.addCleanup(line.writer.close)
+        return line
+
+    async def test_a_first_hello_that_meets_a_stopping_mux_is_said_again_to_the_next(self) -> None:
+        connecting = asyncio.create_task(imip.AsyncClient.connect(self.socket))
+        (await self.accept()).writer.close()
+        (await self.accept()).send("goodbye . .")
+        await (await self.accept()).welcome()
+        async with await connecting as client:
+            self.assertEqual(client.server, "adm1")
