@@ -91,7 +91,8 @@ impl Client {
         self.as_async().server()
     }
 
-    /// The state of the connection, as of the last call unless the client [runs in the background](Self::run_in_background).
+    /// The state of the connection, as of the last call unless the client
+    /// [runs in the background](Self::run_in_background).
     pub fn link(&self) -> Link {
         self.as_async().link()
     }
@@ -147,7 +148,8 @@ impl Client {
         self.block_on(self.as_async().drain(patience));
     }
 
-    /// See [`crate::Client::close`]. Dropping the last handle does the same.
+    /// See [`crate::Client::close`]. Dropping the last handle closes it too, but writes what is queued only if the client
+    /// [runs in the background](Self::run_in_background).
     pub fn close(&self) {
         self.block_on(self.as_async().close());
     }

@@ -132,11 +132,10 @@ impl Client {
         if Pattern::from_fields(&clean.fields)? != pattern {
             return Err(Code::MALFORMED.because("a clean's pattern cannot hold control characters").into());
         }
-        let answer = self.call(clean, Resend::Always, timeout).await?;
-        let Cleaned { unreached } = Cleaned::from_message(&expect(Kind::Cleaned, answer.clone())?)?;
+        let answer = expect(Kind::Cleaned, self.call(clean, Resend::Always, timeout).await?)?;
         match answer.fields.get("unreached") {
             None => Ok(()),
-            Some(_) => Err(Error::Unconfirmed { unreached }),
+            Some(_) => Err(Error::Unconfirmed { unreached: Cleaned::from_message(&answer)?.unreached }),
         }
     }
 
@@ -216,18 +215,16 @@ impl Client {
     }
 
     /// Changes what this mid takes, and returns once the mux has the change. The change stands even if this times
-    /// out: it is part of every later hello. Making the same offer again wakes requests that were answered `busy`.
+    /// out: it is part of every later hello. If the mux refuses it, the offer before it stands. Making the same offer
+    /// again wakes requests that were answered `busy`.
     pub async fn set_offer(&self, offer: Offer) -> Result<(), Error> {
         let version = self.announce(offer)?;
-        let mut offered = self.shared().offered.subscribe();
-        let answered = async { offered.wait_for(|(answered, _)| *answered >= version).await.map(|it| it.1.clone()) };
         tokio::select! {
             biased;
             () = self.closed() => Err(Error::Closed),
-            answer = timeout(MAX_TIMEOUT, answered) => match answer {
-                Ok(answer) => Ok(answer.map_err(|_| Error::Closed)??),
-                Err(_) => Err(Code::TIMED_OUT.because("the mux has not answered the hello; is it running?").into()),
-            },
+            answer = timeout(MAX_TIMEOUT, self.shared().service.answer_to(version)) => {
+                answer.map_err(|_| Code::TIMED_OUT.because("the mux has not answered the hello; is it running?"))?
+            }
         }
     }
 
@@ -238,17 +235,24 @@ impl Client {
 
     fn announce(&self, offer: Offer) -> Result<u64, Error> {
         self.check_size(offer.check()?, 0)?;
-        let version = self.shared().service.set_offer(offer);
-        self.shared().wake.notify_one();
-        Ok(version)
+        Ok(self.shared().announce(offer))
     }
 
-    /// Stops taking requests, waits up to `patience` for those in hand to be answered, and closes.
+    /// Stops taking requests, waits up to `patience` for those in hand to be answered, and closes. Those that were
+    /// still on their way here go to another mid.
     pub async fn drain(&self, patience: Duration) {
-        self.shared().service.set_offer(Offer::new(0));
-        self.shared().wake.notify_one();
+        let shared = self.shared();
+        let (version, mut link) = (shared.announce(Offer::new(0)), shared.link.subscribe());
+        let drained = async {
+            // The mux's answer follows the last request that it sends.
+            tokio::select! {
+                _ = shared.service.answer_to(version) => {}
+                _ = link.wait_for(|link| !matches!(link, Link::Up { .. })) => {}
+            }
+            shared.service.idle().await;
+        };
         // When the time is up, the mux answers for whatever is left.
-        let _ = timeout(patience, self.shared().service.idle()).await;
+        let _ = timeout(patience, drained).await;
         self.close().await;
     }
 

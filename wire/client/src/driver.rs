@@ -14,8 +14,8 @@ use crate::client::WeakClient;
 use crate::connection::Connection;
 use crate::exchange::Exchange;
 use crate::response::expect;
-use crate::serve::Service;
-use crate::{Error, Link, Options};
+use crate::service::Service;
+use crate::{Error, Link, Offer, Options};
 
 /// The memory that a client's calls may hold together.
 pub(crate) const ROOM_BYTES: usize = 64 << 20;
@@ -37,8 +37,6 @@ pub(crate) struct Shared {
     /// One permit for each of [`ROOM_BYTES`].
     pub(crate) room: Arc<Semaphore>,
     pub(crate) link: watch::Sender<Link>,
-    /// The latest version of the offer that the mux has answered, and its answer.
-    pub(crate) offered: watch::Sender<(u64, Result<(), Failure>)>,
     pub(crate) service: Service,
     /// Tells the task that there is something to send.
     pub(crate) wake: Notify,
@@ -53,8 +51,7 @@ impl Shared {
             options,
             room: Arc::new(Semaphore::new(ROOM_BYTES)),
             link: watch::Sender::new(Link::Down),
-            offered: watch::Sender::new((0, Ok(()))),
-            service: Service::default(),
+            service: Service::new(),
             wake: Notify::new(),
             exchange: Mutex::default(),
             links: AtomicU64::new(0),
@@ -70,6 +67,13 @@ impl Shared {
         Instant::ZERO + self.origin.elapsed()
     }
 
+    /// Changes the offer, and returns its version.
+    pub(crate) fn announce(&self, offer: Offer) -> u64 {
+        let version = self.service.set_offer(offer);
+        self.wake.notify_one();
+        version
+    }
+
     pub(crate) fn close(&self) {
         self.exchange().close();
         self.room.close();
@@ -80,12 +84,12 @@ impl Shared {
     pub(crate) async fn dial(&self, patience: Duration) -> Result<Attached, Error> {
         let (give_up, mut pause, mut repeats) = (self.now() + patience, FIRST_PAUSE, 0);
         loop {
-            let ((offer_version, hello), began) = (self.service.hello(), self.now());
+            let ((offer_version, hello), began) = (self.service.first_hello(), self.now());
             match Connection::open(&self.options, hello.asking(HELLO_REFS + offer_version)).await {
                 Ok((connection, server)) => {
                     let number = self.links.fetch_add(1, Ordering::Relaxed) + 1;
                     self.exchange().connected(number);
-                    self.offered.send_modify(|offered| *offered = (offer_version, Ok(())));
+                    self.service.take_answer(offer_version, Ok(()));
                     self.link.send_replace(Link::Up { number, server });
                     return Ok(Attached { connection, number, offer_version });
                 }
@@ -93,6 +97,9 @@ impl Shared {
                     repeats += 1
                 }
                 Err(error) if self.now() >= give_up => return Err(error),
+                Err(Error::Failed(refusal)) if [Code::FORBIDDEN, Code::TOO_LARGE].contains(&refusal.code) => {
+                    self.service.take_answer(offer_version, Err(refusal));
+                }
                 Err(_) => {}
             }
             // The jitter spreads a server's mids over the moments after its mux is back.
@@ -202,7 +209,7 @@ impl Driver {
     fn fill_output(&self, attached: &mut Attached, now: Instant) -> (bool, bool) {
         let connection = &mut attached.connection;
         if connection.has_room() && self.shared.service.version() != attached.offer_version {
-            let (version, hello) = self.shared.service.hello();
+            let (version, hello) = self.shared.service.further_hello();
             attached.offer_version = version;
             connection.push(hello.asking(HELLO_REFS + version));
         }
@@ -248,8 +255,7 @@ impl Driver {
                 }
             }
             (_, Some(number @ HELLO_REFS..)) => {
-                let outcome = expect(Kind::Welcome, message).map(drop);
-                self.shared.offered.send_modify(|offered| *offered = (number - HELLO_REFS, outcome));
+                self.shared.service.take_answer(number - HELLO_REFS, expect(Kind::Welcome, message).map(drop));
             }
             (kind, None) if message.my_ref.is_some() && *kind != Kind::Goodbye => {
                 let answer = Failure::unexpected(kind).to_message().answering(message.my_ref);

@@ -47,6 +47,7 @@ mod options;
 mod request;
 mod response;
 mod serve;
+mod service;
 
 pub use bytes::Bytes;
 pub use call::{Pending, Resend};

@@ -1,21 +1,18 @@
 //! Serving: what a mid offers, the requests that it gets, and their answers.
 
 use std::ops::Deref;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
 
-use imip_wire::control::HelloMid;
-use imip_wire::{Code, Failure, Kind, Message, Ref, Typed};
-use tokio::sync::{Notify, mpsc};
+use imip_wire::{Code, Failure, Kind, Message, Ref};
+use tokio::sync::mpsc;
 
-use crate::connection::wall_time;
 use crate::{Client, Error, Request, Response};
 
 /// What a mid takes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Offer {
-    capacity: u32,
-    types: Vec<String>,
+    pub(crate) capacity: u32,
+    pub(crate) types: Vec<String>,
 }
 
 impl Offer {
@@ -70,9 +67,9 @@ impl From<Error> for Refusal {
 /// were not yet taken from it.
 #[derive(Debug)]
 pub struct Requests {
-    client: Client,
+    pub(crate) client: Client,
     /// Never longer than the capacity.
-    queue: mpsc::UnboundedReceiver<Incoming>,
+    pub(crate) queue: mpsc::UnboundedReceiver<Incoming>,
 }
 
 impl Requests {
@@ -103,9 +100,8 @@ impl Requests {
 impl Drop for Requests {
     fn drop(&mut self) {
         let shared = self.client.shared();
-        shared.service.set_offer(Offer::new(0));
+        shared.announce(Offer::new(0));
         shared.service.close();
-        shared.wake.notify_one();
         while let Ok(incoming) = self.queue.try_recv() {
             incoming.busy();
         }
@@ -120,6 +116,11 @@ pub struct Incoming {
 }
 
 impl Incoming {
+    /// A request that came on connection `link`, under the reference `your_ref`.
+    pub(crate) fn new(client: Client, link: u64, your_ref: Ref, request: Message) -> Self {
+        Self { request: Request::received(request), responder: Responder { client, link, your_ref: Some(your_ref) } }
+    }
+
     /// Answers with a response.
     pub fn respond(self, response: Response) {
         self.responder.respond(response);
@@ -208,96 +209,6 @@ impl Drop for Responder {
     fn drop(&mut self) {
         if self.your_ref.is_some() {
             self.send(Code::LOST.because("the mid gave up on the request without an answer; see its log").to_message());
-        }
-    }
-}
-
-/// A client's serving side.
-#[derive(Debug, Default)]
-pub(crate) struct Service {
-    state: Mutex<State>,
-    became_idle: Notify,
-}
-
-#[derive(Debug, Default)]
-struct State {
-    offer: Offer,
-    /// Counts the times that `offer` was set.
-    version: u64,
-    in_hand: u32,
-    queue: Option<mpsc::UnboundedSender<Incoming>>,
-}
-
-impl Service {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(crate) fn open(&self, client: Client) -> Result<Requests, Error> {
-        let mut state = self.state();
-        if state.queue.is_some() {
-            return Err(Error::AlreadyServing);
-        }
-        let (sender, queue) = mpsc::unbounded_channel();
-        state.queue = Some(sender);
-        Ok(Requests { client, queue })
-    }
-
-    pub(crate) fn close(&self) {
-        let queue = self.state().queue.take();
-        drop(queue);
-    }
-
-    /// Returns the offer's version.
-    pub(crate) fn set_offer(&self, offer: Offer) -> u64 {
-        let mut state = self.state();
-        state.version += 1;
-        state.offer = offer;
-        state.version
-    }
-
-    pub(crate) fn version(&self) -> u64 {
-        self.state().version
-    }
-
-    /// The offer's version, and the hello that makes it.
-    pub(crate) fn hello(&self) -> (u64, Message) {
-        let state = self.state();
-        let (capacity, serves) = (Some(state.offer.capacity.into()), state.offer.types.clone());
-        (state.version, HelloMid { time: Some(wall_time()), capacity, serves }.to_message())
-    }
-
-    /// Hands a request to the application, or back to the mux. The mux counts only what it still waits for, so after a
-    /// timeout or a reconnect it may send more than the mid has room for.
-    pub(crate) fn deliver(&self, client: Client, link: u64, mut request: Message) {
-        let Some(your_ref) = request.my_ref.take() else { return };
-        let responder = Responder { client, link, your_ref: Some(your_ref) };
-        let mut state = self.state();
-        state.in_hand += 1;
-        let queue = state.queue.clone().filter(|_| state.in_hand <= state.offer.capacity);
-        drop(state);
-        match queue {
-            Some(queue) => {
-                let unwanted = queue.send(Incoming { request: Request::received(request), responder }).err();
-                unwanted.into_iter().for_each(|unwanted| unwanted.0.busy());
-            }
-            None => responder.busy(),
-        }
-    }
-
-    fn release(&self) {
-        let mut state = self.state();
-        state.in_hand -= 1;
-        if state.in_hand == 0 {
-            self.became_idle.notify_waiters();
-        }
-    }
-
-    /// Waits until no request is in hand.
-    pub(crate) async fn idle(&self) {
-        let became_idle = self.became_idle.notified();
-        if self.state().in_hand > 0 {
-            became_idle.await;
         }
     }
 }

@@ -40,6 +40,14 @@ class WithMock(unittest.IsolatedAsyncioTestCase):
         self.addCleanup(line.writer.close)
         return line
 
+    async def connect(self) -> tuple[imip.AsyncClient, Line]:
+        connecting = asyncio.create_task(imip.AsyncClient.connect(self.socket))
+        line = await self.accept()
+        await line.welcome()
+        client = await connecting
+        self.addAsyncCleanup(client.close)
+        return client, line
+
     async def test_a_first_hello_that_meets_a_stopping_mux_is_said_again_to_the_next(self) -> None:
         connecting = asyncio.create_task(imip.AsyncClient.connect(self.socket))
         (await self.accept()).writer.close()
@@ -47,3 +55,13 @@ class WithMock(unittest.IsolatedAsyncioTestCase):
         await (await self.accept()).welcome()
         async with await connecting as client:
             self.assertEqual(client.server, "adm1")
+
+    async def test_a_drain_hands_back_a_request_that_was_on_its_way(self) -> None:
+        client, line = await self.connect()
+        draining = asyncio.create_task(client.drain())
+        hello = await line.expect("hello_mid")
+        line.send("request . 1\ntype: object\nidentifier: vic crossing")
+        line.send(f"welcome {hello} .")
+        await line.expect("busy")
+        await draining
+        self.assertEqual(await line.reader.read(), b"")

@@ -6,7 +6,7 @@ use imip_client::{Code, Link, Offer, Pattern, Request, Resend};
 use imip_wire::{Kind, Message};
 use tokio::io::AsyncReadExt;
 
-use crate::mock::Mux;
+use crate::mock::{Line, Mux};
 
 fn write(name: &str) -> Request {
     Request::new("transfer", name)
@@ -107,4 +107,28 @@ async fn the_offer_is_repeated_and_an_old_answer_never_reaches_the_new_mux() {
     old.respond(imip_client::Response::new("old"));
     new.respond(imip_client::Response::new("new"));
     assert_eq!(line.expect(Kind::Response).await.body, "new");
+}
+
+#[tokio::test]
+async fn an_offer_that_the_mux_refuses_gives_way_to_the_one_before() {
+    let (mux, client, mut line) = Mux::with_client().await;
+    let _requests = tokio::join!(client.incoming(Offer::new(2).with_types(["mail"])), line.welcome()).0.unwrap();
+    let forbidden = || client.set_offer(Offer::new(9).with_types(["commd"]));
+    let refuse = async |line: &mut Line| {
+        let hello = line.expect(Kind::HelloMid).await;
+        assert_eq!(hello.fields.get("serves"), Some("commd"));
+        line.answer(&hello, Code::FORBIDDEN.because("that is the mux's own").to_message()).await;
+    };
+    assert_eq!(tokio::join!(forbidden(), refuse(&mut line)).0.unwrap_err().code(), Some(Code::FORBIDDEN));
+    drop(line);
+    let mut line = mux.accept().await;
+    assert_eq!(line.expect(Kind::HelloMid).await.fields.get("serves"), Some("mail"));
+
+    // This time it is made while the mux is away, and so is first heard in a new connection's hello.
+    let (outcome, ()) = tokio::join!(forbidden(), async {
+        drop(line);
+        refuse(&mut mux.accept().await).await;
+    });
+    assert_eq!(outcome.unwrap_err().code(), Some(Code::FORBIDDEN));
+    assert_eq!(mux.welcome().await.1.fields.get("serves"), Some("mail"));
 }

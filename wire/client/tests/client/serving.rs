@@ -3,8 +3,8 @@
 use std::sync::Barrier;
 use std::time::Duration;
 
-use imip_client::{Code, Error, Offer, Refusal, Request, Response, blocking};
-use imip_wire::{Failure, Kind};
+use imip_client::{Code, Error, Link, Offer, Refusal, Request, Response, blocking};
+use imip_wire::{Failure, Kind, Message};
 
 use crate::mock::{Line, Mux};
 
@@ -128,6 +128,36 @@ async fn draining_waits_for_the_requests_in_hand() {
         assert_eq!(line.next().await, None);
     });
     assert!(requests.next().await.is_none());
+}
+
+#[tokio::test]
+async fn draining_hands_back_a_request_that_was_on_its_way() {
+    let (_mux, client, mut line) = Mux::with_client().await;
+    let _requests = tokio::join!(client.incoming(Offer::new(5)), line.welcome()).0.unwrap();
+    tokio::join!(client.drain(Duration::MAX), async {
+        let hello = line.expect(Kind::HelloMid).await;
+        line.ask(1, "vic crossing").await;
+        line.answer(&hello, Message::new(Kind::Welcome)).await;
+        assert_eq!(line.expect(Kind::Busy).await.answers(), Some(1));
+        assert_eq!(line.next().await, None);
+    });
+}
+
+#[tokio::test]
+async fn draining_does_not_wait_for_a_mux_that_has_gone() {
+    let (mux, client, mut line) = Mux::with_client().await;
+    tokio::join!(client.drain(Duration::MAX), async {
+        line.expect(Kind::HelloMid).await;
+        drop((mux, line));
+    });
+    assert_eq!(client.link(), Link::Closed);
+}
+
+#[tokio::test]
+async fn a_change_of_the_offer_cannot_grow_too_old_for_a_slow_mux() {
+    let (_mux, client, mut line) = Mux::with_client().await;
+    client.set_offer_now(Offer::new(1)).unwrap();
+    assert_eq!(line.welcome().await.fields.get("time"), None);
 }
 
 #[tokio::test]

@@ -143,11 +143,18 @@ class AsyncClient:
         await self._closed.wait()
 
     async def drain(self, timeout: float = MAX_TIMEOUT) -> None:
-        """Stops taking requests, waits up to `timeout` for those in hand to be answered, and closes."""
+        """Stops taking requests, waits up to `timeout` for those in hand to be answered, and closes.
+
+        Those that were still on their way here go to another mid.
+        """
+        give_up = time.monotonic() + timeout
         self._capacity, self._types = 0, ""
-        self._exchange.tell(self._exchange.connection, self._hello(with_time=False))
+        if self._exchange.connection:
+            # The mux's answer follows the last request that it sends.
+            with contextlib.suppress(Error):
+                await self._call(self._hello(with_time=False), Resend.NEVER, timeout)
         if self._in_hand:
-            await asyncio.wait(self._in_hand, timeout=timeout)
+            await asyncio.wait(self._in_hand, timeout=max(give_up - time.monotonic(), 0))
         await self.close()
 
     async def close(self) -> None:
