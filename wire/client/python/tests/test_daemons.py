@@ -53,6 +53,12 @@ class Objects(WithCluster):
         response = self.near.request("echo", "vic", fields={"X-Y": "blå: \u2028 1"}, body=body)
         self.assertEqual((response.fields["seen"], response.body == body), ("blå: \u2028 1", True))
 
+    def test_a_body_that_is_set_to_text_afterwards_is_sent_as_any_text_is(self) -> None:
+        response = imip.Response()
+        response.body = "blå"
+        self.far.start_serving(lambda _: response, types=["late"])
+        self.assertEqual(self.near.request("late", "vic").body, "blå".encode())
+
     def test_whatever_a_handler_does_the_asker_gets_one_answer(self) -> None:
         tries = itertools.count()
 

@@ -65,3 +65,12 @@ class WithMock(unittest.IsolatedAsyncioTestCase):
         await line.expect("busy")
         await draining
         self.assertEqual(await line.reader.read(), b"")
+
+    async def test_calls_that_time_out_while_the_mux_is_away_leave_nothing_behind(self) -> None:
+        client, line = await self.connect()
+        self.listener.close()
+        line.writer.close()
+        calls = [client.request("object", "vic", timeout=0.05) for _ in range(100)]
+        failures = await asyncio.gather(*calls, return_exceptions=True)
+        self.assertEqual({failure.code for failure in failures}, {imip.Code.TIMED_OUT})
+        self.assertEqual(client._exchange._outbox, [])

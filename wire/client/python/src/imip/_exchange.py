@@ -148,6 +148,9 @@ class Exchange:
         else:
             cause = "no answer came within the timeout"
         self._finish(number, Failure(Code.TIMED_OUT, cause))
+        if len(self._outbox) > 2 * len(self._calls):
+            # While the mux is away, nothing else takes the numbers of ended calls out.
+            self._outbox = sorted(queued for queued in self._outbox if queued in self._calls)
         # Its place with the mux is free for another.
         self._loop.call_soon(self.transmit)
 

@@ -72,7 +72,7 @@ async def answer(handler: Handler, request: Message) -> Message:
     try:
         outcome = await handler(Request(request.fields, request.body))
         response = outcome if isinstance(outcome, Response) else Response(outcome)
-        return Message("response", checked(response.fields), response.body)
+        return Message("response", checked(response.fields), to_bytes(response.body))
     except Busy:
         return Message("busy")
     except Failure as failure:
