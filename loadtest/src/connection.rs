@@ -85,19 +85,21 @@ impl<S: Speaker + ?Sized> Connection<S> {
         }
         let input = vec![0; FIRST_INPUT_BYTES];
         let mut connection = Self { socket, speaker, output: Vec::new(), sent: 0, input, unheard: 0..0 };
-        connection.greet().with_context(|| format!("greeting {endpoint}"))?;
+        connection.speaker.greet(&mut connection.output);
+        let greeted = connection.wait_for(GREETING_TIMEOUT, |heard| *heard == Heard::Greeted);
+        greeted.with_context(|| format!("greeting {endpoint}"))?;
         Ok(connection)
     }
 
-    fn greet(&mut self) -> Result<()> {
-        self.speaker.greet(&mut self.output);
-        let (started, mut greeted) = (Instant::now(), false);
-        while !greeted {
+    /// Sends the output, and reads until what is `awaited` has been heard.
+    pub fn wait_for(&mut self, patience: Duration, awaited: impl Fn(&Heard<'_>) -> bool) -> Result<()> {
+        let (started, mut has_come) = (Instant::now(), false);
+        while !has_come {
             interrupt::check()?;
-            ensure!(started.elapsed() < GREETING_TIMEOUT, "no answer within {} s", GREETING_TIMEOUT.as_secs());
+            ensure!(started.elapsed() < patience, "no answer within {} s", patience.as_secs());
             self.flush(Wait::Briefly)?;
             self.read(Wait::Briefly)?;
-            self.hear(&mut |heard| greeted |= matches!(heard, Heard::Greeted))?;
+            self.hear(&mut |heard| has_come |= awaited(&heard))?;
         }
         Ok(())
     }

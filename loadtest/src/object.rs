@@ -11,7 +11,7 @@ pub const MAX_BODY_BYTES: usize = 16 << 20;
 pub const GROUP: u64 = 10;
 
 /// A body starts with its key and with the time at which it was made, as far as it has room.
-pub const HEAD_BYTES: usize = 16;
+const HEAD_BYTES: usize = 16;
 
 /// The rest of a body is a window on the noise, at one of this many offsets.
 const OFFSETS: usize = 4093;

@@ -60,7 +60,14 @@ fn main() -> ExitCode {
         Command::Replay { seed, trace } => replay(seed, trace),
         Command::Scale { hubs, muxes_per_hub } => measure(&hubs, muxes_per_hub.into()),
     };
-    if matches!(outcome, Ok(true)) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    match outcome {
+        Ok(true) => return ExitCode::SUCCESS,
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            eprintln!("imip-sim: cannot write to standard output: {error}");
+        }
+        Ok(false) | Err(_) => {}
+    }
+    ExitCode::FAILURE
 }
 
 fn run(seeds: std::ops::Range<u64>, max_failures: u64) -> io::Result<bool> {
@@ -106,7 +113,7 @@ fn measure(sizes: &[u16], muxes_per_hub: usize) -> io::Result<bool> {
     let mut out = io::stdout();
     writeln!(
         out,
-        "| hubs | muxes | links | converged after | cold start | hub joins | mux joins | clean | idle second |"
+        "| hubs | muxes | links | converged within | cold start | a hub joins | a mux joins | a clean | an idle second |"
     )?;
     writeln!(out, "|---|---|---|---|---|---|---|---|---|")?;
     for hubs in sizes.iter().copied().map(usize::from) {

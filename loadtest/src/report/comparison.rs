@@ -5,46 +5,8 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::table::columns;
-use super::{Finding, JSON_VERSION, Report, Side, Unit, bars};
+use super::{Finding, JSON_VERSION, Machine, Report, Side, Unit, bars};
 use crate::scenario::Bench;
-
-/// What the figures were measured on.
-#[derive(Clone, Debug, Serialize)]
-pub struct Machine {
-    processor: String,
-    cores: usize,
-    kernel: String,
-    /// The load average of the minute before the run. Other work skews the figures.
-    load_before: Option<f64>,
-    /// Whether `imip-load`, and so most likely the programs beside it, was built without optimization.
-    debug_build: bool,
-}
-
-impl Machine {
-    /// This one, as it is now.
-    pub fn this() -> Self {
-        let read = |name: &str| std::fs::read_to_string(format!("/proc/{name}")).unwrap_or_default();
-        let processors = read("cpuinfo");
-        let model = processors.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
-        Self {
-            processor: model.map_or(std::env::consts::ARCH, |(_, model)| model.trim()).into(),
-            cores: std::thread::available_parallelism().map_or(1, usize::from),
-            kernel: read("sys/kernel/osrelease").trim().into(),
-            load_before: read("loadavg").split(' ').next().and_then(|load| load.parse().ok()),
-            debug_build: cfg!(debug_assertions),
-        }
-    }
-}
-
-impl std::fmt::Display for Machine {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}, {} cores, Linux {}", self.processor, self.cores, self.kernel)?;
-        if let Some(load) = self.load_before {
-            write!(f, ", load {load:.1} before the run")?;
-        }
-        f.write_str(if self.debug_build { ", DEBUG BUILD" } else { "" })
-    }
-}
 
 /// What came of one scenario.
 #[derive(Clone, Debug, Serialize)]

@@ -5,13 +5,15 @@ mod comparison;
 mod curve;
 mod figures;
 mod finding;
+mod machine;
 mod run;
 mod svg;
 mod table;
 
-pub use comparison::{Comparison, Machine, Outcome};
+pub use comparison::{Comparison, Outcome};
 pub use figures::{Spread, Unit, figure};
 pub use finding::{Finding, Goal, Side};
+pub use machine::Machine;
 pub use run::{Run, Settings};
 
 /// The `version` in every JSON report. It changes when a field goes or changes its meaning.

@@ -1,8 +1,8 @@
 //! ECS beside JetStream. A message counts once it has been synced at both servers, taken in order and acknowledged.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Bench, Contender, Metric};
@@ -92,15 +92,7 @@ fn start_jetstream() -> Result<(Site, Pipeline)> {
 fn call_api(server: &Endpoint, subject: &str, body: &str) -> Result<()> {
     let mut connection = Connection::open(server, Box::<JetStream>::default())?;
     connection.speaker.request(subject, 1, body.as_bytes(), &mut connection.output);
-    let (began, mut is_done) = (Instant::now(), false);
-    while !is_done {
-        interrupt::check()?;
-        ensure!(began.elapsed() < PATIENCE, "JetStream does not answer {subject}");
-        connection.flush(Wait::Briefly)?;
-        connection.read(Wait::Briefly)?;
-        connection.hear(&mut |_| is_done = true)?;
-    }
-    Ok(())
+    connection.wait_for(PATIENCE, |_| true).with_context(|| format!("asking JetStream {subject}"))
 }
 
 /// The two ends of one system.

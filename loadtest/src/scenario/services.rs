@@ -1,6 +1,6 @@
 //! Round trips through commd and ITS, each beside an uncached request over the same two hubs.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
@@ -26,6 +26,7 @@ pub(super) fn commd(bench: &Bench) -> Result<Vec<Finding>> {
         // It ends when its mux does.
         std::thread::spawn(move || receiver.serve(replies));
         let mut sender = Commproc::enroll(&cluster.near[0], name)?;
+        sender.stream.get_ref().set_read_timeout(Some(PATIENCE))?;
         beside(bench, &requests, what, "commd", || {
             sender.send(&far)?;
             if replies { sender.receive().map(drop) } else { Ok(()) }
@@ -146,7 +147,13 @@ impl Commproc {
         call.asking(1).encode(&mut bytes);
         self.stream.get_mut().write_all(&bytes)?;
         loop {
-            let mut input = self.stream.fill_buf()?;
+            let mut input = match self.stream.fill_buf() {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {
+                    interrupt::check()?;
+                    continue;
+                }
+                read => read.context("commd did not answer")?,
+            };
             let available = input.len();
             ensure!(available > 0, "the mux closed the connection");
             let (decoded, left) = (self.decoder.decode(&mut input), input.len());
