@@ -72,12 +72,18 @@ impl DaemonFlags {
             return Err(Stop::Early);
         }
         log::open(self.log)?;
-        // The usual soft limit of 1,024 is there for select(2), which nothing here uses.
-        let limit = getrlimit(Resource::Nofile);
-        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
-            tracing::debug!(%error, "cannot raise the limit on open files");
-        }
+        allow_open_files(u64::MAX);
         Ok(())
+    }
+}
+
+/// Raises the soft limit to `wanted`, or as near as the hard one allows. The usual 1,024 is there for select(2), which
+/// nothing here uses.
+pub(crate) fn allow_open_files(wanted: u64) {
+    let limit = getrlimit(Resource::Nofile);
+    let current = limit.current.map(|current| current.max(wanted).min(limit.maximum.unwrap_or(u64::MAX)));
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current, ..limit }) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
     }
 }
 

@@ -4,7 +4,9 @@ use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::os::unix::fs::symlink;
+use std::process::Command;
 
+use imip_wire::{Kind, Message};
 use rustix::process::Signal;
 
 use crate::harness::{
@@ -195,6 +197,33 @@ fn no_more_commands_run_than_the_capacity() {
     let _serve = sites.serve(&["--capacity", "1", "--exec", "mkdir alone && sleep 0.02 && rmdir alone"]);
     (0..10).for_each(|number| _ = sites.mid.begin(request("object", &format!("vic {number}"))));
     (0..10).for_each(|_| assert_eq!(text(&sites.mid.receive()), ""));
+}
+
+#[test]
+fn a_low_limit_on_open_files_holds_back_neither_a_mux_nor_the_capacity() {
+    let cluster = Cluster::new();
+    let start_cramped = |name, program: Command| {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", "ulimit -Sn 32; exec \"$@\"", "sh"]).arg(program.get_program()).args(program.get_args());
+        shell.current_dir(cluster.path(""));
+        cluster.spawn(name, shell)
+    };
+    let [hub] = cluster.hubs("");
+    let _mux = start_cramped("mux", cluster.node_command("vic/adm1", &format!("--socket s --hub {}", hub.address)));
+    let mut serve = cluster.command("imipctl", "--socket s serve --exec");
+    serve.arg("touch begun-$2; while [ -e begun-$2 ]; do sleep 0.1; done; echo done");
+    let serve = start_cramped("serve", serve);
+    serve.await_log("serving");
+
+    let socket = cluster.path("s").display().to_string();
+    let mut mids: Vec<_> = (0..30).map(|_| Mid::connect(&socket)).collect();
+    for (number, mid) in mids.iter_mut().enumerate() {
+        assert_eq!(mid.call(Message::new(Kind::HelloMid).with("capacity", 0)).kind, Kind::Welcome);
+        mid.begin(request("object", &format!("vic {number}")));
+        until("its command runs beside the others", || cluster.path(format!("begun-{number}")).exists());
+    }
+    (0..mids.len()).for_each(|number| fs::remove_file(cluster.path(format!("begun-{number}"))).unwrap());
+    mids.iter_mut().for_each(|mid| assert_eq!(text(&mid.receive()), "done\n"));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, getrlimit};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -20,14 +20,6 @@ pub(crate) const EXHAUSTED: &str = "out of file descriptors; raise the daemon's 
 #[allow(deprecated, reason = "its successor is unsafe only for types that, unlike these, can swap their descriptor")]
 pub(crate) fn watch<S: AsRawFd>(socket: S, interest: Interest) -> io::Result<AsyncFd<S>> {
     AsyncFd::with_interest(socket, interest)
-}
-
-/// Raises the soft limit, often a mere 1024, to the hard one.
-pub(crate) fn raise_limit() {
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::debug!("cannot raise the limit on open files: {error}");
-    }
 }
 
 /// Whether a connection that was just accepted has eaten into the reserve. The kernel hands out the lowest free number.

@@ -19,8 +19,8 @@ use tokio::time::timeout;
 use self::dir::{Cleaner, Dir};
 use self::exec::Exec;
 use self::http::{BaseUrl, Http};
-use crate::daemon::Lifecycle;
 use crate::daemon::log::{self, LogFlags};
+use crate::daemon::{Lifecycle, allow_open_files};
 use crate::exit::Stop;
 use crate::settings::value;
 
@@ -32,6 +32,9 @@ const FAILED: Code = Code(500);
 const FILE_LIFE: Duration = Duration::from_secs(300);
 /// How long the start and the end wait for a folder's cleans. A healthy cluster needs milliseconds.
 const SETTLING: Duration = Duration::from_millis(500);
+/// A command takes the most: three pipes and a handle on its process.
+const FILES_PER_REQUEST: u64 = 4;
+const OWN_FILES: u64 = 64;
 
 #[derive(Args, Debug)]
 #[command(group = ArgGroup::new("origin").required(true))]
@@ -78,6 +81,8 @@ impl ServeArgs {
         let mut lifecycle = Lifecycle::new()?;
         let (origin, cleaner) = self.origin()?;
         log::open(self.log)?;
+        // No more than is needed, since commands inherit the limit.
+        allow_open_files(u64::from(self.capacity) * FILES_PER_REQUEST + OWN_FILES);
         let client = tokio::select! {
             client = self.connect(socket) => client?,
             () = lifecycle.stop_asked() => return Ok(()),

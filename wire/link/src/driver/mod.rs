@@ -23,7 +23,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
 use crate::network::Dialler;
-use crate::{Credentials, SetupError, StateFolder, clock, descriptors};
+use crate::{Credentials, SetupError, StateFolder, clock};
 use config::InputRules;
 pub use config::{DriverConfig, QueueLimits};
 use room::Room;
@@ -58,9 +58,8 @@ pub struct Driver<M> {
 }
 
 impl<M: Machine + Send + 'static> Driver<M> {
-    /// Sets everything up, and raises the process's limit on open files as far as it may.
+    /// Sets everything up.
     pub fn new(config: DriverConfig, machine: M) -> Result<Self, SetupError> {
-        descriptors::raise_limit();
         let threads = config.threads.max(1);
         let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
         builder.worker_threads(threads).event_interval(EVENT_INTERVAL).enable_all();
