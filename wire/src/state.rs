@@ -20,7 +20,7 @@ pub trait State: Serialize + DeserializeOwned {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StateError {
     /// It is not what we wrote.
-    #[error("it is damaged ({0}); restore it from a backup, or remove it to start as a new node")]
+    #[error("it is damaged ({0}); remove it, start this node with the addresses of its hubs, then run imipctl flush")]
     Damaged(String),
     /// A later release wrote it.
     #[error("it has format version {0}, which this release does not know; run the release that wrote it")]

@@ -55,7 +55,7 @@ pub struct DaemonFlags {
     /// `--config`.
     #[command(flatten)]
     pub config: ConfigFlag,
-    /// Check the settings and the files that they name, but not the state; then exit without starting
+    /// Check the settings and the files that they name, then exit without starting
     #[arg(long, display_order = 101)]
     pub check: bool,
     /// `--log-level` and `--log-format`.

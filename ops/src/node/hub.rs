@@ -8,9 +8,9 @@ use clap::Parser;
 use imip_hub::{Config, Hub};
 use imip_link::{Credentials, Driver, NetworkListener, Role};
 use imip_wire::report::{Setup, Status};
-use imip_wire::{Address, Identity, Now};
+use imip_wire::{Address, Identity, Name, Now};
 
-use super::{Node, NodeFlags};
+use super::{Node, NodeFlags, Saved};
 use crate::daemon::DaemonFlags;
 use crate::daemon::log::LogFlags;
 use crate::exit::Stop;
@@ -66,6 +66,9 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     let Identity::Hub(name) = credentials.identity().clone() else {
         return Err(Stop::failed("--identity is not a hub's"));
     };
+    if flags.daemon.check {
+        flags.machine(name.clone(), flags.listen, flags.node.peek()?)?;
+    }
     flags.daemon.start()?;
 
     let (mut driving, saved) = flags.node.open(credentials)?;
@@ -75,17 +78,21 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     driving.daemon_limits.header_bytes = flags.max_header;
     driving.report_cpu_load = true;
 
-    let mut config = Config::new(name, flags.advertise.clone().unwrap_or(address.into()));
-    config.peers = flags.peer.clone();
-    config.cache_bytes = flags.cache_size;
-    config.lease = flags.lease;
-    config.trust_requesters = flags.trust_requesters;
-    config.max_muxes = flags.max_muxes;
-    config.drain_timeout = flags.node.drain_timeout;
-    let hub = saved.restore(|saved, seed, now| Hub::new(config, saved, seed, now))?;
-
-    let driver = Driver::new(driving, hub).map_err(Stop::failed)?;
+    let driver = Driver::new(driving, flags.machine(name, address, saved)?).map_err(Stop::failed)?;
     super::run(sources, flags, driver, &address.to_string())
+}
+
+impl HubFlags {
+    fn machine(&self, name: Name, bound: SocketAddr, saved: Saved) -> Result<Hub, Stop> {
+        let mut config = Config::new(name, self.advertise.clone().unwrap_or(bound.into()));
+        config.peers = self.peer.clone();
+        config.cache_bytes = self.cache_size;
+        config.lease = self.lease;
+        config.trust_requesters = self.trust_requesters;
+        config.max_muxes = self.max_muxes;
+        config.drain_timeout = self.node.drain_timeout;
+        saved.restore(|saved, seed, now| Hub::new(config, saved, seed, now))
+    }
 }
 
 impl Node for HubFlags {

@@ -83,6 +83,12 @@ impl NodeFlags {
         Credentials::load_as(&self.identity, role).map_err(Stop::failed)
     }
 
+    /// What was last saved, for `--check`, which may run beside the daemon.
+    fn peek(&self) -> Result<Saved, Stop> {
+        let (file, bytes) = StateFolder::peek(&self.state_dir).map_err(Stop::failed)?;
+        Ok(Saved { file, bytes })
+    }
+
     /// Locks the state folder. Also gives what was last saved in it.
     fn open(&self, credentials: Credentials) -> Result<(DriverConfig, Saved), Stop> {
         let state = StateFolder::open(&self.state_dir).map_err(Stop::failed)?;

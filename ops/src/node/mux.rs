@@ -4,15 +4,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
-use imip_link::{Credentials, Driver, LocalListener, Role};
+use imip_link::{Credentials, DEFAULT_SOCKET_MODE, Driver, LocalListener, Role};
 use imip_mux::commd::{self, Aliases};
 use imip_mux::{Config, Mux};
 use imip_wire::machine::Transport;
 use imip_wire::report::{Setup, Status};
-use imip_wire::{Address, Identity, Now};
+use imip_wire::{Address, Identity, Now, ServerId};
 
 use super::aliases::{self, AliasesFile};
-use super::{Node, NodeFlags};
+use super::{Node, NodeFlags, Saved};
 use crate::daemon::log::LogFlags;
 use crate::daemon::{DaemonFlags, systemd};
 use crate::exit::Stop;
@@ -102,20 +102,19 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     });
     let path = activated_path.or(flags.socket.clone());
     let path = path.ok_or_else(|| Stop::usage("missing --socket <PATH>; see mi_mux --help"))?;
+    let group = flags.socket_group.as_deref();
+    if flags.daemon.check {
+        LocalListener::check(&path, group).map_err(Stop::failed)?;
+        flags.machine(server.clone(), flags.node.peek()?)?;
+    }
     flags.daemon.start()?;
 
     let (mut driving, saved) = flags.node.open(credentials)?;
-    let mut config = Config::new(server.clone(), flags.hub.clone());
-    config.customers = flags.customer.clone();
-    config.cache_bytes = flags.cache_size;
-    config.drain_timeout = flags.node.drain_timeout;
-    config.commd = flags.commd_config();
-    let mut mux = saved.restore(|saved, seed, now| Mux::new(config, saved, seed, now))?;
+    let mut mux = flags.machine(server.clone(), saved)?;
     let (want_aliases, aliases_wanted) = tokio::sync::watch::channel(Default::default());
     mux.on_aliases_wanted(move |ticket| _ = want_aliases.send(ticket));
 
-    let group = flags.socket_group.as_deref();
-    let mode = flags.socket_mode.unwrap_or(if group.is_some() { 0o660 } else { 0o600 });
+    let mode = flags.socket_mode.unwrap_or(if group.is_some() { 0o660 } else { DEFAULT_SOCKET_MODE });
     let listener = activated.map_or_else(|| LocalListener::bind(&path, mode, group), LocalListener::inherit);
     driving.local = Some(listener.map_err(Stop::failed)?);
     driving.mid_limits.header_bytes = flags.max_header;
@@ -129,14 +128,19 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
 }
 
 impl MuxFlags {
-    fn commd_config(&self) -> commd::Config {
-        commd::Config {
+    fn machine(&self, server: ServerId, saved: Saved) -> Result<Mux, Stop> {
+        let mut config = Config::new(server, self.hub.clone());
+        config.customers = self.customer.clone();
+        config.cache_bytes = self.cache_size;
+        config.drain_timeout = self.node.drain_timeout;
+        config.commd = commd::Config {
             aliases: self.aliases_read.clone(),
             idle_timeout: self.commd_idle_timeout,
             mailbox_messages: self.mailbox_messages as usize,
             mailbox_bytes: self.mailbox_size,
             uid: rustix::process::geteuid().as_raw(),
-        }
+        };
+        saved.restore(|saved, seed, now| Mux::new(config, saved, seed, now))
     }
 }
 

@@ -87,6 +87,17 @@ fn check_judges_the_settings_and_starts_nothing() {
     run(&mut cluster.node_command("h1", "--config bad.toml --check"))
         .fails(2, r#"bad.toml, line 2: mi_hub has no setting "cache_sise"; the nearest is "cache-size""#);
     assert!(!cluster.path("h1-state").exists());
+
+    let check_mux =
+        |flags: &str| run(&mut cluster.node_command("vic/adm1", &format!("--hub 127.0.0.1:1 --check {flags}")));
+    check_mux("--socket s --socket-group no-such-group").fails(1, "there is no group");
+    check_mux(&format!("--socket {}", "s".repeat(108))).fails(1, "is too long");
+    check_mux("--socket new/s").ok();
+    assert!(!cluster.path("new").exists());
+
+    // The units check before they reload.
+    let [hub] = cluster.hubs("");
+    run(&mut cluster.node_command("h1", &format!("--listen {} --check", hub.address))).ok();
 }
 
 #[test]

@@ -6,8 +6,11 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::Access;
+use rustix::io::Errno;
 
 use crate::{SetupError, durable};
+
+const FILE: &str = "state.json";
 
 /// A daemon's state folder, locked for as long as this value lives. The machine decides what its one file holds.
 #[derive(Debug)]
@@ -30,7 +33,7 @@ impl StateFolder {
         let lock =
             options.append(true).create(true).mode(durable::PRIVATE).open(folder.join("lock")).map_err(failed)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { file: folder.join("state.json"), _lock: lock }),
+            Ok(()) => Ok(Self { file: folder.join(FILE), _lock: lock }),
             Err(TryLockError::WouldBlock) => Err(SetupError::StateInUse(folder.to_owned())),
             Err(TryLockError::Error(error)) => Err(failed(error)),
         }
@@ -43,15 +46,27 @@ impl StateFolder {
 
     /// What was last saved, or `None` if nothing ever was.
     pub fn read(&self) -> Result<Option<Vec<u8>>, SetupError> {
-        match fs::read(&self.file) {
-            Ok(contents) => Ok(Some(contents)),
-            Err(error) if error.kind() == ErrorKind::NotFound && !self.file.is_symlink() => Ok(None),
-            Err(error) => Err(SetupError::State(self.file.clone(), error)),
+        read(&self.file)
+    }
+
+    /// The state file's path and contents, without creating or locking the folder: a daemon may be running in it.
+    pub fn peek(folder: &Path) -> Result<(PathBuf, Option<Vec<u8>>), SetupError> {
+        match rustix::fs::access(folder, Access::WRITE_OK) {
+            Ok(()) | Err(Errno::NOENT) => Ok((folder.join(FILE), read(&folder.join(FILE))?)),
+            Err(error) => Err(SetupError::State(folder.to_owned(), error.into())),
         }
     }
 
     /// Blocks until `contents` is on the disk.
     pub(crate) fn save(&self, contents: &[u8]) -> io::Result<()> {
         durable::replace(&self.file, contents, durable::PRIVATE)
+    }
+}
+
+fn read(file: &Path) -> Result<Option<Vec<u8>>, SetupError> {
+    match fs::read(file) {
+        Ok(contents) => Ok(Some(contents)),
+        Err(error) if error.kind() == ErrorKind::NotFound && !file.is_symlink() => Ok(None),
+        Err(error) => Err(SetupError::State(file.to_owned(), error)),
     }
 }

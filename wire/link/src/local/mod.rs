@@ -41,9 +41,7 @@ impl LocalListener {
     pub fn bind(path: impl AsRef<Path>, mode: u32, group: Option<&str>) -> Result<Self, SetupError> {
         let path = path.as_ref();
         let failed = |error| SetupError::Socket(path.to_owned(), error);
-        if path.as_os_str().len() > MAX_PATH_BYTES {
-            return Err(SetupError::SocketPathTooLong(path.to_owned()));
-        }
+        Self::check(path, group)?;
         let group = group.map(|name| group_id(name).map(|id| (name, id))).transpose()?;
         let address = SocketAddrUnix::new(path).map_err(|error| failed(error.into()))?;
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
@@ -61,6 +59,14 @@ impl LocalListener {
         fs::set_permissions(path, Permissions::from_mode(mode)).map_err(failed)?;
         rustix::net::listen(&socket, BACKLOG).map_err(|error| failed(error.into()))?;
         Ok(Self { socket: socket.into(), file: Some(file) })
+    }
+
+    /// Finds what [`Self::bind`] would refuse in the path's length or the group, and makes nothing.
+    pub fn check(path: &Path, group: Option<&str>) -> Result<(), SetupError> {
+        if path.as_os_str().len() > MAX_PATH_BYTES {
+            return Err(SetupError::SocketPathTooLong(path.to_owned()));
+        }
+        group.map(group_id).transpose().map(drop)
     }
 
     /// Takes over a socket that another process made, as under socket activation. Its file is never removed.
