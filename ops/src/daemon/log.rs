@@ -173,8 +173,15 @@ fn write_out(entries: &Receiver<Entry>) {
 /// Ends the window, and says what it left out.
 fn report_losses() {
     let budget = mem::take(&mut *BUDGET.lock().unwrap_or_else(PoisonError::into_inner));
-    for (site, lines) in budget.suppressed() {
-        tracing::warn!(lines, site = site.trim_start_matches("event "), "suppressed repeated log lines");
+    for ((site, level), lines) in budget.suppressed() {
+        const SUPPRESSED: &str = "suppressed repeated log lines";
+        let site = site.trim_start_matches("event ");
+        // The count is as severe as the lines were: many muxes joining at once are no cause for alarm.
+        match level {
+            Level::ERROR => tracing::error!(lines, site, "{SUPPRESSED}"),
+            Level::WARN => tracing::warn!(lines, site, "{SUPPRESSED}"),
+            _ => tracing::info!(lines, site, "{SUPPRESSED}"),
+        }
     }
     let lines = DROPPED.swap(0, Ordering::Relaxed);
     if lines > 0 {
@@ -182,18 +189,21 @@ fn report_losses() {
     }
 }
 
+/// A place in the source that logs, and its level.
+type Site = (&'static str, Level);
+
 /// How often each call site has logged in this window. The program's source bounds its size.
 #[derive(Default)]
-struct Budget(BTreeMap<&'static str, u64>);
+struct Budget(BTreeMap<Site, u64>);
 
 impl Budget {
-    fn admits(&mut self, site: &'static str) -> bool {
+    fn admits(&mut self, site: Site) -> bool {
         let count = self.0.entry(site).or_default();
         *count += 1;
         *count <= LINES_PER_SITE_AND_WINDOW
     }
 
-    fn suppressed(self) -> impl Iterator<Item = (&'static str, u64)> {
+    fn suppressed(self) -> impl Iterator<Item = (Site, u64)> {
         self.0
             .into_iter()
             .map(|(site, count)| (site, count.saturating_sub(LINES_PER_SITE_AND_WINDOW)))
@@ -209,7 +219,7 @@ impl<S: Subscriber> Layer<S> for RateLimit {
         // Whoever turns on debugging wants every line.
         *site.level() >= Level::DEBUG
             || site.target() == module_path!()
-            || BUDGET.lock().unwrap_or_else(PoisonError::into_inner).admits(site.name())
+            || BUDGET.lock().unwrap_or_else(PoisonError::into_inner).admits((site.name(), *site.level()))
     }
 }
 
@@ -219,9 +229,9 @@ mod tests {
 
     #[test]
     fn a_noisy_call_site_is_counted_and_leaves_the_others_their_say() {
-        let mut budget = Budget::default();
-        assert_eq!((0..100).filter(|_| budget.admits("noisy")).count(), 10);
-        assert!(budget.admits("rare"));
-        assert_eq!(budget.suppressed().collect::<Vec<_>>(), [("noisy", 90)]);
+        let (mut budget, noisy) = (Budget::default(), ("noisy", Level::INFO));
+        assert_eq!((0..100).filter(|_| budget.admits(noisy)).count(), 10);
+        assert!(budget.admits(("rare", Level::INFO)));
+        assert_eq!(budget.suppressed().collect::<Vec<_>>(), [(noisy, 90)]);
     }
 }

@@ -86,18 +86,20 @@ fn the_log_level_changes_and_what_cannot_is_named() {
 }
 
 #[test]
-fn a_line_that_repeats_is_counted_instead() {
+fn a_line_that_repeats_is_counted_instead_at_its_own_level() {
     let cluster = Cluster::new();
     let [hub] = cluster.hubs("");
     let mux = cluster.mux("vic/adm1", &hub, "");
-    let mut serve =
-        cluster.spawn("serve", cluster.command("imipctl", &format!("--socket {} serve --exec false", mux.address)));
-    serve.await_log("serving");
-    let mut mid = Mid::new(&mux);
-    (0..100).for_each(|_| assert_eq!(code(&mid.ask(FORUM)), 500));
-    serve.terminate();
-    let log = serve.log();
-    let counts = log.split("suppressed repeated log lines lines=").skip(1);
-    let suppressed: usize = counts.map(|rest| rest.split(' ').next().unwrap().parse::<usize>().unwrap()).sum();
-    assert!(suppressed > 0 && suppressed + log.matches("a request failed").count() == 100, "{log}");
+    for (script, level, words) in [("false", "WARN", "a request failed"), ("pwd>&2", "INFO", "wrote to standard")] {
+        let command = cluster.command("imipctl", &format!("--socket {} serve --exec {script}", mux.address));
+        let mut serve = cluster.spawn(level, command);
+        serve.await_log("serving");
+        let mut mid = Mid::new(&mux);
+        (0..100).for_each(|_| drop(mid.ask(FORUM)));
+        serve.terminate();
+        let (log, summary) = (serve.log(), format!("{level} suppressed repeated log lines lines="));
+        let counts = log.split(&summary).skip(1).map(|rest| rest.split(' ').next().unwrap().parse::<usize>().unwrap());
+        let suppressed: usize = counts.sum();
+        assert!(suppressed > 0 && suppressed + log.matches(words).count() == 100, "{log}");
+    }
 }
