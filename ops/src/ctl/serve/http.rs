@@ -27,6 +27,8 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 /// The request's fields that are passed on, and their headers.
 const PASSED: [(&str, &str); 4] =
     [("type", "imip-type"), ("requester", "imip-requester"), ("from", "imip-from"), ("traceparent", "traceparent")];
+/// What a response may vary with that is no part of the cache key, so that one asker's would reach another.
+const UNKEYED: [&str; 3] = ["*", "imip-from", "traceparent"];
 /// What RFC 9111 takes any longer life for.
 const LONGEST_LIFE_SECONDS: u64 = 1 << 31;
 
@@ -157,7 +159,7 @@ fn life(headers: &HeaderMap, unstated: Duration) -> Duration {
         };
         *slot = Some(seconds(value).unwrap_or(0).min(slot.unwrap_or(u64::MAX)));
     }
-    if words(header::VARY).any(|word| word.trim() == "*") {
+    if words(header::VARY).any(|word| UNKEYED.iter().any(|name| name.eq_ignore_ascii_case(word.trim()))) {
         return Duration::ZERO;
     }
     let age = Duration::from_secs(words(header::AGE).next().and_then(seconds).unwrap_or(0));
@@ -207,6 +209,8 @@ mod tests {
             ("cache-control: no-cache", 0),
             ("cache-control: max-age=soon", 0),
             ("cache-control: max-age=60\nvary: *", 0),
+            ("cache-control: max-age=60\nvary: Accept, IMIP-From", 0),
+            ("cache-control: max-age=60\nvary: IMIP-Requester", 60),
         ] {
             let pairs = lines.lines().map(|line| line.split_once(": ").unwrap());
             let headers = pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
