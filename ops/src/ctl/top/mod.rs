@@ -12,6 +12,7 @@ use std::mem::ManuallyDrop;
 use std::time::Duration;
 
 use clap::Args;
+use imip_wire::Code;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event};
 use tokio::sync::mpsc;
@@ -105,8 +106,7 @@ impl Watcher {
             let surveyed = tokio::select! { surveyed = self.survey() => surveyed, never = overdue => never };
             let latest = match surveyed {
                 Ok(figures) => {
-                    let took = started.elapsed();
-                    pause = interval.saturating_sub(took).max((took * (DUTY_PARTS - 1)).min(LONGEST_REST));
+                    pause = rest_after(&self.last, started.elapsed(), interval);
                     News::Figures(figures)
                 }
                 Err(cause) => {
@@ -139,6 +139,15 @@ impl Watcher {
         hub.extend(self.hub.hub.iter().cloned());
         HubTarget { hub, identity: self.hub.identity.clone() }
     }
+}
+
+/// The pause after a survey. Waiting out a silent node was no work, and fresh figures are then wanted most.
+fn rest_after(survey: &Survey, took: Duration, interval: Duration) -> Duration {
+    let mut failures = survey.statuses.values().filter_map(|status| status.as_ref().err());
+    if failures.any(|failure| [Code::TIMED_OUT, Code::LOST].contains(&failure.code)) {
+        return interval;
+    }
+    interval.saturating_sub(took).max((took * (DUTY_PARTS - 1)).min(LONGEST_REST))
 }
 
 async fn show(mut view: View, input: mpsc::Sender<News>, mut inbox: mpsc::Receiver<News>) -> io::Result<()> {

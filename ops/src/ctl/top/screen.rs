@@ -72,7 +72,7 @@ pub(super) fn draw(frame: &mut Frame, view: &mut View) {
 }
 
 fn summary(View { figures, trouble, .. }: &View) -> Vec<Line<'static>> {
-    let up = figures.hubs.iter().filter(|hub| hub.state != "missing").count();
+    let up = figures.hubs.iter().filter(|hub| !matches!(hub.state, "missing" | "silent" | "joining")).count();
     let (hubs, servers) = (count(figures.hubs.len(), "hub"), count(figures.servers.len(), "server"));
     let head = format!("{up} of {hubs} up, {servers}, as seen from {}", figures.seen_from);
     let head = match trouble {

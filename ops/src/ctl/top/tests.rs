@@ -1,4 +1,3 @@
-use imip_wire::Code;
 use imip_wire::report::Outcome;
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
@@ -73,6 +72,18 @@ fn a_node_that_has_restarted_is_counted_from_its_start() {
     after.status_mut("h1").uptime = 0.5;
     assert_eq!(Figures::between(Some(&before), &after).hubs[0].traffic.requests_per_second, Some(20.0));
     assert_eq!(Figures::between(None, &after).hubs[0].traffic.requests_per_second, None);
+}
+
+#[test]
+fn a_slow_survey_earns_a_rest_unless_it_waited_for_a_silent_hub_which_is_not_up() {
+    let (mut survey, second) = (Survey::example(3, &["vic/adm1"]), Duration::from_secs(1));
+    assert_eq!(rest_after(&survey, second / 10, second), second * 9 / 10);
+    assert_eq!(rest_after(&survey, second * 3, second), LONGEST_REST);
+    for code in [Code::TIMED_OUT, Code::LOST] {
+        survey.statuses.insert("h3".parse().unwrap(), Err(code.because("no answer")));
+        assert_eq!(rest_after(&survey, second * 3, second), second);
+    }
+    assert!(screen(&mut View::new(Figures::between(None, &survey)), 80, 24)[0].starts_with("2 of 3 hubs up"));
 }
 
 #[test]
