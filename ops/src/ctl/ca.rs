@@ -142,11 +142,10 @@ impl CaCommand {
                     0 => format!("{identity} was revoked already"),
                     count => format!("revoked {} of {identity}", style::count(count, "certificate")),
                 };
-                let (list, daemons) =
-                    (ca.crl_file(), if matches!(identity, Identity::Hub(_)) { "hub and mux" } else { "hub" });
+                let who = if matches!(identity, Identity::Hub(_)) { "hub, mux and admin" } else { "hub" };
                 print(format_args!(
-                    "{done}\nnext: copy {} into the identity folder of every {daemons}, and send each SIGHUP\n",
-                    shell_word(&list)
+                    "{done}\nnext: copy {} into the identity folder of every {who}, and send each daemon SIGHUP\n",
+                    shell_word(&ca.crl_file())
                 ))
             }
             Self::List { ca_dir, json } => list(&open(ca_dir)?.list().map_err(Stop::failed)?, json),

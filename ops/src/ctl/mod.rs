@@ -28,6 +28,7 @@ use crate::settings::{ConfigFlag, Sources, value};
 #[command(
     name = "imipctl",
     version,
+    mut_arg("config", |flag| flag.help("Read socket, hub and identity from this TOML file")),
     after_help = "\
 Exit status: 0 done, 1 failed or not confirmed, 2 wrong usage.
 
@@ -64,7 +65,7 @@ enum Command {
     #[command(after_help = "\
 Examples:
   imipctl --socket /run/imip/mux.sock request object vic moeps MiniForum 1004
-  imipctl --socket /run/imip/mux.sock request user vic moeps bert --requester 'snc mi teaching margo'
+  imipctl --socket /run/imip/mux.sock request user vic moeps bert --requester 'snc mi staff margo'
   echo '3 apples' | imipctl --socket /run/imip/mux.sock request order vic --body -")]
     Request {
         #[command(flatten)]

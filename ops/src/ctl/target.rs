@@ -25,7 +25,7 @@ pub(super) struct MuxTarget {
 #[derive(Args, Clone, Debug)]
 pub(super) struct HubTarget {
     /// A hub's address; of several, the first that answers is used [env: IMIP_HUB]
-    #[arg(long, value_name = "ADDR", value_parser = value::dial_address)]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = value::dial_address)]
     pub(super) hub: Vec<Address>,
     /// The folder that `imipctl ca issue --admin` made [env: IMIP_IDENTITY]
     #[arg(long, value_name = "DIR")]
@@ -86,7 +86,7 @@ impl HubTarget {
                 Err(error) => failures.push(format!("cannot reach a hub at {address}: {error}")),
             }
         }
-        Err(Stop::Failed(format!("{}; check --hub and --identity, and that the hub runs", failures.join("; "))))
+        Err(Stop::Failed(failures.join("; ")))
     }
 
     /// Dials, asks one thing, and hangs up.

@@ -29,7 +29,7 @@ pub struct HubFlags {
     #[arg(long, value_name = "ADDR", value_parser = value::dial_address)]
     advertise: Option<Address>,
     /// A hub of the cluster to join; may be repeated. With none, and no state, this hub founds a cluster
-    #[arg(long, value_name = "ADDR", num_args = 1.., value_parser = value::dial_address)]
+    #[arg(long, value_name = "ADDR", num_args = 1.., value_delimiter = ',', value_parser = value::dial_address)]
     peer: Vec<Address>,
     /// The most memory that cached objects take
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = value::size)]

@@ -29,7 +29,8 @@ pub struct MuxFlags {
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
     /// A hub to connect to; may be repeated. The mux learns the others, and remembers them
-    #[arg(long, value_name = "ADDR", required = true, num_args = 1.., value_parser = value::dial_address)]
+    #[arg(long, value_name = "ADDR", required = true, num_args = 1.., value_delimiter = ',')]
+    #[arg(value_parser = value::dial_address)]
     hub: Vec<Address>,
     /// A customer that this server has; may be repeated [default: any]
     #[arg(long, value_name = "NAME", num_args = 1.., value_parser = value::word)]

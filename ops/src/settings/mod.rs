@@ -70,8 +70,9 @@ impl Sources {
         let mut settings: Vec<Setting> = command.get_arguments().filter_map(|flag| self.variable(flag)).collect();
         let from_variable = settings.iter().find(|setting| setting.flag.get_id() == CONFIG);
         let path = typed.try_get_one::<PathBuf>(CONFIG).ok().flatten().cloned();
-        if let Some(path) = path.or_else(|| from_variable?.values.first().map(PathBuf::from)) {
-            for setting in file::read(&path, &command)? {
+        let path = path.or_else(|| from_variable?.values.first().map(PathBuf::from));
+        if let Some(path) = &path {
+            for setting in file::read(path, &command)? {
                 // Checked even when overridden, so that a file which passes `--check` also works on its own.
                 setting.to_arguments()?;
                 if settings.iter().all(|higher| higher.flag != setting.flag) {
@@ -85,7 +86,7 @@ impl Sources {
             arguments.extend(setting.to_arguments()?);
         }
         arguments.extend(self.arguments.iter().skip(1).cloned());
-        T::try_parse_from(arguments).map_err(|error| usage::explain(&command, &self.arguments, &error))
+        T::try_parse_from(arguments).map_err(|error| usage::explain(&command, &self.arguments, path.as_deref(), &error))
     }
 
     /// Whether `T`'s flag with this id stands on the command line itself.
@@ -101,7 +102,7 @@ impl Sources {
             Err(help) if !help.use_stderr() => command.clone().try_get_matches_from(&self.arguments),
             typed => typed,
         }
-        .map_err(|error| usage::explain(command, &self.arguments, &error))
+        .map_err(|error| usage::explain(command, &self.arguments, None, &error))
     }
 
     /// An empty variable counts as unset. A list is separated by commas or spaces.

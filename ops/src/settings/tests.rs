@@ -113,7 +113,7 @@ fn typography_that_looks_like_toml_is_named() {
 #[test]
 fn a_mistake_elsewhere_is_one_line_with_the_fix() {
     let refusal = |variables, flags| load("", variables, flags).unwrap_err();
-    assert_eq!(refusal(&[], &[]), "missing --state-dir <STATE_DIR>; see sample --help");
+    assert_eq!(refusal(&[], &[]), "missing --state-dir <STATE_DIR>, which s.toml does not set; see sample --help");
     assert_eq!(refusal(&[], &["--per", "a"]), "unexpected argument '--per' found; did you mean --peer?");
     assert_eq!(
         refusal(&[("IMIP_SOCKET_MODE", "9")], &[]),

@@ -2,6 +2,7 @@
 
 use std::error::Error as _;
 use std::ffi::OsString;
+use std::path::Path;
 
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Command, Error};
@@ -9,7 +10,9 @@ use clap::{Command, Error};
 use crate::exit::{self, Stop};
 
 /// What to make of a command line that clap did not take. Help and the version are printed here.
-pub(super) fn explain(command: &Command, arguments: &[OsString], error: &Error) -> Stop {
+///
+/// `file` is the settings file, where a missing flag could have stood.
+pub(super) fn explain(command: &Command, arguments: &[OsString], file: Option<&Path>, error: &Error) -> Stop {
     if !error.use_stderr() {
         return exit::print(error.render().ansi()).err().unwrap_or(Stop::Early);
     }
@@ -22,7 +25,10 @@ pub(super) fn explain(command: &Command, arguments: &[OsString], error: &Error) 
             let name = flag.split(' ').next().unwrap_or_default();
             return Stop::Usage(format!("{name} cannot be {value:?}: {}", why_invalid(error)));
         }
-        (ErrorKind::MissingRequiredArgument, _) => format!("missing {flag}"),
+        (ErrorKind::MissingRequiredArgument, _) => match file {
+            Some(file) => format!("missing {flag}, which {} does not set", file.display()),
+            None => format!("missing {flag}"),
+        },
         (ErrorKind::MissingSubcommand | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand, _) => {
             format!("name a command: {}", commands())
         }

@@ -15,6 +15,10 @@ fn every_command_has_help_with_an_example() {
     fn check(cluster: &Cluster, program: &str, words: &str, command: &clap::Command) {
         let help = run(&mut cluster.command(program, &format!("{words} --help"))).ok();
         assert!(help.contains("Example") && help.contains(&format!("  {program} ")), "{help}");
+        let closing = command.get_after_help().unwrap().to_string();
+        for example in closing.lines().filter(|line| line.starts_with("  ")) {
+            assert!(help.contains(example), "too long to be pasted in one piece: {example}");
+        }
         for flag in command.get_arguments() {
             assert!(flag.get_help().is_some(), "{program} {words}: {} has no help", flag.get_id());
         }
@@ -92,7 +96,7 @@ fn check_judges_the_settings_and_starts_nothing() {
         |flags: &str| run(&mut cluster.node_command("vic/adm1", &format!("--hub 127.0.0.1:1 --check {flags}")));
     check_mux("--socket s --socket-group no-such-group").fails(1, "there is no group");
     check_mux(&format!("--socket {}", "s".repeat(108))).fails(1, "is too long");
-    check_mux("--socket new/s").ok();
+    check_mux("--socket new/s --hub 127.0.0.1:2,127.0.0.1:3").ok();
     assert!(!cluster.path("new").exists());
 
     // The units check before they reload.
@@ -165,7 +169,7 @@ fn topology_in_json_names_each_hub_and_server() {
     let cluster = Cluster::new();
     let [hub] = cluster.hubs("");
     let _mux = cluster.mux("vic/adm1", &hub, "");
-    let arguments = format!("topology --json --identity admin --hub {} --hub {}", own_address(), hub.address);
+    let arguments = format!("topology --json --identity admin --hub {0} --hub {0},{1}", own_address(), hub.address);
     let report: Value = serde_json::from_str(&cluster.imipctl(&arguments).ok()).unwrap();
     assert_eq!(json!(["name", "address", "up"].map(|key| &report["hubs"][0][key])), json!(["h1", hub.address, true]));
     let server = ["deployment", "server", "hub", "mids"].map(|key| &report["servers"][0][key]);

@@ -283,7 +283,7 @@ fn other_warnings(evidence: &Evidence) -> Vec<Finding> {
     };
     let rest = evidence.warnings().filter(|(status, warning)| !is_covered(status, warning));
     let findings = grouped(rest.map(|(status, warning)| (warning, &status.node))).map(|(warning, nodes)| {
-        let problem = format!("{} says: {warning}", names(&nodes));
+        let problem = format!("{} {}: {warning}", names(&nodes), if nodes.len() == 1 { "says" } else { "say" });
         match warning.about.as_str() {
             "state" => Finding::error(Check::Other, nodes, problem, "Check the state folder and its disk."),
             _ => {
