@@ -8,7 +8,7 @@ use imip_wire::report::TopologyReport;
 use imip_wire::{Address, Kind, MAX_TIMEOUT, Message, Name, ServerId, Typed};
 
 use super::target::HubTarget;
-use super::{style, tree};
+use super::{style, survey, tree};
 use crate::exit::{Stop, one_line, print};
 
 /// A hub answers from memory.
@@ -26,9 +26,7 @@ pub(super) async fn topology(hub: &HubTarget, json: bool) -> Result<(), Stop> {
 
 pub(super) async fn report<T: serde::de::DeserializeOwned>(hub: &HubTarget) -> Result<T, Stop> {
     let answer = hub.call(Message::new(Kind::GetTopology), REPORT_TIMEOUT).await?;
-    serde_json::from_slice(&answer.body).map_err(|error| {
-        Stop::Failed(format!("cannot read the hub's report: {error}; use an imipctl of the hub's version"))
-    })
+    survey::read(&answer).map_err(|failure| Stop::Failed(failure.message))
 }
 
 pub(super) async fn reconnect(hub: &HubTarget, server: ServerId, to: Address) -> Result<(), Stop> {

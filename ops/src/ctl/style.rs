@@ -6,13 +6,16 @@ use std::path::Path;
 use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
-use crate::exit::{Stop, print, steers};
+use crate::exit::{Stop, one_line, print, steers};
 
 pub(super) const GOOD: Style = AnsiColor::Green.on_default();
 pub(super) const WARNING: Style = AnsiColor::Yellow.on_default();
 pub(super) const BAD: Style = AnsiColor::Red.on_default().bold();
 pub(super) const STRONG: Style = Style::new().bold();
 pub(super) const FAINT: Style = Style::new().dimmed();
+
+/// How many of a list are named before the rest are only counted.
+const NAMED: usize = 4;
 
 pub(super) fn paint(style: Style, text: impl Display) -> String {
     format!("{style}{text}{style:#}")
@@ -21,6 +24,16 @@ pub(super) fn paint(style: Style, text: impl Display) -> String {
 /// "1 mid", "2 mids".
 pub(super) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// "a, b, c, d and 2 more".
+pub(super) fn names(all: impl IntoIterator<Item: ToString>) -> String {
+    let mut all = all.into_iter();
+    let named = all.by_ref().take(NAMED).map(|name| one_line(&name.to_string())).collect::<Vec<_>>().join(", ");
+    match all.count() {
+        0 => named,
+        rest => format!("{named} and {rest} more"),
+    }
 }
 
 /// A path as it can be pasted into a shell.

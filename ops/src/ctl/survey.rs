@@ -7,7 +7,7 @@ use imip_wire::control::{GetStatus, NotCaching};
 use imip_wire::report::{ServerReport, Status, TopologyReport};
 use imip_wire::{Code, Failure, Kind, Message, NodeId, ServerId, Typed};
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 use super::target::Admin;
 use crate::exit::Stop;
@@ -40,7 +40,7 @@ pub(super) fn node_of(server: &ServerReport) -> NodeId {
     NodeId::Mux(ServerId { deployment: server.deployment.clone(), server: server.server.clone() })
 }
 
-pub(super) async fn topology(admin: &mut Admin) -> Result<TopologyReport, Stop> {
+async fn topology(admin: &mut Admin) -> Result<TopologyReport, Stop> {
     read(&admin.call(Message::new(Kind::GetTopology), SILENCE).await?).map_err(|failure| Stop::Failed(failure.message))
 }
 
@@ -56,6 +56,7 @@ pub(super) fn read<T: DeserializeOwned>(answer: &Message) -> Result<T, Failure> 
 
 async fn statuses(admin: &mut Admin, nodes: Vec<NodeId>) -> Result<Statuses, Stop> {
     let (mut unasked, mut asked, mut statuses) = (nodes.into_iter(), BTreeMap::new(), Statuses::new());
+    let mut answer_due = Instant::now() + SILENCE;
     loop {
         for node in unasked.by_ref().take(WINDOW - asked.len()) {
             admin.last_ref += 1;
@@ -66,12 +67,13 @@ async fn statuses(admin: &mut Admin, nodes: Vec<NodeId>) -> Result<Statuses, Sto
         if asked.is_empty() {
             return Ok(statuses);
         }
-        let received = timeout(SILENCE, admin.connection.receive()).await;
+        let received = timeout_at(answer_due, admin.connection.receive()).await;
         let answer = received
             .unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into()))
             .map_err(|error| Stop::Failed(format!("lost the hub at {}: {error}", admin.address)))?;
         if let Some(node) = answer.answers().and_then(|number| asked.remove(&number)) {
             statuses.insert(node, read(&answer));
+            answer_due = Instant::now() + SILENCE;
         }
     }
 }

@@ -5,11 +5,7 @@ use std::collections::BTreeMap;
 use imip_wire::control::{Membership, NotCaching};
 use imip_wire::report::{HubReport, ServerReport, TopologyReport};
 
-use super::style::{BAD, FAINT, GOOD, STRONG, WARNING, columns, count, paint};
-use crate::exit::one_line;
-
-/// How many customers, types or nodes are named before the rest are only counted.
-const NAMED: usize = 4;
+use super::style::{BAD, FAINT, GOOD, STRONG, WARNING, columns, count, names, paint};
 
 pub(super) fn draw(report: &TopologyReport) -> String {
     let mut rows = Vec::new();
@@ -61,9 +57,9 @@ fn offer(server: &ServerReport) -> String {
     if server.serves.is_empty() {
         return String::new();
     }
-    let mut text = format!("serves {}", some_of(server.serves.keys()));
+    let mut text = format!("serves {}", names(server.serves.keys()));
     if !server.customers.is_empty() {
-        text += &format!(" for {}", some_of(server.customers.iter()));
+        text += &format!(" for {}", names(&server.customers));
     }
     if server.load > 0 {
         text += &format!("; {} in hand", server.load);
@@ -93,15 +89,9 @@ fn troubles(report: &TopologyReport) -> Vec<String> {
     troubles.extend(by_reason.into_iter().map(|(reason, nodes)| {
         let verb = if nodes.len() == 1 { "is" } else { "are" };
         let reason = reason.map_or("no reason has been reported", NotCaching::explain);
-        format!("{} {verb} not caching: {reason}.", some_of(nodes.iter()))
+        format!("{} {verb} not caching: {reason}.", names(nodes))
     }));
     troubles
-}
-
-pub(super) fn some_of<'a>(words: impl ExactSizeIterator<Item = &'a String>) -> String {
-    let rest = words.len().saturating_sub(NAMED);
-    let named = words.take(NAMED).map(|word| one_line(word)).collect::<Vec<_>>().join(", ");
-    if rest == 0 { named } else { format!("{named} and {rest} more") }
 }
 
 #[cfg(test)]

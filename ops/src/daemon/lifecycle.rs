@@ -1,5 +1,6 @@
 //! What signals and the service manager ask of a daemon, and what it tells them back.
 
+use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
@@ -92,9 +93,19 @@ impl Lifecycle {
 
     /// Waits for [`Prompt::Stop`], for a program that runs on one event loop and has nothing to reload.
     pub async fn stop_asked(&mut self) {
+        self.ended(false).await;
+    }
+
+    /// Like [`Self::stop_asked`], but also ends when the terminal closes. Under `nohup` there is none, and it waits on.
+    pub(crate) async fn interrupted(&mut self) {
+        self.ended(io::stdout().is_terminal()).await;
+    }
+
+    async fn ended(&mut self, by_hangup_too: bool) {
         loop {
             match self.next().await {
                 Prompt::Stop => return,
+                Prompt::Reload if by_hangup_too => return,
                 Prompt::Reload => self.ready("there is nothing to reload"),
                 Prompt::Watchdog => self.alive(),
             }

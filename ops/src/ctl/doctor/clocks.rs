@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use imip_wire::{MAX_CLOCK_OFFSET, Warning};
 
-use super::diagnosis::{Evidence, bare_name, names};
+use super::diagnosis::{Evidence, bare_name};
 use super::finding::{Check, Finding};
+use crate::ctl::style::names;
 
 /// From here on, a clock is close enough to the limit to be worth a word.
 const NOTICE_SECONDS: f64 = 3.0;

@@ -9,9 +9,8 @@ use imip_wire::{Code, NodeId, Warning};
 
 use super::clocks;
 use super::finding::{Check, Finding};
-use crate::ctl::style::count;
+use crate::ctl::style::{count, names};
 use crate::ctl::survey::{Statuses, node_of};
-use crate::ctl::tree::some_of;
 use crate::daemon::EXPIRY_NOTICE;
 
 const DAY_SECONDS: i64 = 86_400;
@@ -309,10 +308,6 @@ fn is_about(hub: &HubReport, warning: &Warning) -> bool {
 /// `h1` of `hub h1`.
 pub(super) fn bare_name(peer: &str) -> &str {
     peer.split_once(' ').map_or(peer, |(_, name)| name)
-}
-
-pub(super) fn names(all: impl IntoIterator<Item: ToString>) -> String {
-    some_of(all.into_iter().map(|name| name.to_string()).collect::<Vec<_>>().iter())
 }
 
 fn grouped<K: Ord>(pairs: impl IntoIterator<Item = (K, impl ToString)>) -> impl Iterator<Item = (K, BTreeSet<String>)> {

@@ -52,7 +52,7 @@ pub(in crate::ctl) async fn demo() -> Result<(), Stop> {
     let mut cluster = Cluster::new(Logs::Hidden)?;
     let outcome = tokio::select! {
         outcome = play(&mut cluster) => outcome,
-        () = super::interrupted(&mut lifecycle) => Err(Stop::failed("the demo was interrupted; it has left nothing behind")),
+        () = lifecycle.interrupted() => Err(Stop::failed("the demo was interrupted; it has left nothing behind")),
     };
     outcome.and(cluster.close(Duration::ZERO).await)?;
     print(format_args!(

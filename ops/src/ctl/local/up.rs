@@ -30,14 +30,14 @@ impl UpArgs {
         let outcome = async {
             let hub = tokio::select! {
                 hub = self.start(&mut cluster, &socket) => hub?,
-                () = super::interrupted(&mut lifecycle) => return Ok(()),
+                () = lifecycle.interrupted() => return Ok(()),
             };
             lifecycle.ready("up");
             // It is of use even when nobody reads this.
             let _ = print(self.welcome(&socket, &hub, cluster.admin_identity()));
             tokio::select! {
                 name = cluster.first_loss() => Err(Stop::Failed(format!("{} has stopped; run imipctl up again", name?))),
-                () = super::interrupted(&mut lifecycle) => Ok(()),
+                () = lifecycle.interrupted() => Ok(()),
             }
         };
         outcome.await.and(cluster.close(GRACE).await)

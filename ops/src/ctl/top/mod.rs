@@ -67,7 +67,7 @@ impl TopArgs {
         let outcome = tokio::select! {
             shown = show(view, news.clone(), inbox) => shown.map_err(|error| Stop::Failed(format!("lost the terminal: {error}"))),
             () = watcher.watch(self.interval, &news) => Ok(()),
-            () = super::local::interrupted(&mut lifecycle) => Ok(()),
+            () = lifecycle.interrupted() => Ok(()),
         };
         if let Some(admin) = watcher.admin {
             admin.connection.close().await;

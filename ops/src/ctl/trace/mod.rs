@@ -54,7 +54,7 @@ impl TraceArgs {
         };
         let outcome = tokio::select! {
             outcome = traced => outcome,
-            () = super::local::interrupted(&mut lifecycle) => Ok(()),
+            () = lifecycle.interrupted() => Ok(()),
         };
         if let Tap::Hub(admin) = tap {
             admin.connection.close().await;
