@@ -3,6 +3,8 @@
 use foldhash::HashMap;
 use imip_wire::machine::LinkId;
 
+const SHARES_OF_RESERVE: usize = 32;
+
 /// A number of unanswered messages, and the memory that they hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
@@ -20,6 +22,13 @@ impl Usage {
     /// Whether either figure has come up to `limit`'s.
     pub fn reaches(self, limit: Self) -> bool {
         self.messages >= limit.messages || self.bytes >= limit.bytes
+    }
+
+    /// Whether a message of this size may be added. Past the limit in bytes lies a reserve as large again, of which one
+    /// message gets only a small share. So large messages that are stuck hold up no smaller ones.
+    pub fn has_room_for(self, bytes: usize, limit: Self) -> bool {
+        let reserve = (2 * limit.bytes).saturating_sub(self.bytes);
+        self.messages < limit.messages && (self.bytes < limit.bytes || bytes < reserve / SHARES_OF_RESERVE)
     }
 }
 

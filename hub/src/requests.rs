@@ -103,7 +103,7 @@ impl Hub {
     }
 
     fn take_request(&mut self, now: Instant, asker: Asker, caller: Caller, request: Request) {
-        if caller != Caller::Plain && self.is_over(asker.link, DAEMON_LIMIT) {
+        if caller != Caller::Plain && !self.has_room_for(asker.link, &request) {
             self.desk.tally.count_request(Outcome::Busy, Duration::ZERO);
             return self.out.answer(asker, Busy::default().to_message());
         }
@@ -309,13 +309,15 @@ impl Hub {
 
     /// Whether a link that cannot be told `busy` must wait before it is read again.
     pub(crate) fn is_asking_too_much(&self, link: LinkId) -> bool {
-        self.is_over(link, PLAIN_LIMIT)
+        let limit = if self.desk.intake.total().reaches(TOTAL_LIMIT) { FAIR_SHARE } else { PLAIN_LIMIT };
+        self.desk.intake.of(link).reaches(limit)
             || self.cleans.is_window_full(link)
             || (self.cleans.is_full() && self.desk.intake.of(link).messages > 0)
     }
 
-    fn is_over(&self, link: LinkId, limit: Usage) -> bool {
-        let limit = if self.desk.intake.total().reaches(TOTAL_LIMIT) { FAIR_SHARE } else { limit };
-        self.desk.intake.of(link).reaches(limit)
+    fn has_room_for(&self, daemon: LinkId, request: &Request) -> bool {
+        let (intake, bytes) = (&self.desk.intake, request.bytes());
+        let limit = if intake.total().has_room_for(bytes, TOTAL_LIMIT) { DAEMON_LIMIT } else { FAIR_SHARE };
+        intake.of(daemon).has_room_for(bytes, limit)
     }
 }

@@ -1,4 +1,4 @@
-//! What muxes that know only the original specification can make a hub hold, or pass on to the rest of the cluster.
+//! What muxes can make a hub hold, or pass on to the cluster. "It" is one that knows only the original specification.
 #![cfg(test)]
 
 use std::time::Duration;
@@ -99,4 +99,13 @@ fn the_mux_after_the_most_is_turned_away_until_one_leaves() {
     assert_eq!(join(&mut hub, late, "vic/late", hello.clone()), [Kind::Error]);
     hub.handle(at(1), Event::Closed(SPEC_ONLY, String::new()));
     assert_eq!(tell(&mut hub, late, hello)[0], Kind::Welcome);
+}
+
+#[test]
+fn large_requests_that_are_stuck_keep_no_small_one_of_the_same_mux_out() {
+    let mut hub = hub();
+    let small = Message::new(Kind::Request).with("type", "order").with("identifier", "nowhere").asking(1);
+    let large = small.clone().with_body(vec![0; 16 << 20]);
+    assert_eq!((0..100).position(|_| tell(&mut hub, OURS, large.clone()) == [Kind::Busy]), Some(16));
+    assert_eq!(tell(&mut hub, OURS, small), []);
 }

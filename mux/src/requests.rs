@@ -151,8 +151,9 @@ impl Mux {
     }
 
     /// Whether a mid may bring in a large message. One with requests in hand may, since its answers free memory.
-    pub(crate) fn has_memory_for(&self, link: LinkId) -> bool {
-        self.desk.intake.total().bytes < TOTAL_LIMIT.bytes || self.mids.is_working(link)
+    pub(crate) fn has_memory_for(&self, link: LinkId, bytes: usize) -> bool {
+        self.desk.intake.total().has_room_for(bytes, Usage { messages: usize::MAX, ..TOTAL_LIMIT })
+            || self.mids.is_working(link)
     }
 
     /// Whether a mid must wait before it is read again.

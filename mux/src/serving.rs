@@ -140,10 +140,10 @@ impl Mux {
 
     pub(crate) fn take_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let (asker, request) = (Asker::required(link, message)?, Request::from_message(message)?);
-        if self.desk.intake.of(link).reaches(HUB_LIMIT) {
-            self.out.answer(asker, Busy::default().to_message());
-        } else {
+        if self.desk.intake.of(link).has_room_for(request.bytes(), HUB_LIMIT) {
             self.desk.take_for_serving(now, asker, request);
+        } else {
+            self.out.answer(asker, Busy::default().to_message());
         }
         Ok(())
     }

@@ -122,7 +122,7 @@ pub trait Machine {
     fn accepts_input(&self, link: LinkId) -> bool;
 
     /// The same for a mid's large message. The driver asks before it reads the body, which is what takes the memory.
-    fn accepts_large_input(&self, link: LinkId) -> bool {
+    fn accepts_large_input(&self, link: LinkId, _body_bytes: usize) -> bool {
         self.accepts_input(link)
     }
 }

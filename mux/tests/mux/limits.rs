@@ -43,15 +43,26 @@ fn a_mid_with_a_request_in_hand_may_ask_more_until_all_together_have_asked_too_m
 }
 
 #[test]
-fn while_large_requests_fill_the_memory_only_a_working_mid_may_begin_another() {
+fn while_large_requests_fill_the_memory_only_a_working_mid_may_begin_another_as_large() {
     let (mut mux, [working, idle, flooders @ ..]) = linked_mux::<8>();
     put_to_work(&mut mux, working);
     let large = request().with_body(vec![0; 16 << 20]);
     for mid in flooders {
-        assert!(mux.accepts_large_input(idle));
+        assert!(mux.accepts_large_input(idle, 16 << 20));
         assert_eq!(flood(&mut mux, mid, &large), 2);
     }
-    assert!(mux.accepts_input(idle) && !mux.accepts_large_input(idle) && mux.accepts_large_input(working));
+    assert!(!mux.accepts_large_input(idle, 16 << 20));
+    assert!(mux.accepts_large_input(idle, 1 << 20) && mux.accepts_large_input(working, 16 << 20));
+}
+
+#[test]
+fn large_requests_that_a_mid_sits_on_keep_no_small_one_from_its_server() {
+    let (mut mux, [mid]) = linked_mux();
+    tell(&mut mux, mid, Message::new(Kind::HelloMid).with("capacity", 1000), &Kind::Welcome);
+    let large = request().with_body(vec![0; 16 << 20]);
+    let mut is_busy = |request: &Message| !tell(&mut mux, HUB, request.clone(), &Kind::Busy).is_empty();
+    assert_eq!((0..100).position(|_| is_busy(&large)), Some(16));
+    assert!(!is_busy(&request()));
 }
 
 #[test]

@@ -59,9 +59,9 @@ impl Room {
     }
 
     /// Lets in those that fit and are `welcome`. Returns the links whose standing now asks for action.
-    pub(super) fn admit(&mut self, welcome: impl Fn(LinkId) -> bool) -> Vec<LinkId> {
+    pub(super) fn admit(&mut self, welcome: impl Fn(LinkId, usize) -> bool) -> Vec<LinkId> {
         let (was_short, mut admitted) = (std::mem::take(&mut self.is_short), Vec::new());
-        for (&(bytes, ticket), &link) in self.waiting.iter().filter(|(_, link)| welcome(**link)) {
+        for (&(bytes, ticket), &link) in self.waiting.iter().filter(|((bytes, _), link)| welcome(**link, *bytes)) {
             // A body larger than all the room has it to itself.
             if self.taken_bytes > 0 && self.taken_bytes + bytes > self.limit_bytes {
                 self.is_short = true;
@@ -95,11 +95,11 @@ mod tests {
         let (mut room, [huge, large, small, unwelcome]) = (Room::new(10), [1, 2, 3, 4].map(LinkId));
         [(huge, 99), (large, 8), (small, 3), (unwelcome, 1)].into_iter().for_each(|(link, size)| room.ask(link, size));
         for (next, standing) in [(small, Pressed), (large, Pressed), (huge, Free)] {
-            assert_eq!(room.admit(|link| link != unwelcome), [next]);
+            assert_eq!(room.admit(|link, _| link != unwelcome), [next]);
             assert_eq!([room.standing(next), room.standing(unwelcome)], [standing, Waiting]);
             room.leave(next);
         }
         room.leave(unwelcome);
-        assert!(room.admit(|_| true).is_empty() && room.taken_bytes == 0);
+        assert!(room.admit(|_, _| true).is_empty() && room.taken_bytes == 0);
     }
 }

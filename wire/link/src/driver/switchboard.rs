@@ -256,7 +256,7 @@ impl<M: Machine> Switchboard<M> {
     }
 
     fn share_room(&mut self) {
-        for link in self.room.admit(|link| self.machine.accepts_large_input(link)) {
+        for link in self.room.admit(|link, bytes| self.machine.accepts_large_input(link, bytes)) {
             self.lines.get_mut(&link).into_iter().for_each(Line::wake);
         }
     }
