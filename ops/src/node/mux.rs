@@ -20,6 +20,8 @@ use crate::settings::{Sources, value};
 
 /// What a hello holds beside its customers, and what a hop adds to a mid's header, with room to spare.
 const HEADER_MARGIN_BYTES: usize = 512;
+/// Waking up takes far less than this, so a longer wait would only burn a core.
+const MAX_BUSY_POLL: Duration = Duration::from_millis(1);
 
 /// Connects this server's mids to the IMIP hubs, and caches what they ask for.
 #[derive(Parser, Clone, Debug)]
@@ -41,6 +43,9 @@ pub struct MuxFlags {
     /// The most memory that cached objects take
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = value::size)]
     cache_size: u64,
+    /// How long to stay awake after a cache hit, for a mid that reads one object after another; 0 for never
+    #[arg(long, value_name = "TIME", default_value = "100us", value_parser = busy_poll)]
+    busy_poll: Duration,
     /// The socket's permissions, in octal [default: 600, or 660 with --socket-group]
     #[arg(long, value_name = "MODE", value_parser = value::mode)]
     socket_mode: Option<u32>,
@@ -83,6 +88,10 @@ enum TransportChoice {
     Tls,
 }
 
+fn busy_poll(text: &str) -> Result<Duration, &'static str> {
+    Some(value::duration(text)?).filter(|time| *time <= MAX_BUSY_POLL).ok_or("1ms is the most; add a unit, as in 100us")
+}
+
 const EXAMPLES: &str = "\
 Each flag can also come from --config (cache-size = \"1GiB\") or a variable (IMIP_CACHE_SIZE=1GiB).
 SIGHUP reloads certificates, hubs, customers, aliases and the log level. SIGTERM drains, then exits 0.
@@ -120,6 +129,7 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     driving.local = Some(listener.map_err(Stop::failed)?);
     driving.mid_limits.header_bytes = flags.max_header;
     driving.daemon_limits.header_bytes = flags.max_hub_header;
+    driving.busy_poll = flags.busy_poll;
     driving.transport = flags.transport();
 
     let driver = Driver::new(driving, mux).map_err(Stop::failed)?;
@@ -191,6 +201,7 @@ impl Node for MuxFlags {
             ("socket", self.socket != new.socket),
             ("transport", self.transport != new.transport),
             ("cache-size", self.cache_size != new.cache_size),
+            ("busy-poll", self.busy_poll != new.busy_poll),
             ("socket-mode", self.socket_mode != new.socket_mode),
             ("socket-group", self.socket_group != new.socket_group),
             ("max-header", self.max_header != new.max_header),

@@ -22,12 +22,13 @@ pub fn limit(text: &str) -> Result<usize, &'static str> {
     bytes.filter(|bytes| (1 << 10..=1 << 30).contains(bytes)).ok_or("a limit lies between 1KiB and 1GiB")
 }
 
-/// Seconds, with fractions if need be, or a number with one of the units `ms`, `s`, `m`, `h` and `d`.
+/// Seconds, with fractions if need be, or a number with one of the units `us`, `ms`, `s`, `m`, `h` and `d`.
 pub fn duration(text: &str) -> Result<Duration, &'static str> {
     const FIX: &str = "write seconds, such as 10 or 0.5, or add a unit: 500ms, 5m, 2h, 1d";
     let text = text.trim().to_ascii_lowercase();
     let number = text.trim_end_matches(char::is_alphabetic);
     let unit_seconds = match &text[number.len()..] {
+        "us" | "µs" => 0.000_001,
         "ms" => 0.001,
         "" | "s" => 1.0,
         "m" | "min" => 60.0,
@@ -119,6 +120,7 @@ mod tests {
         for (text, millis) in [("2", 2000), ("0.5", 500), ("250ms", 250), ("5 M", 300_000), ("1d", 86_400_000)] {
             assert_eq!(duration(text), Ok(Duration::from_millis(millis)), "{text}");
         }
+        assert_eq!(duration("100us"), Ok(Duration::from_micros(100)));
         for text in ["", "-1", "inf", "NaN", "1e30", "2 weeks", "1,5", "5é"] {
             assert!(duration(text).is_err(), "{text}");
         }

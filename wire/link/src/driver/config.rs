@@ -38,6 +38,8 @@ pub struct DriverConfig {
     pub arriving_bytes: usize,
     /// How long a peer may leave our output unread, or a message of its own unfinished.
     pub stall_timeout: Duration,
+    /// How long to go on looking for input, instead of sleeping, after a mid's lone request was answered at once.
+    pub busy_poll: Duration,
     /// Whether the machine gets `CpuLoad` each second.
     pub report_cpu_load: bool,
 }
@@ -58,6 +60,7 @@ impl DriverConfig {
             queue_limits: QueueLimits::default(),
             arriving_bytes: 128 << 20,
             stall_timeout: Duration::from_secs(60),
+            busy_poll: Duration::ZERO,
             report_cpu_load: false,
         }
     }
@@ -88,6 +91,7 @@ pub(super) struct InputRules {
     pub(super) mid_limits: Limits,
     pub(super) daemon_limits: Limits,
     pub(super) stall_timeout: Duration,
+    pub(super) busy_poll: Duration,
 }
 
 impl InputRules {

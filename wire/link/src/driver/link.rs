@@ -14,6 +14,7 @@ use super::Shared;
 use super::reader::Reader;
 use super::room::Standing;
 use super::switchboard::{HOW_TO_FINISH, Orders};
+use super::vigil::Vigil;
 use super::writer::Writer;
 use crate::pipe::{Established, Pipe, Written};
 
@@ -31,7 +32,7 @@ pub(super) fn start<M: Machine + Send + 'static>(shared: &Arc<Shared<M>>, link: 
     let Some(id) = shared.lock().open(peer, certificate, pipes.len(), dial) else { return };
     let lanes = pipes.into_iter().map(|pipe| Lane { pipe, reader: Reader::new(limits), writer: Writer::default() });
     let (shared, lanes) = (shared.clone(), lanes.collect());
-    let mut link = Link { shared, id, is_local, lanes, phase: Phase::Open, alarm: None };
+    let mut link = Link { shared, id, is_local, lanes, phase: Phase::Open, alarm: None, vigil: Vigil::default() };
     tokio::spawn(async move {
         let reason = loop {
             match poll_fn(|cx| link.turn(cx)).await {
@@ -71,15 +72,17 @@ struct Link<M> {
     phase: Phase,
     /// Made when first needed, and left to ring in vain rather than be set anew for every message.
     alarm: Option<Pin<Box<Sleep>>>,
+    vigil: Vigil,
 }
 
 impl<M: Machine> Link<M> {
     /// Ready with `Continue` if there is more to do at once, or with `Break` and why the link is over. The machine
     /// hears no reason for a link that it has closed or that the switchboard has cut.
     fn turn(&mut self, cx: &mut Context) -> Poll<ControlFlow<String>> {
-        let mut more = false;
+        let (mut more, mut answered) = (false, false);
         for (index, lane) in self.lanes.iter_mut().enumerate() {
-            more |= lane.reader.read(cx, &mut *lane.pipe, |inputs| self.shared.lock().deliver(self.id, index, inputs));
+            let deliver = |inputs: &mut _| answered = self.shared.lock().deliver(self.id, index, inputs);
+            more |= lane.reader.read(cx, &mut *lane.pipe, deliver);
         }
         let Some(orders) = self.write(cx, &mut more) else { return Poll::Ready(Break(String::new())) };
         let first = &mut self.lanes[0].reader;
@@ -90,9 +93,19 @@ impl<M: Machine> Link<M> {
         let ending = if orders.closing { self.close(cx, more).then(String::new) } else { self.peer_ending(cx) };
         match ending.or_else(|| self.timed_out(cx, orders.room)) {
             Some(reason) => Poll::Ready(Break(reason)),
-            None if more || orders.resume => Poll::Ready(Continue(())),
+            None if more || orders.resume || self.stays_awake(answered) => Poll::Ready(Continue(())),
             None => Poll::Pending,
         }
+    }
+
+    fn stays_awake(&mut self, answered: bool) -> bool {
+        let length = self.shared.rules.busy_poll;
+        if answered && self.is_local && !length.is_zero() {
+            self.vigil.begin(std::time::Instant::now(), length);
+        } else if self.vigil.is_kept() {
+            self.vigil.go_on(std::time::Instant::now());
+        }
+        self.vigil.is_kept()
     }
 
     /// Writes one batch on each lane.

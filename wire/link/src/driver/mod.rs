@@ -11,6 +11,7 @@ mod reader;
 mod room;
 mod switchboard;
 mod trace;
+mod vigil;
 mod writer;
 
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -65,11 +66,11 @@ impl<M: Machine + Send + 'static> Driver<M> {
         builder.worker_threads(threads).event_interval(EVENT_INTERVAL).enable_all();
         let runtime = builder.build().map_err(SetupError::Runtime)?;
 
-        let DriverConfig { mid_limits, daemon_limits, stall_timeout, .. } = config;
+        let DriverConfig { mid_limits, daemon_limits, stall_timeout, busy_poll, .. } = config;
         let (rearm, (assigned, chores)) = (Arc::new(Notify::new()), mpsc::unbounded_channel());
         let (limits, room) = (config.queue_limits, Room::new(config.arriving_bytes));
         let switchboard = Switchboard::new(machine, config.credentials, limits, room, rearm.clone(), assigned);
-        let rules = InputRules { mid_limits, daemon_limits, stall_timeout };
+        let rules = InputRules { mid_limits, daemon_limits, stall_timeout, busy_poll };
         let shared = Arc::new(Shared { switchboard: Mutex::new(switchboard), rules });
 
         let entered = runtime.enter();

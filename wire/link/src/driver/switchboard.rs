@@ -192,13 +192,18 @@ impl<M: Machine> Switchboard<M> {
         Some(link)
     }
 
-    /// Gives the machine what has arrived on one of a link's pipes. What must wait stays in `inputs`.
-    pub(super) fn deliver(&mut self, link: LinkId, pipe: usize, inputs: &mut VecDeque<Input>) {
-        let Some(line) = self.lines.get_mut(&link) else { return inputs.clear() };
+    /// Gives the machine what has arrived on one of a link's pipes. What must wait stays in `inputs`. Returns
+    /// whether that was a lone request, and has been answered already.
+    pub(super) fn deliver(&mut self, link: LinkId, pipe: usize, inputs: &mut VecDeque<Input>) -> bool {
+        let Some(line) = self.lines.get_mut(&link) else {
+            inputs.clear();
+            return false;
+        };
+        let is_lone_request = inputs.len() == 1 && matches!(&inputs[0], Ok(message) if message.kind == Kind::Request);
         // The link's task is running, and collects its output next.
         line.waker = None;
         let single = line.backlogs.len() == 1;
-        let enough = line.backlogs[0].bytes() + ANSWER_BYTES;
+        let (before, mut answer_bytes) = (line.backlogs[0].bytes(), 0);
         let now = clock::now();
         while !inputs.is_empty() {
             if !self.is_open(link) {
@@ -214,12 +219,14 @@ impl<M: Machine> Switchboard<M> {
             // A cache hit is answered at once, and that answer may be the one that fills the backlog.
             if single {
                 self.drain(now);
-                if self.lines.get(&link).is_some_and(|line| line.backlogs[0].bytes() >= enough) {
+                answer_bytes = self.lines.get(&link).map_or(0, |line| line.backlogs[0].bytes().saturating_sub(before));
+                if answer_bytes >= ANSWER_BYTES {
                     break;
                 }
             }
         }
         self.settle(now);
+        is_lone_request && answer_bytes > 0
     }
 
     /// Gives each idle writer its next batch. `None` if the link is gone.

@@ -1,0 +1,75 @@
+//! Stays awake for a mid that reads from the cache one object after another.
+//!
+//! Most of such a read is the kernel putting the mux to sleep and waking it. So after answering a lone request at once,
+//! the mux goes on looking for input for a moment. Where that finds nothing, because the mid has other work or no core
+//! of its own, it is tried ever more seldom.
+
+use std::time::{Duration, Instant};
+
+/// After this many vigils in vain, only one chance in 2 to the power of it is taken.
+const MAX_FAILURES: u8 = 8;
+
+#[derive(Debug, Default)]
+pub(super) struct Vigil {
+    until: Option<Instant>,
+    failures: u8,
+    chances_to_pass: u16,
+}
+
+impl Vigil {
+    pub(super) fn is_kept(&self) -> bool {
+        self.until.is_some()
+    }
+
+    /// A lone request has been answered at once.
+    pub(super) fn begin(&mut self, now: Instant, length: Duration) {
+        match self.until.take() {
+            Some(until) if now <= until => self.failures = self.failures.saturating_sub(1),
+            Some(_) => self.fail(),
+            None => {}
+        }
+        match self.chances_to_pass.checked_sub(1) {
+            Some(fewer) => self.chances_to_pass = fewer,
+            None => self.until = now.checked_add(length),
+        }
+    }
+
+    /// No such request has come.
+    pub(super) fn go_on(&mut self, now: Instant) {
+        if self.until.take_if(|until| *until < now).is_some() {
+            self.fail();
+        }
+    }
+
+    fn fail(&mut self) {
+        self.chances_to_pass = (1 << self.failures) - 1;
+        self.failures = (self.failures + 1).min(MAX_FAILURES);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LENGTH: Duration = Duration::from_micros(100);
+
+    /// How many of a thousand requests, which come this far apart, are followed by a vigil.
+    fn vigils(vigil: &mut Vigil, now: &mut Instant, gap: Duration) -> usize {
+        let mut request = || {
+            vigil.begin(*now, LENGTH);
+            let is_kept = vigil.is_kept();
+            *now += gap;
+            vigil.go_on(*now);
+            is_kept
+        };
+        (0..1000).filter(|_| request()).count()
+    }
+
+    #[test]
+    fn it_is_kept_for_a_quick_mid_and_seldom_for_a_slow_one() {
+        let (vigil, now) = (&mut Vigil::default(), &mut Instant::now());
+        assert_eq!(vigils(vigil, now, LENGTH / 2), 1000);
+        assert!(vigils(vigil, now, LENGTH * 2) <= 12);
+        assert!(vigils(vigil, now, LENGTH / 2) >= 1000 - 256);
+    }
+}
