@@ -179,6 +179,8 @@ impl Hub {
     fn explain_no_lease(&self, now: Instant, own_obstacle: Option<NotCaching>) -> NotCaching {
         let is_minority = self.started + TIME_TO_LINK <= now
             && self.quorum.is_admitted(&self.config.name)
+            // Hubs that start together hear of each other's admission a moment after their own.
+            && self.roster.peers().any(|hub| !self.gossip.reaches(&hub.name))
             && !self.quorum.is_half(|hub| self.gossip.reaches(hub));
         match own_obstacle {
             _ if is_minority => NotCaching::Minority,
