@@ -54,6 +54,10 @@ struct ProgramFlags {
 }
 
 impl ProgramFlags {
+    fn is_given(&self) -> bool {
+        self.bin_dir.is_some() || !self.hub_flags.is_empty() || !self.mux_flags.is_empty()
+    }
+
     fn programs(&self) -> Result<Programs> {
         let words = |flags: &[String]| flags.iter().flat_map(|text| text.split_whitespace()).map(Into::into).collect();
         let folder = match &self.bin_dir {

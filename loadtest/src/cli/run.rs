@@ -24,6 +24,8 @@ use crate::system::nats::Chain;
 use crate::system::raise_file_limit;
 use crate::system::stores::Store;
 
+const DEFAULT_HUBS: usize = 2;
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum System {
     Imip,
@@ -94,7 +96,7 @@ struct OwnServers {
     #[arg(long, value_enum, default_value = "imip")]
     system: System,
     /// IMIP's hubs
-    #[arg(long, value_name = "N", default_value = "2", value_parser = within(1..=16_usize))]
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_HUBS, value_parser = within(1..=16_usize))]
     hubs: usize,
     /// Muxes that ask, over which the connections are spread
     #[arg(long, value_name = "N", default_value = "1", value_parser = within(1..=500_usize))]
@@ -156,7 +158,12 @@ impl Flags {
         let (system, endpoints) = (self.own.system, self.own.muxes.max(self.existing.socket.len()));
         let is_store = matches!(system, System::Redis | System::Memcached);
         let hit_ratio = self.load.hit_ratio.unwrap_or(if is_store { 1.0 } else { 0.0 });
+        let OwnServers { hubs, muxes, responders, .. } = self.own;
+        let is_tailored = (hubs, muxes, responders) != (DEFAULT_HUBS, 1, 1) || self.programs.is_given();
         match system {
+            _ if system != System::Imip && is_tailored => {
+                Err("a peer has one fixed layout; drop --hubs, --muxes, --responders and the flags for IMIP's programs")
+            }
             _ if is_store && (hit_ratio < 1.0 || cold) => Err("a store cannot fetch; drop --hit-ratio and --cold"),
             System::Nats if hit_ratio > 0.0 => Err("NATS has no cache; drop --hit-ratio"),
             _ if system != System::Imip && clean_rate.is_some() => Err("only IMIP confirms cleans; drop --clean-rate"),
