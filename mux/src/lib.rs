@@ -336,7 +336,7 @@ impl Machine for Mux {
         !self.is_asking_too_much(link) || self.uplinks.links.contains_key(&link)
     }
 
-    fn accepts_large_input(&self, link: LinkId, bytes: usize) -> bool {
+    fn accepts_large_request(&self, link: LinkId, bytes: usize) -> bool {
         self.accepts_input(link) && self.has_memory_for(link, bytes)
     }
 }

@@ -150,10 +150,12 @@ impl Mux {
         self.serving.remove(id);
     }
 
-    /// Whether a mid may bring in a large message. One with requests in hand may, since its answers free memory.
+    /// Whether a mid may bring in a large request. What the hubs have sent us is left out of the account, and a mid
+    /// with requests in hand always may: it can take this request to answer those.
     pub(crate) fn has_memory_for(&self, link: LinkId, bytes: usize) -> bool {
-        self.desk.intake.total().has_room_for(bytes, Usage { messages: usize::MAX, ..TOTAL_LIMIT })
-            || self.mids.is_working(link)
+        let from_hubs: usize = self.uplinks.links.keys().map(|hub| self.desk.intake.of(*hub).bytes).sum();
+        let from_mids = Usage { messages: 0, bytes: self.desk.intake.total().bytes - from_hubs };
+        from_mids.has_room_for(bytes, TOTAL_LIMIT) || self.mids.is_working(link)
     }
 
     /// Whether a mid must wait before it is read again.

@@ -79,14 +79,17 @@ impl Decoder {
         matches!(&self.state, State::Header { seen, .. } if seen.trim_ascii().is_empty())
     }
 
-    /// The length of the body that has begun to arrive.
-    pub fn awaited_body_bytes(&self) -> Option<usize> {
-        if let State::Body { length, .. } = self.state { Some(length) } else { None }
+    /// The header of the message whose body has begun to arrive, and that body's length.
+    pub fn arriving(&self) -> Option<(&Message, usize)> {
+        if let State::Body { message, length, .. } = &self.state { Some((message, *length)) } else { None }
     }
 
-    /// Frees what has arrived of the present message, and discards everything from here on.
-    pub fn give_up(&mut self) {
-        self.state = State::Lost;
+    /// Frees what has arrived of a body and passes over the rest. Returns its header.
+    pub fn skip_body(&mut self) -> Option<Message> {
+        let State::Body { message, body, length } = &self.state else { return None };
+        let (message, bytes) = (message.clone(), (length - body.len()) as u64);
+        self.state = State::Skip { bytes };
+        Some(message)
     }
 
     /// Takes bytes from the front of `input` until a message or a fault is complete. `None` means that all of `input`

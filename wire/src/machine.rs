@@ -121,8 +121,8 @@ pub trait Machine {
     /// messages and stops reading it, and asks again after later events. A control lane is never held back.
     fn accepts_input(&self, link: LinkId) -> bool;
 
-    /// The same for a mid's large message. The driver asks before it reads the body, which is what takes the memory.
-    fn accepts_large_input(&self, link: LinkId, _body_bytes: usize) -> bool {
+    /// The same for a mid's large request. The driver asks before it reads the body, which is what takes the memory.
+    fn accepts_large_request(&self, link: LinkId, _body_bytes: usize) -> bool {
         self.accepts_input(link)
     }
 }

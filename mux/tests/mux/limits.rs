@@ -48,21 +48,23 @@ fn while_large_requests_fill_the_memory_only_a_working_mid_may_begin_another_as_
     put_to_work(&mut mux, working);
     let large = request().with_body(vec![0; 16 << 20]);
     for mid in flooders {
-        assert!(mux.accepts_large_input(idle, 16 << 20));
+        assert!(mux.accepts_large_request(idle, 16 << 20));
         assert_eq!(flood(&mut mux, mid, &large), 2);
     }
-    assert!(!mux.accepts_large_input(idle, 16 << 20));
-    assert!(mux.accepts_large_input(idle, 1 << 20) && mux.accepts_large_input(working, 16 << 20));
+    assert!(!mux.accepts_large_request(idle, 16 << 20));
+    assert!(mux.accepts_large_request(idle, 1 << 20) && mux.accepts_large_request(working, 16 << 20));
 }
 
 #[test]
-fn large_requests_that_a_mid_sits_on_keep_no_small_one_from_its_server() {
+fn large_requests_that_a_mid_sits_on_keep_out_neither_a_small_one_nor_those_of_other_mids() {
     let (mut mux, [mid]) = linked_mux();
     tell(&mut mux, mid, Message::new(Kind::HelloMid).with("capacity", 1000), &Kind::Welcome);
     let large = request().with_body(vec![0; 16 << 20]);
     let mut is_busy = |request: &Message| !tell(&mut mux, HUB, request.clone(), &Kind::Busy).is_empty();
     assert_eq!((0..100).position(|_| is_busy(&large)), Some(16));
     assert!(!is_busy(&request()));
+    connect(&mut mux, LinkId(9));
+    assert!(mux.accepts_large_request(LinkId(9), 16 << 20));
 }
 
 #[test]

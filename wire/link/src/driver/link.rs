@@ -12,7 +12,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::Shared;
 use super::reader::Reader;
-use super::room::Standing;
+use super::room::{self, Claim, Standing};
 use super::switchboard::{HOW_TO_FINISH, Orders};
 use super::vigil::Vigil;
 use super::writer::Writer;
@@ -22,8 +22,6 @@ use crate::pipe::{Established, Pipe, Written};
 const LINGER: Duration = Duration::from_secs(2);
 /// How long a link that the machine has closed goes on writing to a peer that does read.
 const MAX_CLOSING: Duration = Duration::from_secs(10);
-/// How long a mid may leave a large body unfinished while others wait for its room.
-const PRESSED_STALL: Duration = Duration::from_secs(2);
 
 /// Introduces a link to the machine, and starts its task.
 pub(super) fn start<M: Machine + Send + 'static>(shared: &Arc<Shared<M>>, link: Established, dial: Option<DialId>) {
@@ -32,7 +30,8 @@ pub(super) fn start<M: Machine + Send + 'static>(shared: &Arc<Shared<M>>, link: 
     let Some(id) = shared.lock().open(peer, certificate, pipes.len(), dial) else { return };
     let lanes = pipes.into_iter().map(|pipe| Lane { pipe, reader: Reader::new(limits), writer: Writer::default() });
     let (shared, lanes) = (shared.clone(), lanes.collect());
-    let mut link = Link { shared, id, is_local, lanes, phase: Phase::Open, alarm: None, vigil: Vigil::default() };
+    let mut link =
+        Link { shared, id, is_local, lanes, phase: Phase::Open, alarm: None, room: None, vigil: Vigil::default() };
     tokio::spawn(async move {
         let reason = loop {
             match poll_fn(|cx| link.turn(cx)).await {
@@ -72,6 +71,8 @@ struct Link<M> {
     phase: Phase,
     /// Made when first needed, and left to ring in vain rather than be set anew for every message.
     alarm: Option<Pin<Box<Sleep>>>,
+    /// The claim to room that has a time limit: its standing, and when its message is refused.
+    room: Option<(Claim, Standing, Instant)>,
     vigil: Vigil,
 }
 
@@ -85,17 +86,24 @@ impl<M: Machine> Link<M> {
             more |= lane.reader.read(cx, &mut *lane.pipe, deliver);
         }
         let Some(orders) = self.write(cx, &mut more) else { return Poll::Ready(Break(String::new())) };
-        let first = &mut self.lanes[0].reader;
-        if orders.closing || first.ending().is_some() {
-            more |= first.drop_claim();
-        }
-        more |= first.set_paused(orders.room == Standing::Waiting);
+        more |= self.is_local && self.follow_claim(orders);
         let ending = if orders.closing { self.close(cx, more).then(String::new) } else { self.peer_ending(cx) };
-        match ending.or_else(|| self.timed_out(cx, orders.room)) {
+        match ending.or_else(|| self.timed_out(cx)) {
             Some(reason) => Poll::Ready(Break(reason)),
             None if more || orders.resume || self.stays_awake(answered) => Poll::Ready(Continue(())),
             None => Poll::Pending,
         }
+    }
+
+    /// Pauses a mid that has no room, and times its claim. Returns whether it must be read or its room given back.
+    fn follow_claim(&mut self, Orders { closing, room: standing, .. }: Orders) -> bool {
+        let reader = &mut self.lanes[0].reader;
+        let is_dropped = (closing || reader.ending().is_some()) && reader.drop_claim();
+        self.room = reader.claim().and_then(|claim| match self.room {
+            Some((timed, earlier, _)) if (timed, earlier) == (claim, standing) => self.room,
+            _ => claim.patience(standing).map(|patience| (claim, standing, Instant::now() + patience)),
+        });
+        reader.set_paused(standing == Standing::Waiting) || is_dropped
     }
 
     fn stays_awake(&mut self, answered: bool) -> bool {
@@ -177,16 +185,19 @@ impl<M: Machine> Link<M> {
     }
 
     /// Why the link has run out of time, if it has. Otherwise the alarm is set for when it would.
-    fn timed_out(&mut self, cx: &mut Context, room: Standing) -> Option<String> {
+    fn timed_out(&mut self, cx: &mut Context) -> Option<String> {
         let patience = self.shared.rules.stall_timeout;
-        let to_finish = if room == Standing::Pressed { patience.min(PRESSED_STALL) } else { patience };
         let unread = self.lanes.iter().filter_map(|lane| lane.writer.stalled_since()).min();
         let unfinished = self.lanes.iter().filter_map(|lane| lane.reader.stalled_since()).min();
-        let finish_by = unfinished.and_then(|since| since.checked_add(to_finish));
+        let finish_by = unfinished.and_then(|since| since.checked_add(patience));
+        let room_ends = self.room.map(|(.., ends)| ends);
         let deadline = match self.phase {
-            Phase::Open | Phase::InputEnded => {
-                unread.and_then(|since| since.checked_add(patience)).into_iter().chain(finish_by).min()?
-            }
+            Phase::Open | Phase::InputEnded => unread
+                .and_then(|since| since.checked_add(patience))
+                .into_iter()
+                .chain(finish_by)
+                .chain(room_ends)
+                .min()?,
             Phase::Ending(since) | Phase::Written(since) => since + LINGER,
             Phase::Closing(since) => {
                 unread.map_or(since + MAX_CLOSING, |unread| (since + MAX_CLOSING).min(unread.max(since) + LINGER))
@@ -203,9 +214,14 @@ impl<M: Machine> Link<M> {
             }
             return Some(match self.phase {
                 Phase::Ending(_) => self.first_trouble().unwrap_or_default().to_owned(),
+                Phase::Open if room_ends == Some(deadline) => {
+                    self.lanes[0].reader.refuse_claim(room::refusal());
+                    cx.waker().wake_by_ref();
+                    return None;
+                }
                 _ if finish_by != Some(deadline) => format!("the peer has read nothing for {patience:?}"),
                 Phase::Open | Phase::InputEnded => {
-                    let reason = format!("a message was left unfinished for {to_finish:?}; {HOW_TO_FINISH}");
+                    let reason = format!("a message was left unfinished for {patience:?}; {HOW_TO_FINISH}");
                     self.shared.lock().give_up_on(self.id, reason);
                     return None;
                 }

@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use std::task::{Context, Poll};
 
 use bytes::{Buf, Bytes};
-use imip_wire::{Decoder, Limits};
+use imip_wire::{Decoder, Failure, Fault, Limits};
 use tokio::time::Instant;
 
-use super::room::{Claim, LARGE_BODY_BYTES};
+use super::room::Claim;
 use super::switchboard::Input;
 use crate::pipe::{CLOSED_BY_PEER, Pipe};
 
@@ -129,15 +129,27 @@ impl Reader {
         };
     }
 
-    /// The room that the body which is arriving needs, if it is a large one and next in line.
+    /// The room that the next message needs, whether it is arriving or is held. A large body takes more than one read,
+    /// so it is always the first of its batch.
     pub(super) fn claim(&self) -> Option<Claim> {
-        let bytes = self.decoder.awaited_body_bytes().filter(|bytes| *bytes > LARGE_BODY_BYTES)?;
-        self.held.is_none().then_some(Claim { serial: self.batches, bytes })
+        match &self.held {
+            None => self.decoder.arriving().and_then(|(header, bytes)| Claim::of(self.batches + 1, header, bytes)),
+            Some(held) => held.0.front()?.as_ref().ok().and_then(|it| Claim::of(self.batches, it, it.body.len())),
+        }
     }
 
-    /// Frees a large body that will never be delivered. Returns whether there was one.
+    /// Puts a fault in the place of the message that has the claim.
+    pub(super) fn refuse_claim(&mut self, failure: Failure) {
+        let (inputs, _) = &mut **self.held.get_or_insert_default();
+        if let Some(message) = inputs.pop_front().map_or_else(|| self.decoder.skip_body(), Result::ok) {
+            inputs.push_front(Err(Fault { your_ref: message.your_ref, my_ref: message.my_ref, failure, fatal: false }));
+        }
+        self.unfinished = None;
+    }
+
+    /// Frees a large body that will never be finished. Returns whether there was one.
     pub(super) fn drop_claim(&mut self) -> bool {
-        self.claim().inspect(|_| self.decoder.give_up()).is_some()
+        self.held.is_none() && self.claim().is_some() && self.decoder.skip_body().is_some()
     }
 
     /// Returns whether this ends a pause, whose length is not held against the peer.

@@ -1,21 +1,51 @@
 //! Rations the memory for the large bodies that mids are in the middle of sending.
 //!
 //! Each connection could otherwise hold a body of the largest size, and connections cost a mid next to nothing. A mid
-//! whose body has no room is not read until it has. One that has room and stalls while others wait is soon closed.
+//! whose body has no room is not read until it has. A message that waits too long, or keeps its room too long while
+//! others wait, is answered with code 7 and passed over.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use imip_wire::machine::LinkId;
+use imip_wire::{Code, Failure, Kind, MAX_TIMEOUT, Message};
 
 /// A smaller body needs no room: it takes no more than the kernel's buffer for its connection.
-pub(super) const LARGE_BODY_BYTES: usize = 256 << 10;
+const LARGE_BODY_BYTES: usize = 256 << 10;
+/// Past the limit lies a reserve as large again, of which a body gets one share. So large ones hold up no smaller one.
+const SHARES_OF_RESERVE: usize = 32;
+/// How long a body may keep its room while others wait, for each `TURN_BYTES` of it.
+const TURN: Duration = Duration::from_secs(5);
+const TURN_BYTES: usize = 16 << 20;
 
 /// A link's need of room for one body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Claim {
     /// Tells this body from the link's next one.
-    pub(super) serial: u64,
+    serial: u64,
     pub(super) bytes: usize,
+    pub(super) is_request: bool,
+}
+
+impl Claim {
+    /// The claim of a message with this header and a body of this size, if that is large.
+    pub(super) fn of(serial: u64, header: &Message, bytes: usize) -> Option<Self> {
+        (bytes > LARGE_BODY_BYTES).then_some(Self { serial, bytes, is_request: header.kind == Kind::Request })
+    }
+
+    /// How long it may have this standing before its message is refused.
+    pub(super) fn patience(self, standing: Standing) -> Option<Duration> {
+        match standing {
+            Standing::Free => None,
+            Standing::Pressed => Some(TURN.saturating_mul(self.bytes.div_ceil(TURN_BYTES) as u32)),
+            Standing::Waiting => Some(MAX_TIMEOUT),
+        }
+    }
+}
+
+/// The answer to a message whose claim has run out of time.
+pub(super) fn refusal() -> Failure {
+    Code::OVERLOADED.because("the mux has no memory to spare for this large body; send it again, and all at once")
 }
 
 /// How a link stands with its claim.
@@ -35,7 +65,7 @@ pub(super) struct Room {
     taken_bytes: usize,
     holders: BTreeMap<LinkId, usize>,
     /// The smallest first, and then the oldest, so that a crowd of the largest bodies holds up no smaller one.
-    waiting: BTreeMap<(usize, u64), LinkId>,
+    waiting: BTreeMap<(usize, u64), (LinkId, Claim)>,
     last_ticket: u64,
     is_short: bool,
 }
@@ -46,24 +76,23 @@ impl Room {
         Self { limit_bytes, taken_bytes: 0, holders, waiting, last_ticket: 0, is_short: false }
     }
 
-    pub(super) fn ask(&mut self, link: LinkId, bytes: usize) {
+    pub(super) fn ask(&mut self, link: LinkId, claim: Claim) {
         self.last_ticket += 1;
-        self.waiting.insert((bytes, self.last_ticket), link);
+        self.waiting.insert((claim.bytes, self.last_ticket), (link, claim));
     }
 
     pub(super) fn leave(&mut self, link: LinkId) {
         match self.holders.remove(&link) {
             Some(bytes) => self.taken_bytes -= bytes,
-            None => self.waiting.retain(|_, waiter| *waiter != link),
+            None => self.waiting.retain(|_, (waiter, _)| *waiter != link),
         }
     }
 
     /// Lets in those that fit and are `welcome`. Returns the links whose standing now asks for action.
-    pub(super) fn admit(&mut self, welcome: impl Fn(LinkId, usize) -> bool) -> Vec<LinkId> {
+    pub(super) fn admit(&mut self, welcome: impl Fn(LinkId, Claim) -> bool) -> Vec<LinkId> {
         let (was_short, mut admitted) = (std::mem::take(&mut self.is_short), Vec::new());
-        for (&(bytes, ticket), &link) in self.waiting.iter().filter(|((bytes, _), link)| welcome(**link, *bytes)) {
-            // A body larger than all the room has it to itself.
-            if self.taken_bytes > 0 && self.taken_bytes + bytes > self.limit_bytes {
+        for (&(bytes, ticket), &(link, _)) in self.waiting.iter().filter(|(_, (link, claim))| welcome(*link, *claim)) {
+            if !self.fits(bytes) {
                 self.is_short = true;
                 break;
             }
@@ -71,8 +100,14 @@ impl Room {
             self.holders.insert(link, bytes);
             admitted.push((bytes, ticket));
         }
-        let admitted = admitted.iter().filter_map(|place| self.waiting.remove(place)).collect();
+        let admitted = admitted.iter().filter_map(|place| self.waiting.remove(place)).map(|(link, _)| link).collect();
         if self.is_short && !was_short { self.holders.keys().copied().collect() } else { admitted }
+    }
+
+    /// A body larger than all the room has it to itself.
+    fn fits(&self, bytes: usize) -> bool {
+        let reserve = self.limit_bytes.saturating_mul(2).saturating_sub(self.taken_bytes);
+        self.taken_bytes == 0 || self.taken_bytes + bytes <= self.limit_bytes || bytes < reserve / SHARES_OF_RESERVE
     }
 
     /// The standing of a link that has asked.
@@ -90,10 +125,26 @@ mod tests {
     use super::Standing::{Free, Pressed, Waiting};
     use super::*;
 
+    fn claim(bytes: usize) -> Claim {
+        Claim { serial: 0, bytes, is_request: true }
+    }
+
+    #[test]
+    fn a_small_body_passes_the_large_ones_that_fill_the_room() {
+        let (mut room, [holder, large, small]) = (Room::new(1000), [1, 2, 3].map(LinkId));
+        for (link, bytes) in [(holder, 1000), (large, 32), (small, 30)] {
+            room.ask(link, claim(bytes));
+            room.admit(|_, _| true);
+        }
+        assert_eq!([holder, large, small].map(|link| room.standing(link)), [Pressed, Waiting, Pressed]);
+    }
+
     #[test]
     fn the_smallest_welcome_body_goes_first_and_one_too_large_goes_alone() {
         let (mut room, [huge, large, small, unwelcome]) = (Room::new(10), [1, 2, 3, 4].map(LinkId));
-        [(huge, 99), (large, 8), (small, 3), (unwelcome, 1)].into_iter().for_each(|(link, size)| room.ask(link, size));
+        [(huge, 99), (large, 8), (small, 3), (unwelcome, 1)]
+            .into_iter()
+            .for_each(|(link, size)| room.ask(link, claim(size)));
         for (next, standing) in [(small, Pressed), (large, Pressed), (huge, Free)] {
             assert_eq!(room.admit(|link, _| link != unwelcome), [next]);
             assert_eq!([room.standing(next), room.standing(unwelcome)], [standing, Waiting]);

@@ -257,13 +257,16 @@ impl<M: Machine> Switchboard<M> {
             self.room.leave(link);
         }
         if let Some(claim) = new {
-            self.room.ask(link, claim.bytes);
+            self.room.ask(link, claim);
         }
         self.share_room();
     }
 
     fn share_room(&mut self) {
-        for link in self.room.admit(|link, bytes| self.machine.accepts_large_input(link, bytes)) {
+        let welcome = |link, Claim { bytes, is_request, .. }| {
+            if is_request { self.machine.accepts_large_request(link, bytes) } else { self.machine.accepts_input(link) }
+        };
+        for link in self.room.admit(welcome) {
             self.lines.get_mut(&link).into_iter().for_each(Line::wake);
         }
     }

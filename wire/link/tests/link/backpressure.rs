@@ -4,7 +4,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use imip_link::{DriverConfig, QueueLimits};
-use imip_wire::machine::Event;
+use imip_wire::machine::{Event, LinkId};
 use imip_wire::{Code, Failure, Kind, Message};
 
 use crate::rig::{Authority, Node, echo, fetch, mux, until};
@@ -142,8 +142,27 @@ fn a_mid_that_stalls_in_a_large_body_loses_its_room_to_one_that_waits() {
     assert!(node.events.try_recv().is_err());
 
     assert_eq!(other.call(echo(2, MIB)).body.len(), MIB);
-    assert!(matches!(node.event(), Event::Closed(closed, why) if closed == link && why.contains("unfinished")));
-    assert_eq!(staller.receive().unwrap().fields.get("code"), Some("5"));
+    assert_refused(&node, link);
+    staller.stream().write_all(&[0]).unwrap();
+    assert_eq!(staller.call(echo(3, MIB)).answers(), Some(3));
+}
+
+#[test]
+fn a_large_message_that_is_held_back_keeps_its_room_until_another_has_waited_for_it() {
+    let node = node(|config| config.arriving_bytes = MIB);
+    let ((mut deaf, link), (mut other, _)) = (node.mid(), node.mid());
+    node.send(link, [large(Kind::Response, 7)]);
+    deaf.send([echo(1, MIB)]);
+    assert_eq!(other.call(echo(2, MIB)).body.len(), MIB);
+    assert_eq!(deaf.receive().unwrap().answers(), Some(7));
+    assert_refused(&node, link);
+}
+
+/// The machine hears that the link's message 1 found no room.
+#[track_caller]
+fn assert_refused(node: &Node, link: LinkId) {
+    let Event::Malformed(from, fault) = node.event() else { panic!("expected a fault") };
+    assert_eq!((from, fault.my_ref, fault.failure.code, fault.fatal), (link, Some(1.into()), Code::OVERLOADED, false));
 }
 
 #[test]
