@@ -17,6 +17,8 @@ const CACHE_BYTES: u64 = 4096;
 const MIDS: &[u8] = b"abc";
 /// Another mux, another hub and an admin.
 const REMOTES: &[u8] = b"mho";
+/// commd keeps asking for a silent host this long, also after the sender has gone.
+const COMMD_PATIENCE: Duration = Duration::from_secs(600);
 /// More actions than this for one step are taken for a loop.
 const MAX_ACTIONS: usize = 100_000;
 
@@ -54,6 +56,7 @@ libfuzzer_sys::fuzz_target!(|script: &[u8]| {
     }
     MIDS.iter().chain(REMOTES).for_each(|peer| world.hang_up(*peer));
     world.settle();
+    world.wait(COMMD_PATIENCE);
     world.wait(2 * MAX_TIMEOUT);
     for (side, status) in [(Side::Hub, world.hub.status(world.now())), (Side::Mux, world.mux.status(world.now()))] {
         let queues = status.queues;
