@@ -102,8 +102,7 @@ impl Client {
         let Some(link) = self.current else { return self.unsent.push((call, message)) };
         self.history.borrow_mut().calls[call].sent = Some(now);
         self.links.entry(link).or_default().insert(call);
-        // `traceparent` reaches the mid without being part of the cache key.
-        self.out.send(link, message.with("traceparent", call).asking(call as u64));
+        self.out.send(link, message.asking(call as u64));
     }
 
     /// Ends every call, as the process goes away.
@@ -156,7 +155,8 @@ impl Client {
     }
 
     fn take_request(&mut self, now: Instant, link: LinkId, request: &Message) {
-        let call = request.fields.get("traceparent").and_then(|call| call.parse().ok());
+        let latest = || self.history.borrow().calls.len().checked_sub(1);
+        let call = request.fields.get("traceparent").map_or_else(latest, |call| call.parse().ok());
         let (Some(asker), Some(call)) = (Asker::of(link, request), call) else { return };
         let manner = &self.config.manner;
         if self.random.u32(..100) < manner.busy_percent {

@@ -27,6 +27,8 @@ pub struct Question {
     pub(crate) topic: Topic,
     pub(crate) timeout: Duration,
     pub(crate) message: Message,
+    /// It carries its call's number in `traceparent`, which reaches the mid without being part of the cache key.
+    pub(crate) is_traced: bool,
 }
 
 impl Question {
@@ -35,6 +37,12 @@ impl Question {
         Self::new(Topic::Read(object), Message::new(Kind::Request))
             .with("type", "object")
             .with("identifier", format_args!("vic moeps Forum {object}"))
+    }
+
+    /// Asks for an object by nothing but its key, as the short cut for much-read entries requires. A mid that gets
+    /// this takes it for the latest call, so no other may be made meanwhile.
+    pub fn bare_read(object: u32) -> Self {
+        Self { is_traced: false, ..Self::read(object) }
     }
 
     /// Asks for something that must not be done twice.
@@ -80,6 +88,6 @@ impl Question {
     }
 
     fn new(topic: Topic, message: Message) -> Self {
-        Self { topic, timeout: MAX_TIMEOUT, message }
+        Self { topic, timeout: MAX_TIMEOUT, message, is_traced: true }
     }
 }

@@ -144,8 +144,9 @@ impl World {
 
     /// Has a mid, an operator or a spec-only mux send a question, as soon as it is connected.
     pub fn ask(&mut self, asker: NodeId, question: Question) -> CallId {
-        let Question { topic, timeout, message } = question;
+        let Question { topic, timeout, message, is_traced } = question;
         let (id, mux) = (self.history().calls.len(), self.mux_of(asker));
+        let message = if is_traced { message.with("traceparent", id) } else { message };
         let answers = if self.is_running(asker) { Vec::new() } else { vec![(self.now, Answer::Disconnected)] };
         self.history.borrow_mut().calls.push(Call { asker, mux, topic, timeout, sent: None, answers });
         self.note(asker, format_args!("asks {topic:?} as call {id}"));

@@ -11,13 +11,22 @@ const BEGIN: Obstacle = Obstacle::StallAt(Kind::CleanBegin);
 #[test]
 fn a_paused_mux_wakes_without_its_stale_copy() {
     story(|s, [a, b]| {
-        // Often enough for the page to be served by the short cut.
-        (0..6).for_each(|_| s.warm(&[b]));
+        s.warm(&[b]);
         s.pause(b.mux);
         s.clean(a);
         let read = s.ask(b.mid, Question::read(PAGE));
         s.resume(b.mux);
         assert!(s.wait(read).is_response());
+    });
+}
+
+#[test]
+fn a_much_read_page_needs_a_lease_like_any_other() {
+    story(|s, [a, b]| {
+        (0..12).for_each(|_| assert!(s.call(b.mid, Question::bare_read(PAGE)).is_response()));
+        s.isolate(b.mux);
+        s.clean(a);
+        s.call(b.mid, Question::bare_read(PAGE));
     });
 }
 
