@@ -38,7 +38,7 @@ pub struct DriverConfig {
     pub arriving_bytes: usize,
     /// How long a peer may leave our output unread, or a message of its own unfinished.
     pub stall_timeout: Duration,
-    /// How long to go on looking for input, instead of sleeping, after a mid's lone request was answered at once.
+    /// How long to go on looking for input, instead of sleeping, after all of a mid's requests were answered at once.
     pub busy_poll: Duration,
     /// Whether the machine gets `CpuLoad` each second.
     pub report_cpu_load: bool,

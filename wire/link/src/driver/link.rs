@@ -87,10 +87,11 @@ impl<M: Machine> Link<M> {
         }
         let Some(orders) = self.write(cx, &mut more) else { return Poll::Ready(Break(String::new())) };
         more |= self.is_local && self.follow_claim(orders);
+        let stays_awake = self.stays_awake(answered);
         let ending = if orders.closing { self.close(cx, more).then(String::new) } else { self.peer_ending(cx) };
         match ending.or_else(|| self.timed_out(cx)) {
             Some(reason) => Poll::Ready(Break(reason)),
-            None if more || orders.resume || self.stays_awake(answered) => Poll::Ready(Continue(())),
+            None if more || orders.resume || stays_awake => Poll::Ready(Continue(())),
             None => Poll::Pending,
         }
     }

@@ -193,24 +193,26 @@ impl<M: Machine> Switchboard<M> {
     }
 
     /// Gives the machine what has arrived on one of a link's pipes. What must wait stays in `inputs`. Returns
-    /// whether that was a lone request, and has been answered already.
+    /// whether it was nothing but requests that have been answered already.
     pub(super) fn deliver(&mut self, link: LinkId, pipe: usize, inputs: &mut VecDeque<Input>) -> bool {
         let Some(line) = self.lines.get_mut(&link) else {
             inputs.clear();
             return false;
         };
-        let is_lone_request = inputs.len() == 1 && matches!(&inputs[0], Ok(message) if message.kind == Kind::Request);
         // The link's task is running, and collects its output next.
         line.waker = None;
         let single = line.backlogs.len() == 1;
-        let (before, mut answer_bytes) = (line.backlogs[0].bytes(), 0);
+        let before = line.backlogs[0].bytes();
+        let (mut queued, mut all_answered) = (before, single);
         let now = clock::now();
         while !inputs.is_empty() {
             if !self.is_open(link) {
                 inputs.clear();
             } else if (single || pipe != Lane::Control as usize) && !self.admits(link) {
+                all_answered = false;
                 break;
             }
+            all_answered &= matches!(inputs.front(), Some(Ok(Message { kind: Kind::Request, .. })));
             match inputs.pop_front() {
                 Some(Ok(message)) => self.receive(now, link, message),
                 Some(Err(fault)) => self.machine.handle(now, Event::Malformed(link, fault)),
@@ -219,14 +221,16 @@ impl<M: Machine> Switchboard<M> {
             // A cache hit is answered at once, and that answer may be the one that fills the backlog.
             if single {
                 self.drain(now);
-                answer_bytes = self.lines.get(&link).map_or(0, |line| line.backlogs[0].bytes().saturating_sub(before));
-                if answer_bytes >= ANSWER_BYTES {
+                let earlier =
+                    std::mem::replace(&mut queued, self.lines.get(&link).map_or(0, |it| it.backlogs[0].bytes()));
+                all_answered &= queued > earlier;
+                if queued >= before + ANSWER_BYTES {
                     break;
                 }
             }
         }
         self.settle(now);
-        is_lone_request && answer_bytes > 0
+        all_answered
     }
 
     /// Gives each idle writer its next batch. `None` if the link is gone.

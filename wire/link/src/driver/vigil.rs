@@ -1,8 +1,8 @@
 //! Stays awake for a mid that reads from the cache one object after another.
 //!
-//! Most of such a read is the kernel putting the mux to sleep and waking it. So after answering a lone request at once,
-//! the mux goes on looking for input for a moment. Where that finds nothing, because the mid has other work or no core
-//! of its own, it is tried ever more seldom.
+//! Most of such a read is the kernel putting the mux to sleep and waking it. So after answering at once all that a
+//! mid has asked, the mux goes on looking for input for a moment. Where that finds nothing, because the mid has other
+//! work or no core of its own, it is tried ever more seldom.
 
 use std::time::{Duration, Instant};
 
@@ -21,7 +21,7 @@ impl Vigil {
         self.until.is_some()
     }
 
-    /// A lone request has been answered at once.
+    /// All that the mid has asked has been answered at once.
     pub(super) fn begin(&mut self, now: Instant, length: Duration) {
         match self.until.take() {
             Some(until) if now <= until => self.failures = self.failures.saturating_sub(1),
@@ -34,7 +34,7 @@ impl Vigil {
         }
     }
 
-    /// No such request has come.
+    /// Nothing of the kind has come since.
     pub(super) fn go_on(&mut self, now: Instant) {
         if self.until.take_if(|until| *until < now).is_some() {
             self.fail();
