@@ -1,9 +1,8 @@
 //! How much each link has asked for that is not yet answered.
 
 use foldhash::HashMap;
+use imip_wire::fits_reserve;
 use imip_wire::machine::LinkId;
-
-const SHARES_OF_RESERVE: usize = 32;
 
 /// A number of unanswered messages, and the memory that they hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -24,11 +23,9 @@ impl Usage {
         self.messages >= limit.messages || self.bytes >= limit.bytes
     }
 
-    /// Whether a message of this size may be added. Past the limit in bytes lies a reserve as large again, of which one
-    /// message gets only a small share. So large messages that are stuck hold up no smaller ones.
+    /// Whether a message of this size may be added: below the limit, or into the reserve behind it.
     pub fn has_room_for(self, bytes: usize, limit: Self) -> bool {
-        let reserve = (2 * limit.bytes).saturating_sub(self.bytes);
-        self.messages < limit.messages && (self.bytes < limit.bytes || bytes < reserve / SHARES_OF_RESERVE)
+        self.messages < limit.messages && (self.bytes < limit.bytes || fits_reserve(bytes, self.bytes, limit.bytes))
     }
 }
 

@@ -8,12 +8,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use imip_wire::machine::LinkId;
-use imip_wire::{Code, Failure, Kind, MAX_TIMEOUT, Message};
+use imip_wire::{Code, Failure, Kind, MAX_TIMEOUT, Message, fits_reserve};
 
 /// A smaller body needs no room: it takes no more than the kernel's buffer for its connection.
 const LARGE_BODY_BYTES: usize = 256 << 10;
-/// Past the limit lies a reserve as large again, of which a body gets one share. So large ones hold up no smaller one.
-const SHARES_OF_RESERVE: usize = 32;
 /// How long a body may keep its room while others wait, for each `TURN_BYTES` of it.
 const TURN: Duration = Duration::from_secs(5);
 const TURN_BYTES: usize = 16 << 20;
@@ -106,8 +104,9 @@ impl Room {
 
     /// A body larger than all the room has it to itself.
     fn fits(&self, bytes: usize) -> bool {
-        let reserve = self.limit_bytes.saturating_mul(2).saturating_sub(self.taken_bytes);
-        self.taken_bytes == 0 || self.taken_bytes + bytes <= self.limit_bytes || bytes < reserve / SHARES_OF_RESERVE
+        self.taken_bytes == 0
+            || self.taken_bytes + bytes <= self.limit_bytes
+            || fits_reserve(bytes, self.taken_bytes, self.limit_bytes)
     }
 
     /// The standing of a link that has asked.

@@ -41,8 +41,7 @@ impl LocalListener {
     pub fn bind(path: impl AsRef<Path>, mode: u32, group: Option<&str>) -> Result<Self, SetupError> {
         let path = path.as_ref();
         let failed = |error| SetupError::Socket(path.to_owned(), error);
-        Self::check(path, group)?;
-        let group = group.map(|name| group_id(name).map(|id| (name, id))).transpose()?;
+        let group = group.zip(Self::check(path, group)?);
         let address = SocketAddrUnix::new(path).map_err(|error| failed(error.into()))?;
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         fs::create_dir_all(folder).map_err(failed)?;
@@ -61,12 +60,13 @@ impl LocalListener {
         Ok(Self { socket: socket.into(), file: Some(file) })
     }
 
-    /// Finds what [`Self::bind`] would refuse in the path's length or the group, and makes nothing.
-    pub fn check(path: &Path, group: Option<&str>) -> Result<(), SetupError> {
+    /// Finds what [`Self::bind`] would refuse in the path's length or the group, and makes nothing. Returns the
+    /// group's number.
+    pub fn check(path: &Path, group: Option<&str>) -> Result<Option<u32>, SetupError> {
         if path.as_os_str().len() > MAX_PATH_BYTES {
             return Err(SetupError::SocketPathTooLong(path.to_owned()));
         }
-        group.map(group_id).transpose().map(drop)
+        group.map(group_id).transpose()
     }
 
     /// Takes over a socket that another process made, as under socket activation. Its file is never removed.
