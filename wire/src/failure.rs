@@ -128,8 +128,8 @@ impl Loss {
     }
 }
 
-/// The start of a peer's text, short enough to quote back.
-pub(crate) fn excerpt(text: &str) -> &str {
+/// The start of someone else's text, short enough to quote.
+pub fn excerpt(text: &str) -> &str {
     excerpt_of(text, 80)
 }
 

@@ -35,7 +35,7 @@ mod warning;
 pub use address::{Address, DEFAULT_PORT, InvalidAddress};
 pub use backoff::Backoff;
 pub use decode::{Decoder, Fault, Limits};
-pub use failure::{Code, Failure, Loss};
+pub use failure::{Code, Failure, Loss, excerpt};
 pub use fields::{Fields, FieldsBuilder, InvalidField};
 pub use key::Key;
 pub use kind::Kind;

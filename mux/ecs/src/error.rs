@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::path::Path;
 
+pub(crate) use imip_wire::excerpt;
+
 /// A failure, as one line that names the cause and, where there is one, the fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -61,9 +63,4 @@ pub(crate) fn one_line(text: &str) -> String {
         if c.is_control() { line.extend(c.escape_default()) } else { line.push(c) }
     }
     line
-}
-
-/// The start of someone else's text, short enough to quote.
-pub(crate) fn excerpt(text: &str) -> &str {
-    &text[..text.floor_char_boundary(80)]
 }
