@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use imip_wire::machine::Asker;
+use imip_wire::machine::ReplyTo;
 use imip_wire::{Hop, Instant, Message, Request};
 
 /// Names a request during its stay.
-pub type AskId = u64;
+pub type RequestId = u64;
 
 /// Who sent a request, as far as that changes how it is treated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub enum Place {
     /// At this node, to be sent on.
     Here,
     /// On the fetch of an equal request.
-    Behind(AskId),
+    Behind(RequestId),
     /// It has been sent to a hub.
     AtHub,
     /// It has been sent to the mux or mid that will serve it.
@@ -36,7 +36,7 @@ pub enum Place {
 #[derive(Debug)]
 pub struct Ask {
     /// Where the answer goes.
-    pub asker: Asker,
+    pub asker: ReplyTo,
     /// Who sent it.
     pub caller: Caller,
     /// What it asks.
@@ -46,7 +46,7 @@ pub struct Ask {
     /// Where it is waiting.
     pub place: Place,
     /// The equal requests that wait on its fetch.
-    pub(crate) waiters: BTreeSet<AskId>,
+    pub(crate) waiters: BTreeSet<RequestId>,
     /// How many mids, or their muxes, have died under it.
     pub(crate) servers_lost: u32,
     /// The asker's link has closed.

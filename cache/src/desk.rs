@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use imip_wire::control::{Busy, Retry, RoundId};
-use imip_wire::machine::{Asker, LinkId, Outbox};
-use imip_wire::report::{Outcome, Status, Tally};
+use imip_wire::machine::{LinkId, Outbox, ReplyTo};
+use imip_wire::report::{Outcome, Stats, Status};
 use imip_wire::{Code, Failure, HOP_PREFIX, Instant, Key, Kind, Loss, MAX_MIDS_PER_REQUEST, Message, Now};
 use imip_wire::{Pattern, Request, Response, Table, Typed};
 
 use crate::bars::Bars;
 use crate::store::Store;
-use crate::{Ask, AskId, Caller, Intake, Place};
+use crate::{Ask, Caller, InFlight, Place, RequestId};
 
 /// What becomes of the requests that waited on a fetch which brought nothing to share.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,25 +27,25 @@ enum Waiters {
 /// from wherever the node sends it.
 pub struct Desk {
     /// What each link has outstanding. The node counts its cleans in here too.
-    pub intake: Intake,
+    pub in_flight: InFlight,
     /// What has been done. Likewise.
-    pub tally: Tally,
+    pub tally: Stats,
     node: String,
     store: Store,
     bars: Bars,
     lease_until: Instant,
     asks: Table<Ask>,
     /// The fetches that may be joined and stored. To bar a fetch is to take it out of here, for good.
-    fetches: HashMap<Key, AskId>,
-    to_send: VecDeque<AskId>,
+    fetches: HashMap<Key, RequestId>,
+    to_send: VecDeque<RequestId>,
 }
 
 impl Desk {
     /// A desk that signs its hits with `node`. It has no lease yet.
     pub fn new(node: String, cache_bytes: u64) -> Self {
         Self {
-            intake: Intake::default(),
-            tally: Tally::default(),
+            in_flight: InFlight::default(),
+            tally: Stats::default(),
             node,
             store: Store::new(cache_bytes),
             bars: Bars::default(),
@@ -68,7 +68,7 @@ impl Desk {
     }
 
     /// Takes in a request that may use the cache.
-    pub fn take(&mut self, out: &mut Outbox, now: Instant, asker: Asker, caller: Caller, request: Request) {
+    pub fn take(&mut self, out: &mut Outbox, now: Instant, asker: ReplyTo, caller: Caller, request: Request) {
         if let Some(hit) = self.look_up(now, &request) {
             self.tally.count_request(Outcome::Hit, Duration::ZERO);
             return out.answer(asker, response_for(caller, hit));
@@ -78,13 +78,13 @@ impl Desk {
     }
 
     /// Takes in a request that has reached its server, and so is past every cache.
-    pub fn take_for_serving(&mut self, now: Instant, asker: Asker, request: Request) {
+    pub fn take_for_serving(&mut self, now: Instant, asker: ReplyTo, request: Request) {
         let id = self.enter(now, asker, Caller::Hub, request);
         self.to_send.push_back(id);
     }
 
     /// The next request that the node must send on or queue.
-    pub fn pop_to_send(&mut self, out: &mut Outbox, now: Instant) -> Option<AskId> {
+    pub fn pop_to_send(&mut self, out: &mut Outbox, now: Instant) -> Option<RequestId> {
         loop {
             let id = self.to_send.pop_front()?;
             match self.asks.get(id) {
@@ -96,25 +96,25 @@ impl Desk {
     }
 
     /// A request that has not been answered yet.
-    pub fn get(&self, id: AskId) -> Option<&Ask> {
+    pub fn get(&self, id: RequestId) -> Option<&Ask> {
         self.asks.get(id)
     }
 
     /// Notes that the node has sent a request on.
-    pub fn sent(&mut self, id: AskId, place: Place) {
+    pub fn sent(&mut self, id: RequestId, place: Place) {
         if let Some(ask) = self.asks.get_mut(id) {
             ask.place = place;
         }
     }
 
     /// The request has come back without having been carried out, and is to be sent again.
-    pub fn send_again(&mut self, id: AskId) {
+    pub fn send_again(&mut self, id: RequestId) {
         self.sent(id, Place::Here);
         self.to_send.push_back(id);
     }
 
     /// Something has died under the request. It is sent again if that is safe and this node's to decide.
-    pub fn lost(&mut self, out: &mut Outbox, now: Instant, id: AskId, loss: Loss) {
+    pub fn lost(&mut self, out: &mut Outbox, now: Instant, id: RequestId, loss: Loss) {
         let Some(ask) = self.asks.get_mut(id) else { return };
         ask.servers_lost += u32::from(loss == Loss::Server);
         let error = match ask.caller {
@@ -131,7 +131,7 @@ impl Desk {
     }
 
     /// Answers with the next hop's response, and stores and shares it if it is cacheable.
-    pub fn respond(&mut self, out: &mut Outbox, now: Now, id: AskId, mut response: Response) {
+    pub fn respond(&mut self, out: &mut Outbox, now: Now, id: RequestId, mut response: Response) {
         let Some(ask) = self.asks.get_mut(id) else { return };
         let caller = ask.caller;
         let life = response.life(now.wall);
@@ -158,7 +158,7 @@ impl Desk {
     }
 
     /// Answers with an `error` from the next hop, keeping its fields and body.
-    pub fn pass_error(&mut self, out: &mut Outbox, now: Instant, id: AskId, error: Message) {
+    pub fn pass_error(&mut self, out: &mut Outbox, now: Instant, id: RequestId, error: Message) {
         let Some(code) = error.fields.get("code").and_then(|code| code.parse().ok()).map(Code) else {
             return self.fail(out, now, id, &Failure::from_message(&error));
         };
@@ -167,26 +167,26 @@ impl Desk {
     }
 
     /// Answers with an error of this node's own.
-    pub fn fail(&mut self, out: &mut Outbox, now: Instant, id: AskId, failure: &Failure) {
+    pub fn fail(&mut self, out: &mut Outbox, now: Instant, id: RequestId, failure: &Failure) {
         self.end_with_error(out, now, id, failure.code, failure.to_message());
     }
 
     /// Gives a request that has not been carried out back to the daemon that sent it.
-    pub fn hand_back(&mut self, out: &mut Outbox, now: Instant, id: AskId, retry: Option<Retry>) {
+    pub fn hand_back(&mut self, out: &mut Outbox, now: Instant, id: RequestId, retry: Option<Retry>) {
         self.end(out, now, id, Some((Outcome::Busy, Busy { retry }.to_message())), Waiters::ElectAnother);
     }
 
     /// Ends a request with an answer that the node has made itself.
-    pub fn end_with_error(&mut self, out: &mut Outbox, now: Instant, id: AskId, code: Code, error: Message) {
+    pub fn end_with_error(&mut self, out: &mut Outbox, now: Instant, id: RequestId, code: Code, error: Message) {
         let waiters = if code == Code::TIMED_OUT { Waiters::ElectAnother } else { Waiters::GoSideBySide };
         self.end(out, now, id, Some((code.into(), error)), waiters);
     }
 
     /// Drops the requests of a link that has closed, and returns them. Those already sent on run their course, since
     /// others may be waiting on them.
-    pub fn abandon(&mut self, out: &mut Outbox, now: Instant, link: LinkId) -> Vec<AskId> {
+    pub fn abandon(&mut self, out: &mut Outbox, now: Instant, link: LinkId) -> Vec<RequestId> {
         let ids =
-            if self.intake.of(link).messages == 0 { Vec::new() } else { self.select(|ask| ask.asker.link == link) };
+            if self.in_flight.of(link).messages == 0 { Vec::new() } else { self.select(|ask| ask.asker.link == link) };
         // Youngest first, so that waiters are gone before the fetches that they would be elected to take over.
         for id in ids.iter().rev() {
             match self.asks.get_mut(*id) {
@@ -198,12 +198,12 @@ impl Desk {
     }
 
     /// The requests that are `wanted`, oldest first.
-    pub fn select(&self, wanted: impl Fn(&Ask) -> bool) -> Vec<AskId> {
+    pub fn select(&self, wanted: impl Fn(&Ask) -> bool) -> Vec<RequestId> {
         self.asks.select(wanted)
     }
 
     /// A request whose time is up. The node must end it.
-    pub fn expired(&self, now: Instant) -> Option<AskId> {
+    pub fn expired(&self, now: Instant) -> Option<RequestId> {
         self.asks.expired(now)
     }
 
@@ -268,14 +268,14 @@ impl Desk {
         (request.body.is_empty() && self.has_lease(now)).then(|| self.store.get(now, &request.key))?
     }
 
-    fn enter(&mut self, now: Instant, asker: Asker, caller: Caller, request: Request) -> AskId {
-        self.intake.take(asker.link, request.bytes());
+    fn enter(&mut self, now: Instant, asker: ReplyTo, caller: Caller, request: Request) -> RequestId {
+        self.in_flight.take(asker.link, request.bytes());
         let (place, waiters) = (Place::Here, BTreeSet::new());
         let ask = Ask { asker, caller, request, arrived: now, place, waiters, servers_lost: 0, abandoned: false };
         self.asks.insert(ask.deadline(), ask)
     }
 
-    fn join_or_fetch(&mut self, now: Instant, id: AskId) {
+    fn join_or_fetch(&mut self, now: Instant, id: RequestId) {
         let Some(Ask { request, caller, .. }) = self.asks.get(id) else { return };
         if request.body.is_empty() && !request.hop.solo && self.has_lease(now) {
             let from_hub = *caller == Caller::Hub;
@@ -296,9 +296,16 @@ impl Desk {
     }
 
     /// The one way out for a request that has entered.
-    fn end(&mut self, out: &mut Outbox, now: Instant, id: AskId, answer: Option<(Outcome, Message)>, then: Waiters) {
+    fn end(
+        &mut self,
+        out: &mut Outbox,
+        now: Instant,
+        id: RequestId,
+        answer: Option<(Outcome, Message)>,
+        then: Waiters,
+    ) {
         let Some(ask) = self.asks.remove(id) else { return };
-        self.intake.release(ask.asker.link, ask.request.bytes());
+        self.in_flight.release(ask.asker.link, ask.request.bytes());
         if let Place::Behind(fetch) = ask.place {
             self.asks.get_mut(fetch).map(|fetcher| fetcher.waiters.remove(&id));
         } else if self.fetches.get(&ask.request.key) == Some(&id) {
@@ -308,7 +315,7 @@ impl Desk {
             self.tally.count_request(outcome, now - ask.arrived);
             out.answer(ask.asker, message);
         }
-        let mut waiters: Vec<AskId> = ask.waiters.into_iter().collect();
+        let mut waiters: Vec<RequestId> = ask.waiters.into_iter().collect();
         if then == Waiters::ElectAnother {
             // The most patient goes first and so becomes the fetcher: it will outlast the others.
             waiters.sort_by_key(|waiter| std::cmp::Reverse(self.asks.get(*waiter).map(Ask::deadline)));

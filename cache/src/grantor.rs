@@ -9,7 +9,7 @@ use imip_wire::machine::{LinkId, Outbox};
 use imip_wire::{Instant, Name, Now, Pattern, Typed};
 
 use crate::round::{PastRounds, Round};
-use crate::{Acks, Desk, Terms};
+use crate::{Acks, Desk, LeaseTiming};
 
 /// How often open rounds look at the clock. Acknowledgements do not wait for it.
 const REVIEW_EVERY: Duration = Duration::from_millis(20);
@@ -17,7 +17,7 @@ const REVIEW_EVERY: Duration = Duration::from_millis(20);
 /// The leases that a hub has granted and the rounds that are open there.
 pub struct Grantor {
     me: Name,
-    terms: Terms,
+    timing: LeaseTiming,
     /// Each mux's link, with the end of its lease.
     muxes: BTreeMap<LinkId, Instant>,
     hubs: BTreeMap<LinkId, Name>,
@@ -38,10 +38,10 @@ pub struct Grantor {
 
 impl Grantor {
     /// A grantor that has granted nothing.
-    pub fn new(me: Name, terms: Terms) -> Self {
+    pub fn new(me: Name, timing: LeaseTiming) -> Self {
         Self {
             me,
-            terms,
+            timing,
             muxes: BTreeMap::new(),
             hubs: BTreeMap::new(),
             hub_leases: BTreeMap::new(),
@@ -57,14 +57,14 @@ impl Grantor {
 
     /// An earlier process with our name may have granted leases of this `length` up to now.
     pub fn inherit_leases(&mut self, now: Instant, length: Duration) {
-        self.unheard_until = self.unheard_until.max(now + Terms::wait_out(length));
+        self.unheard_until = self.unheard_until.max(now + LeaseTiming::wait_out(length));
         self.unrecorded_until = self.unrecorded_until.max(self.unheard_until);
     }
 
     /// We have just been admitted. Leases from before then were counted without us, so we cannot vouch for their end
     /// until they have all run out.
     pub fn join_quorum(&mut self, now: Instant) {
-        self.unrecorded_until = self.unrecorded_until.max(now + Terms::wait_out(self.terms.lease));
+        self.unrecorded_until = self.unrecorded_until.max(now + LeaseTiming::wait_out(self.timing.lease));
     }
 
     /// Notes whether we are admitted. If that is new, [`Grantor::join_quorum`] comes first.
@@ -111,7 +111,7 @@ impl Grantor {
             None => self.muxes.get_mut(&link),
         };
         if let Some(until) = until {
-            *until = (now.mono + Terms::wait_out(length)).max(*until);
+            *until = (now.mono + LeaseTiming::wait_out(length)).max(*until);
             out.tell(link, &LeaseGrant { asked, length, time: now.wall });
         }
     }
@@ -139,7 +139,7 @@ impl Grantor {
 
     /// Starts a round of our own, and sends it to every hub that we have a link to.
     pub fn start(&mut self, out: &mut Outbox, now: Instant, desk: &mut Desk, round: RoundId, pattern: Pattern) {
-        let begin = CleanBegin { round, pattern, life: self.terms.round_life(), missing: Vec::new() };
+        let begin = CleanBegin { round, pattern, life: self.timing.round_life(), missing: Vec::new() };
         let message = begin.to_message();
         self.hubs.keys().for_each(|link| out.send(*link, message.clone()));
         self.begin(out, now, desk, None, begin);
@@ -160,7 +160,7 @@ impl Grantor {
             return;
         }
         let round = self.rounds.entry(id).or_insert_with(|| {
-            let ends = now + life.min(self.terms.round_life());
+            let ends = now + life.min(self.timing.round_life());
             desk.begin_round(now, id, &pattern, ends);
             let round = Round {
                 id,

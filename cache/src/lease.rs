@@ -9,18 +9,18 @@ use imip_wire::{Instant, Now};
 ///
 /// The margins let any two monotonic clocks differ in rate by up to 2%.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Terms {
+pub struct LeaseTiming {
     /// How long a lease runs from the moment that it was asked for.
     pub lease: Duration,
 }
 
-impl Default for Terms {
+impl Default for LeaseTiming {
     fn default() -> Self {
         Self { lease: Duration::from_secs(2) }
     }
 }
 
-impl Terms {
+impl LeaseTiming {
     /// How often a holder asks. This is also every link's heartbeat.
     pub fn renewal(self) -> Duration {
         self.lease / 4

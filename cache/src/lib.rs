@@ -6,22 +6,22 @@
 //! confirmed. `docs/promise.md` explains why these rules suffice.
 
 mod ask;
-mod backlog;
 mod bars;
 mod desk;
 mod grantor;
 mod hot;
+mod in_flight;
 mod index;
-mod intake;
 mod lease;
+mod pending_cleans;
 mod quorum;
 mod round;
 mod store;
 
-pub use ask::{Ask, AskId, Caller, Place};
-pub use backlog::{Backlog, Mark};
+pub use ask::{Ask, Caller, Place, RequestId};
 pub use desk::Desk;
 pub use grantor::Grantor;
-pub use intake::{Intake, Usage};
-pub use lease::{Lease, Terms};
+pub use in_flight::{InFlight, Usage};
+pub use lease::{Lease, LeaseTiming};
+pub use pending_cleans::{Mark, PendingCleans};
 pub use quorum::{Acks, Quorum};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use imip_cache::{Caller, Desk};
 use imip_wire::control::RoundId;
-use imip_wire::machine::{Asker, LinkId, Outbox};
+use imip_wire::machine::{LinkId, Outbox, ReplyTo};
 use imip_wire::{Instant, Kind, Message, Now, Pattern, Request, Response, WallTime};
 
 fn second(number: u64) -> Instant {
@@ -21,7 +21,7 @@ fn hot_desk() -> Desk {
     let (mut desk, out) = (Desk::new("snc/web1".into(), 1 << 20), &mut Outbox::default());
     desk.set_lease(second(5));
     for _ in 0..10 {
-        let asker = Asker::of(LinkId(1), &request()).unwrap();
+        let asker = ReplyTo::of(LinkId(1), &request()).unwrap();
         desk.take(out, second(1), asker, Caller::Plain, Request::from_message(&request()).unwrap());
         if let Some(id) = desk.pop_to_send(out, second(1)) {
             let page = Message::new(Kind::Response).with("cache_until", 9).with_body("page");

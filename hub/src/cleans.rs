@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use imip_cache::{Acks, Backlog, Intake, Mark, Usage};
+use imip_cache::{Acks, InFlight, Mark, PendingCleans, Usage};
 use imip_wire::control::{Busy, CleanAck, CleanBegin, CleanEnd, Cleaned, RoundId};
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::state::Change;
 use imip_wire::{Code, Failure, Instant, Kind, Message, Name, Pattern, Typed};
 
@@ -27,7 +27,7 @@ const MAX_ROUNDS: u32 = 3;
 struct Run {
     pattern: Pattern,
     /// The link that asked, and its my-ref if it gave one. `None` for a rerun of our own.
-    source: Option<(LinkId, Option<Asker>)>,
+    source: Option<(LinkId, Option<ReplyTo>)>,
     asked: Instant,
     round_started: Instant,
     rounds: u32,
@@ -42,9 +42,9 @@ struct Unsaved {
 }
 
 pub(crate) struct Cleans {
-    pub(crate) unconfirmed: Backlog,
-    /// The cleans alone, of what the desk's intake counts.
-    intake: Intake,
+    pub(crate) unconfirmed: PendingCleans,
+    /// The cleans alone, of what the desk's in_flight counts.
+    in_flight: InFlight,
     runs: BTreeMap<RoundId, Run>,
     unsaved: VecDeque<Unsaved>,
     to_rerun: Vec<Pattern>,
@@ -57,10 +57,10 @@ pub(crate) struct Cleans {
 }
 
 impl Cleans {
-    pub(crate) fn new(now: Instant, unconfirmed: Backlog) -> Self {
+    pub(crate) fn new(now: Instant, unconfirmed: PendingCleans) -> Self {
         Self {
             unconfirmed,
-            intake: Intake::default(),
+            in_flight: InFlight::default(),
             runs: BTreeMap::new(),
             unsaved: VecDeque::new(),
             to_rerun: Vec::new(),
@@ -87,7 +87,7 @@ impl Cleans {
 
     /// Whether a link has as many cleans running as our own muxes allow themselves.
     pub(crate) fn is_window_full(&self, link: LinkId) -> bool {
-        self.intake.of(link).reaches(Usage::CLEAN_WINDOW)
+        self.in_flight.of(link).reaches(Usage::CLEAN_WINDOW)
     }
 
     pub(crate) fn deadline(&self) -> Instant {
@@ -96,20 +96,25 @@ impl Cleans {
 }
 
 impl Hub {
-    pub(crate) fn take_clean(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let (pattern, asker) = (Pattern::from_fields(&message.fields)?, Asker::of(link, message));
+    pub(crate) fn handle_clean(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let (pattern, asker) = (Pattern::from_fields(&message.fields)?, ReplyTo::of(link, message));
         if let Some(asker) = asker.clone().filter(|_| self.cleans.is_full() && self.links.is_versioned(link)) {
             self.out.answer(asker, Busy::default().to_message());
             return Ok(());
         }
-        self.desk.intake.take(link, pattern.bytes());
-        self.cleans.intake.take(link, pattern.bytes());
+        self.desk.in_flight.take(link, pattern.bytes());
+        self.cleans.in_flight.take(link, pattern.bytes());
         self.start_clean(now, pattern, Some((link, asker)));
         Ok(())
     }
 
     /// Takes a `clean_begin`, `clean_ack` or `clean_end`.
-    pub(crate) fn take_round_message(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_round_message(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        message: &Message,
+    ) -> Result<(), Failure> {
         let Self { grantor, out, desk, .. } = self;
         match message.kind {
             Kind::CleanBegin => grantor.begin(out, now, desk, Some(link), CleanBegin::from_message(message)?),
@@ -184,7 +189,7 @@ impl Hub {
         }
     }
 
-    fn start_clean(&mut self, now: Instant, pattern: Pattern, source: Option<(LinkId, Option<Asker>)>) {
+    fn start_clean(&mut self, now: Instant, pattern: Pattern, source: Option<(LinkId, Option<ReplyTo>)>) {
         let mark = self.cleans.unconfirmed.mark();
         self.start_round(now, Run { pattern, source, asked: now, round_started: now, rounds: 1, mark });
     }
@@ -206,7 +211,7 @@ impl Hub {
         let age = now - run.round_started;
         let no_acks = Acks::new();
         let acks = self.grantor.acks(round).unwrap_or(&no_acks);
-        if age >= self.terms.confirmable_for() {
+        if age >= self.timing.confirmable_for() {
             let unreached = self.unreached(acks);
             let Some(run) = self.end_round(round) else { return };
             if run.rounds < MAX_ROUNDS {
@@ -282,9 +287,9 @@ impl Hub {
             self.cleans.reruns -= 1;
             return;
         };
-        self.desk.intake.release(link, run.pattern.bytes());
-        self.cleans.intake.release(link, run.pattern.bytes());
-        self.cleans.intake.pop_satisfied();
+        self.desk.in_flight.release(link, run.pattern.bytes());
+        self.cleans.in_flight.release(link, run.pattern.bytes());
+        self.cleans.in_flight.pop_satisfied();
         self.desk.tally.count_clean(confirmed, now - run.asked);
         if let Some(asker) = asker {
             self.out.answer(asker, answer);

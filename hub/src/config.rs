@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use imip_cache::Terms;
+use imip_cache::LeaseTiming;
 use imip_wire::{Address, MAX_TIMEOUT, Name};
 
 /// A hub's settings.
@@ -34,7 +34,7 @@ impl Config {
             address,
             peers: Vec::new(),
             cache_bytes: 256 << 20,
-            lease: Terms::default().lease,
+            lease: LeaseTiming::default().lease,
             trust_requesters: false,
             max_muxes: None,
             drain_timeout: MAX_TIMEOUT,

@@ -45,7 +45,7 @@ impl Hub {
         }
     }
 
-    pub(crate) fn take_drained(&mut self, link: LinkId) {
+    pub(crate) fn handle_drained(&mut self, link: LinkId) {
         if let Some(hub) = self.links.hubs.get_mut(&link) {
             hub.drained = true;
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use imip_wire::control::Forget;
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::typed::Words;
 use imip_wire::{Code, Failure, Instant, Kind, Message, Name, Now, Typed};
 
@@ -14,7 +14,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_FORGETTINGS: usize = 64;
 
 pub(crate) struct Forgetting {
-    asker: Asker,
+    asker: ReplyTo,
     hub: Name,
     stage: Awaiting,
     until: Instant,
@@ -29,8 +29,8 @@ enum Awaiting {
 }
 
 impl Hub {
-    pub(crate) fn take_forget(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let (asker, Forget { hub }) = (Asker::required(link, message)?, Forget::from_message(message)?);
+    pub(crate) fn handle_forget(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let (asker, Forget { hub }) = (ReplyTo::required(link, message)?, Forget::from_message(message)?);
         if hub == self.config.name {
             return Err(Code::FORBIDDEN.because(format!("{hub} cannot forget itself; stop it and ask another hub")));
         }
@@ -66,7 +66,7 @@ impl Hub {
                     Code::FORBIDDEN.because(format!("{hub} is still heard by {hearer}; stop it first")).to_message(),
                 );
             }
-            (Awaiting::Silence, None) => (*stage, *until) = (Awaiting::Leases, now.mono + self.terms.lease * 2),
+            (Awaiting::Silence, None) => (*stage, *until) = (Awaiting::Leases, now.mono + self.timing.lease * 2),
             (Awaiting::Leases, None) if !is_due => {}
             (Awaiting::Leases, None) => {
                 (*stage, *until) = (Awaiting::Disks, now.mono + PATIENCE);

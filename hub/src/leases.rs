@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use imip_cache::{Lease, Terms};
+use imip_cache::{Lease, LeaseTiming};
 use imip_wire::control::{LeaseAsk, LeaseDenied, LeaseGrant, NotCaching};
 use imip_wire::machine::LinkId;
 use imip_wire::{Failure, Instant, Kind, Message, Name, Now, Pattern, Typed, WallTime};
@@ -14,7 +14,7 @@ use crate::Hub;
 const TIME_TO_LINK: Duration = Duration::from_secs(1);
 
 /// Whether the hub may cache, and why.
-pub(crate) struct Standing {
+pub(crate) struct LeaseState {
     pub(crate) not_caching: Option<NotCaching>,
     /// The longest lease of an earlier process with our name, until that no longer matters.
     pub(crate) inherited_lease: Duration,
@@ -28,7 +28,7 @@ pub(crate) struct Standing {
     next_change: Instant,
 }
 
-impl Default for Standing {
+impl Default for LeaseState {
     fn default() -> Self {
         Self {
             not_caching: Some(NotCaching::Joining),
@@ -41,7 +41,7 @@ impl Default for Standing {
     }
 }
 
-impl Standing {
+impl LeaseState {
     pub(crate) fn deadline(&self) -> Instant {
         self.next_change
     }
@@ -50,8 +50,8 @@ impl Standing {
 impl Hub {
     /// An earlier process with our name may have granted leases of this length, and acknowledged rounds.
     pub(crate) fn distrust_own_memory(&mut self, now: Instant, lease: Duration) {
-        self.standing.inherited_lease = self.standing.inherited_lease.max(lease);
-        self.standing.unsure_until = self.standing.unsure_until.max(now + Terms { lease }.round_life());
+        self.lease_state.inherited_lease = self.lease_state.inherited_lease.max(lease);
+        self.lease_state.unsure_until = self.lease_state.unsure_until.max(now + LeaseTiming { lease }.round_life());
         self.grantor.inherit_leases(now, lease);
     }
 
@@ -61,7 +61,7 @@ impl Hub {
     }
 
     /// Takes a `lease_grant` or `lease_denied` from another hub.
-    pub(crate) fn take_lease_answer(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_lease_answer(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         if message.kind == Kind::LeaseDenied {
             self.check_clock(now, link, LeaseDenied::from_message(message)?.time);
             return Ok(());
@@ -69,22 +69,22 @@ impl Hub {
         let grant = LeaseGrant::from_message(message)?;
         self.check_clock(now, link, grant.time);
         let Some(hub) = self.links.hubs.get_mut(&link) else { return Ok(()) };
-        if hub.line.clock.is_off || !self.quorum.is_admitted(&hub.name) {
+        if hub.connection.clock.is_off || !self.quorum.is_admitted(&hub.name) {
             return Ok(());
         }
         let may_have_missed_cleans =
-            hub.lease.is_new() && self.quorum.lease_until(&self.config.name, &self.standing.grants) <= now.mono;
+            hub.lease.is_new() && self.quorum.lease_until(&self.config.name, &self.lease_state.grants) <= now.mono;
         hub.lease.extend(now.mono, &grant);
-        let until = self.standing.grants.entry(hub.name.clone()).or_default();
+        let until = self.lease_state.grants.entry(hub.name.clone()).or_default();
         *until = hub.lease.until().max(*until);
         if may_have_missed_cleans {
             self.empty_caches(now.mono);
         }
-        self.review_standing(now);
+        self.review_lease(now);
         Ok(())
     }
 
-    pub(crate) fn take_lease_ask(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_lease_ask(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         let LeaseAsk { asked, time } = LeaseAsk::from_message(message)?;
         self.check_clock(now, link, time);
         if let Err(reason) = self.grant(now, link, asked) {
@@ -95,7 +95,7 @@ impl Hub {
 
     /// Grants what was denied and now need not be, which saves a new link a heartbeat without its cache.
     pub(crate) fn grant_denied_asks(&mut self, now: Now) {
-        let denied = self.links.versioned().filter_map(|(link, line)| Some((link, line.denied_ask?)));
+        let denied = self.links.versioned().filter_map(|(link, connection)| Some((link, connection.denied_ask?)));
         for (link, asked) in denied.collect::<Vec<_>>() {
             // One that is still denied has been told so already.
             let _ = self.grant(now, link, asked);
@@ -103,21 +103,22 @@ impl Hub {
     }
 
     /// Works out again whether we may cache, and acts on a change.
-    pub(crate) fn review_standing(&mut self, now: Now) {
-        let standing = &mut self.standing;
-        if standing.unsure_until <= now.mono && std::mem::take(&mut standing.inherited_lease) > self.terms.lease {
+    pub(crate) fn review_lease(&mut self, now: Now) {
+        let lease_state = &mut self.lease_state;
+        if lease_state.unsure_until <= now.mono && std::mem::take(&mut lease_state.inherited_lease) > self.timing.lease
+        {
             self.saver.touch();
         }
-        let granted_until = self.quorum.lease_until(&self.config.name, &self.standing.grants);
+        let granted_until = self.quorum.lease_until(&self.config.name, &self.lease_state.grants);
         let own_obstacle = self.obstacle_to_granting(now.mono);
-        self.standing.lease_until = if own_obstacle.is_some() { Instant::ZERO } else { granted_until };
-        self.desk.set_lease(self.standing.lease_until);
-        let changes = [self.standing.lease_until, self.standing.unsure_until];
-        self.standing.next_change = changes.into_iter().filter(|at| now.mono < *at).min().unwrap_or(Instant::NEVER);
+        self.lease_state.lease_until = if own_obstacle.is_some() { Instant::ZERO } else { granted_until };
+        self.desk.set_lease(self.lease_state.lease_until);
+        let changes = [self.lease_state.lease_until, self.lease_state.unsure_until];
+        self.lease_state.next_change = changes.into_iter().filter(|at| now.mono < *at).min().unwrap_or(Instant::NEVER);
 
         let not_caching =
-            (self.standing.lease_until <= now.mono).then(|| self.explain_no_lease(now.mono, own_obstacle));
-        let before = std::mem::replace(&mut self.standing.not_caching, not_caching);
+            (self.lease_state.lease_until <= now.mono).then(|| self.explain_no_lease(now.mono, own_obstacle));
+        let before = std::mem::replace(&mut self.lease_state.not_caching, not_caching);
         if before == not_caching {
             return;
         }
@@ -146,27 +147,27 @@ impl Hub {
 
     fn grant(&mut self, now: Now, link: LinkId, asked: u64) -> Result<(), NotCaching> {
         let length = self.lease_for(now.mono, link);
-        if let Some(line) = self.links.line_mut(link) {
-            line.denied_ask = length.is_err().then_some(asked);
+        if let Some(connection) = self.links.connection_mut(link) {
+            connection.denied_ask = length.is_err().then_some(asked);
         }
         length.map(|length| self.grantor.grant(&mut self.out, now, link, asked, length))
     }
 
     fn lease_for(&self, now: Instant, link: LinkId) -> Result<Duration, NotCaching> {
-        if self.links.line(link).is_some_and(|line| line.clock.is_off) {
+        if self.links.connection(link).is_some_and(|connection| connection.clock.is_off) {
             return Err(NotCaching::Clock);
         }
         match self.links.hubs.get(&link) {
             Some(hub) if !self.quorum.is_admitted(&hub.name) => Err(NotCaching::Joining),
-            Some(_) => self.obstacle_to_granting(now).map_or(Ok(self.terms.lease), Err),
-            None if now < self.standing.lease_until => Ok(self.terms.lease.min(self.standing.lease_until - now)),
-            None => Err(self.standing.not_caching.unwrap_or(NotCaching::NoLease)),
+            Some(_) => self.obstacle_to_granting(now).map_or(Ok(self.timing.lease), Err),
+            None if now < self.lease_state.lease_until => Ok(self.timing.lease.min(self.lease_state.lease_until - now)),
+            None => Err(self.lease_state.not_caching.unwrap_or(NotCaching::NoLease)),
         }
     }
 
     /// What keeps us from granting to anyone, and from caching whatever others grant us.
     fn obstacle_to_granting(&self, now: Instant) -> Option<NotCaching> {
-        if now < self.standing.unsure_until {
+        if now < self.lease_state.unsure_until {
             Some(NotCaching::Restarted)
         } else if !self.quorum.is_admitted(&self.config.name) || self.saver.stored().is_none() {
             // Without a state file, our next start would not know that it is a restart.
@@ -185,17 +186,17 @@ impl Hub {
         match own_obstacle {
             _ if is_minority => NotCaching::Minority,
             Some(obstacle) => obstacle,
-            None if self.links.hubs.values().any(|hub| hub.line.clock.is_off) => NotCaching::Clock,
+            None if self.links.hubs.values().any(|hub| hub.connection.clock.is_off) => NotCaching::Clock,
             None => NotCaching::NoLease,
         }
     }
 
     fn check_clock(&mut self, now: Now, link: LinkId, theirs: WallTime) {
-        let Some(line) = self.links.line_mut(link) else { return };
-        if line.clock.observe(now, &line.identity, theirs, &mut self.warnings)
+        let Some(connection) = self.links.connection_mut(link) else { return };
+        if connection.clock.observe(now, &connection.identity, theirs, &mut self.warnings)
             && let Some(mux) = self.links.muxes.get_mut(&link).filter(|mux| mux.boot.is_some())
         {
-            mux.server.not_caching = mux.line.clock.is_off.then_some(NotCaching::Clock);
+            mux.server.not_caching = mux.connection.clock.is_off.then_some(NotCaching::Clock);
             self.publish_server(now.mono, link);
         }
     }

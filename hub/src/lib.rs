@@ -22,10 +22,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use config::Config;
-use imip_cache::{Desk, Grantor, Quorum, Terms};
+use imip_cache::{Desk, Grantor, LeaseTiming, Quorum};
 use imip_topology::{Gossip, Roster, Warnings};
 use imip_wire::control::{Member, Membership};
-use imip_wire::machine::{Action, Asker, Event, LinkId, Machine, Outbox};
+use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, ReplyTo};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
 use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, References};
@@ -34,7 +34,7 @@ use crate::cleans::Cleans;
 use crate::dialler::Dialler;
 use crate::drain::Drain;
 use crate::forget::Forgetting;
-use crate::leases::Standing;
+use crate::leases::LeaseState;
 use crate::links::Links;
 use crate::overload::Overload;
 use crate::requests::{Forward, Waiting};
@@ -50,15 +50,15 @@ const ANNOUNCE_EVERY: Duration = Duration::from_millis(10);
 enum Purpose {
     Request(Forward),
     /// A `reconnect` or `move_server` that was sent for this asker.
-    Move(Asker),
+    Move(ReplyTo),
     /// A `get_status` that was passed on for this asker.
-    Status(Asker),
+    Status(ReplyTo),
 }
 
 /// One hub.
 pub struct Hub {
     config: Config,
-    terms: Terms,
+    timing: LeaseTiming,
     /// Drawn at each start.
     boot: u64,
     started: Instant,
@@ -77,7 +77,7 @@ pub struct Hub {
 
     desk: Desk,
     waiting: Waiting,
-    standing: Standing,
+    lease_state: LeaseState,
     grantor: Grantor,
     cleans: Cleans,
 
@@ -95,7 +95,7 @@ impl Hub {
     /// A hub that starts from the state it `saved`, if any. `seed` must be random.
     pub fn new(config: Config, saved: Option<&[u8]>, seed: u64, now: Now) -> Result<Self, StateError> {
         let saved = saved.map(|bytes| HubState::load(bytes, &config.name)).transpose()?;
-        let (terms, mut random) = (Terms { lease: config.lease }, fastrand::Rng::with_seed(seed));
+        let (timing, mut random) = (LeaseTiming { lease: config.lease }, fastrand::Rng::with_seed(seed));
         let members = saved.as_ref().map_or(&[][..], |state| &state.hubs);
         let (generation, membership) = match members.iter().find(|member| member.name == config.name) {
             Some(me) => (me.generation, me.membership),
@@ -107,7 +107,7 @@ impl Hub {
         let incarnation =
             saved.as_ref().map_or(0, |state| state.incarnation.saturating_add(1)).max(now.wall.as_micros());
         let mut hub = Self {
-            terms,
+            timing,
             boot: random.u64(..),
             started: now.mono,
             out: Outbox::default(),
@@ -122,8 +122,8 @@ impl Hub {
             saver: Saver::default(),
             desk: Desk::new(config.name.to_string(), config.cache_bytes),
             waiting: Waiting::new(now.mono, saved.is_some()),
-            standing: Standing::default(),
-            grantor: Grantor::new(config.name.clone(), terms),
+            lease_state: LeaseState::default(),
+            grantor: Grantor::new(config.name.clone(), timing),
             cleans: Cleans::new(now.mono, saved.iter().flat_map(|state| state.unconfirmed.iter().cloned()).collect()),
             overload: Overload::default(),
             drain: None,
@@ -136,7 +136,7 @@ impl Hub {
             config,
         };
         if let Some(state) = saved {
-            hub.distrust_own_memory(now.mono, terms.lease.max(Duration::from_millis(state.lease_ms)));
+            hub.distrust_own_memory(now.mono, timing.lease.max(Duration::from_millis(state.lease_ms)));
         }
         hub.grantor.set_admitted(hub.quorum.is_admitted(&hub.config.name));
         hub.saver.touch();
@@ -154,10 +154,10 @@ impl Hub {
 
     fn receive(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         if let Some(mux) = self.links.muxes.get_mut(&link) {
-            mux.line.heard = now.mono;
+            mux.connection.heard = now.mono;
             self.receive_from_mux(now, link, message)
         } else if let Some(peer) = self.links.hubs.get_mut(&link) {
-            peer.line.heard = now.mono;
+            peer.connection.heard = now.mono;
             self.receive_from_hub(now, link, message)
         } else if self.links.admins.contains(&link) {
             self.receive_from_admin(now, link, &message)
@@ -168,11 +168,11 @@ impl Hub {
 
     fn receive_from_mux(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
-            Kind::Request => self.take_mux_request(now.mono, link, &message),
-            Kind::CacheClean => self.take_clean(now.mono, link, &message),
-            Kind::HelloMux => self.take_further_hello(now, link, &message),
-            Kind::Offer => self.take_offer(now.mono, link, &message),
-            Kind::Free => self.take_free(link, &message),
+            Kind::Request => self.handle_mux_request(now.mono, link, &message),
+            Kind::CacheClean => self.handle_clean(now.mono, link, &message),
+            Kind::HelloMux => self.handle_further_hello(now, link, &message),
+            Kind::Offer => self.handle_offer(now.mono, link, &message),
+            Kind::Free => self.handle_free(link, &message),
             Kind::Pong => self.refuse_rivals(now.mono, link),
             Kind::HelloHub | Kind::GetTopology | Kind::GetStatus | Kind::MoveServer | Kind::Forget => {
                 Err(Code::FORBIDDEN.because(format!("a mux's certificate does not allow {}", message.kind)))
@@ -183,17 +183,17 @@ impl Hub {
 
     fn receive_from_hub(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
-            Kind::Request => self.take_hub_request(now.mono, link, &message),
-            Kind::LeaseGrant | Kind::LeaseDenied => self.take_lease_answer(now, link, &message),
-            Kind::CleanBegin | Kind::CleanEnd => self.take_round_message(now.mono, link, &message),
-            Kind::Roster => self.take_roster(now, &message),
+            Kind::Request => self.handle_hub_request(now.mono, link, &message),
+            Kind::LeaseGrant | Kind::LeaseDenied => self.handle_lease_answer(now, link, &message),
+            Kind::CleanBegin | Kind::CleanEnd => self.handle_round_message(now.mono, link, &message),
+            Kind::Roster => self.handle_roster(now, &message),
             Kind::Digest | Kind::HubRecord | Kind::AddServer | Kind::UpdateServer | Kind::RemoveServer => {
                 self.gossip.receive(&mut self.out, now.mono, link, &message)
             }
             Kind::MoveServer => self.move_server(now.mono, link, &message),
-            Kind::GetStatus => self.take_get_status(now, link, &message),
+            Kind::GetStatus => self.handle_get_status(now, link, &message),
             Kind::Drained => {
-                self.take_drained(link);
+                self.handle_drained(link);
                 Ok(())
             }
             _ => self.receive_from_daemon(now, link, message),
@@ -203,11 +203,11 @@ impl Hub {
     /// What muxes and hubs may both send.
     fn receive_from_daemon(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
-            Kind::Response | Kind::Error | Kind::Busy | Kind::Done => self.take_answer(now, link, message),
-            Kind::LeaseAsk => self.take_lease_ask(now, link, &message)?,
+            Kind::Response | Kind::Error | Kind::Busy | Kind::Done => self.handle_answer(now, link, message),
+            Kind::LeaseAsk => self.handle_lease_ask(now, link, &message)?,
             Kind::LeaseRelease => self.grantor.release(&mut self.out, now.mono, link),
-            Kind::CleanAck => self.take_round_message(now.mono, link, &message)?,
-            Kind::Leaving => self.take_leaving(now.mono, link, &message)?,
+            Kind::CleanAck => self.handle_round_message(now.mono, link, &message)?,
+            Kind::Leaving => self.handle_leaving(now.mono, link, &message)?,
             _ => return Err(Failure::unexpected(&message.kind)),
         }
         Ok(())
@@ -216,37 +216,37 @@ impl Hub {
     fn receive_from_admin(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         let report = match message.kind {
             Kind::GetTopology => self.topology().to_message(),
-            Kind::GetStatus => return self.take_get_status(now, link, message),
-            Kind::CacheClean => return self.take_clean(now.mono, link, message),
+            Kind::GetStatus => return self.handle_get_status(now, link, message),
+            Kind::CacheClean => return self.handle_clean(now.mono, link, message),
             Kind::MoveServer => return self.move_server(now.mono, link, message),
-            Kind::Forget => return self.take_forget(now.mono, link, message),
+            Kind::Forget => return self.handle_forget(now.mono, link, message),
             Kind::HelloHub | Kind::HelloMux | Kind::Request => {
                 return Err(Code::FORBIDDEN.because(format!("an admin's certificate does not allow {}", message.kind)));
             }
             _ => return Err(Failure::unexpected(&message.kind)),
         };
-        self.out.answer(Asker::required(link, message)?, report);
+        self.out.answer(ReplyTo::required(link, message)?, report);
         Ok(())
     }
 
-    fn take_answer(&mut self, now: Now, link: LinkId, answer: Message) {
+    fn handle_answer(&mut self, now: Now, link: LinkId, answer: Message) {
         match self.references.answered(link, answer.answers()) {
-            Some(Purpose::Request(forward)) => self.take_request_answer(now, link, forward, answer),
+            Some(Purpose::Request(forward)) => self.handle_request_answer(now, link, forward, answer),
             Some(Purpose::Move(asker) | Purpose::Status(asker)) => self.out.answer(asker, answer),
             None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
-                if let Some(line) = self.links.line(link) {
+                if let Some(connection) = self.links.connection(link) {
                     let trouble = format!("it reports: {}", Failure::from_message(&answer));
-                    self.warnings.raise(now.mono, &line.identity, &trouble);
+                    self.warnings.raise(now.mono, &connection.identity, &trouble);
                 }
             }
             None => {}
         }
     }
 
-    fn take_fault(&mut self, now: Now, link: LinkId, fault: Fault) {
+    fn handle_fault(&mut self, now: Now, link: LinkId, fault: Fault) {
         self.out.refuse(link, fault.my_ref, &fault.failure);
         if fault.your_ref.is_some() {
-            self.take_answer(now, link, fault.failure.to_message().answering(fault.your_ref));
+            self.handle_answer(now, link, fault.failure.to_message().answering(fault.your_ref));
         }
         // One of our own daemons carries other mids' requests, which one large body must not cut off.
         if fault.fatal || (fault.failure.code == Code::TOO_LARGE && !self.links.is_versioned(link)) {
@@ -260,7 +260,7 @@ impl Hub {
         self.grantor.review(&mut self.out, now.mono);
         self.desk.tidy(now.mono);
         if self.next_heartbeat <= now.mono {
-            self.next_heartbeat = now.mono + self.terms.renewal();
+            self.next_heartbeat = now.mono + self.timing.renewal();
             self.ask_for_leases(now);
             self.gossip.repair(&mut self.out, now.mono);
             self.gossip.directory.tidy(now.mono);
@@ -276,7 +276,7 @@ impl Hub {
         }
         self.review_greetings(now);
         self.review_cleans(now.mono);
-        self.review_standing(now);
+        self.review_lease(now);
     }
 
     /// Does whatever an event has made possible.
@@ -284,17 +284,17 @@ impl Hub {
         if self.announcement_due <= now.mono {
             self.announce(now.mono);
         }
-        if self.gossip.take_changed() {
+        if self.gossip.pop_changed() {
             self.review_membership(now);
-            self.review_standing(now);
+            self.review_lease(now);
             self.notice_returned_hubs(now.mono);
             self.send_topologies();
         }
-        if self.gossip.directory.take_grown() {
+        if self.gossip.directory.pop_grown() {
             self.serve_all_queues(now.mono);
         }
         self.send_requests(now.mono);
-        while self.desk.intake.pop_satisfied().is_some() {}
+        while self.desk.in_flight.pop_satisfied().is_some() {}
         while let Some(pattern) = self.grantor.pop_finished() {
             self.clean_spec_only_muxes(&pattern);
         }
@@ -322,7 +322,7 @@ impl Hub {
         let (stored, room, loads) = (self.stored_fingerprint(), self.room(), self.gossip.directory.own_loads());
         self.gossip.update_head(&mut self.out, |head| {
             (head.stored, head.room, head.loads) = (stored, room, loads);
-            head.not_caching = self.standing.not_caching;
+            head.not_caching = self.lease_state.not_caching;
             head.draining = self.drain.is_some();
             head.cpu_percent = self.overload.cpu_percent;
         });
@@ -341,14 +341,14 @@ impl Machine for Hub {
                     self.out.reject(link, &kind, my_ref, &failure);
                 }
             }
-            Event::Opened { link, peer, dial } => self.take_link(now, link, peer, dial),
-            Event::DialFailed(dial, error) => self.take_dial_failure(now, dial, &error),
-            Event::Malformed(link, fault) => self.take_fault(now, link, fault),
+            Event::Opened { link, peer, dial } => self.handle_new_link(now, link, peer, dial),
+            Event::DialFailed(dial, error) => self.handle_dial_failure(now, dial, &error),
+            Event::Malformed(link, fault) => self.handle_fault(now, link, fault),
             Event::InputEnded(link) => self.close(now.mono, link, "it stopped sending"),
             Event::Closed(link, reason) => self.forget_link(now.mono, link, &reason),
             Event::Timer => self.on_timer(now),
-            Event::Saved(result) => self.take_saved(now, result),
-            Event::CpuLoad(percent) => self.take_cpu_load(now.mono, percent),
+            Event::Saved(result) => self.handle_saved(now, result),
+            Event::CpuLoad(percent) => self.handle_cpu_load(now.mono, percent),
             Event::Terminate => self.begin_drain(now.mono),
         }
         self.settle(now);
@@ -369,7 +369,7 @@ impl Machine for Hub {
             self.saver.deadline(),
             self.desk.deadline(),
             self.waiting.deadline(),
-            self.standing.deadline(),
+            self.lease_state.deadline(),
             self.grantor.deadline(),
             self.cleans.deadline(),
         ];

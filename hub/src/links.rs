@@ -13,7 +13,7 @@ use crate::hello::Greeting;
 use crate::{Hub, Purpose};
 
 /// What every link to a daemon has.
-pub(crate) struct Line {
+pub(crate) struct Connection {
     pub(crate) identity: Identity,
     pub(crate) address: SocketAddr,
     pub(crate) transport: Transport,
@@ -24,7 +24,7 @@ pub(crate) struct Line {
 }
 
 pub(crate) struct MuxLink {
-    pub(crate) line: Line,
+    pub(crate) connection: Connection,
     pub(crate) id: ServerId,
     /// `id`, as its requests carry it.
     pub(crate) from: Arc<str>,
@@ -58,7 +58,7 @@ pub(crate) enum Service {
 }
 
 pub(crate) struct HubLink {
-    pub(crate) line: Line,
+    pub(crate) connection: Connection,
     pub(crate) name: Name,
     pub(crate) boot: u64,
     /// What it has granted us on this link.
@@ -86,12 +86,15 @@ pub(crate) struct Links {
 }
 
 impl Links {
-    pub(crate) fn line(&self, link: LinkId) -> Option<&Line> {
-        self.muxes.get(&link).map(|mux| &mux.line).or_else(|| self.hubs.get(&link).map(|hub| &hub.line))
+    pub(crate) fn connection(&self, link: LinkId) -> Option<&Connection> {
+        self.muxes.get(&link).map(|mux| &mux.connection).or_else(|| self.hubs.get(&link).map(|hub| &hub.connection))
     }
 
-    pub(crate) fn line_mut(&mut self, link: LinkId) -> Option<&mut Line> {
-        self.muxes.get_mut(&link).map(|mux| &mut mux.line).or_else(|| self.hubs.get_mut(&link).map(|hub| &mut hub.line))
+    pub(crate) fn connection_mut(&mut self, link: LinkId) -> Option<&mut Connection> {
+        self.muxes
+            .get_mut(&link)
+            .map(|mux| &mut mux.connection)
+            .or_else(|| self.hubs.get_mut(&link).map(|hub| &mut hub.connection))
     }
 
     /// Whether the peer knows our additions to the specification.
@@ -100,13 +103,13 @@ impl Links {
     }
 
     /// The links of the muxes that do.
-    pub(crate) fn versioned_muxes(&self) -> impl Iterator<Item = (LinkId, &Line)> {
-        self.muxes.iter().filter(|(_, mux)| mux.boot.is_some()).map(|(link, mux)| (*link, &mux.line))
+    pub(crate) fn versioned_muxes(&self) -> impl Iterator<Item = (LinkId, &Connection)> {
+        self.muxes.iter().filter(|(_, mux)| mux.boot.is_some()).map(|(link, mux)| (*link, &mux.connection))
     }
 
     /// Every link that sends heartbeats.
-    pub(crate) fn versioned(&self) -> impl Iterator<Item = (LinkId, &Line)> {
-        self.hubs.iter().map(|(link, hub)| (*link, &hub.line)).chain(self.versioned_muxes())
+    pub(crate) fn versioned(&self) -> impl Iterator<Item = (LinkId, &Connection)> {
+        self.hubs.iter().map(|(link, hub)| (*link, &hub.connection)).chain(self.versioned_muxes())
     }
 
     /// Whether a request may be sent to the hub at the other end.
@@ -174,12 +177,13 @@ impl Hub {
         if now < self.links.next_silence_check {
             return;
         }
-        let silence = self.terms.silence();
-        let silent = self.links.versioned().filter(|(_, line)| line.heard + silence <= now).map(|(link, _)| link);
+        let silence = self.timing.silence();
+        let silent =
+            self.links.versioned().filter(|(_, connection)| connection.heard + silence <= now).map(|(link, _)| link);
         for link in silent.collect::<Vec<_>>() {
             self.close(now, link, &format!("nothing heard for {silence:?}"));
         }
         self.links.next_silence_check =
-            self.links.versioned().map(|(_, line)| line.heard).min().unwrap_or(now) + silence;
+            self.links.versioned().map(|(_, connection)| connection.heard).min().unwrap_or(now) + silence;
     }
 }

@@ -15,7 +15,7 @@ pub(crate) fn quorum_of(roster: &Roster) -> Quorum {
 }
 
 impl Hub {
-    pub(crate) fn take_roster(&mut self, now: Now, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_roster(&mut self, now: Now, message: &Message) -> Result<(), Failure> {
         let changes = self.roster.merge(control::Roster::from_message(message)?.members);
         self.apply(now, changes);
         Ok(())
@@ -28,8 +28,8 @@ impl Hub {
                 "state",
                 "the cluster knows an earlier hub of this name whose state is gone; rejoining",
             );
-            self.distrust_own_memory(now.mono, self.terms.lease);
-            self.review_standing(now);
+            self.distrust_own_memory(now.mono, self.timing.lease);
+            self.review_lease(now);
         }
         if !changes.changed {
             return;
@@ -51,7 +51,7 @@ impl Hub {
             self.grantor.join_quorum(now.mono);
         }
         self.grantor.set_admitted(self.quorum.is_admitted(&self.config.name));
-        self.review_standing(now);
+        self.review_lease(now);
         self.grant_denied_asks(now);
         self.rerun_unconfirmed(now.mono);
         self.announce_soon(now.mono);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use imip_topology::{Server, preference};
 use imip_wire::control::{Leaving, MoveServer, Offer, Reconnect, Topology};
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::{Address, Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Name, ServerId, Typed};
 
 use crate::links::Service;
@@ -16,7 +16,7 @@ use crate::{Hub, Purpose};
 const MOVE_TIMEOUT: Duration = Duration::from_secs(12);
 
 impl Hub {
-    pub(crate) fn take_offer(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_offer(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let offer = Offer::from_message(message)?;
         let Some(mux) = self.links.muxes.get_mut(&link) else { return Ok(()) };
         (mux.server.mids, mux.server.serves) = (offer.mids, Server::types(offer.serves));
@@ -32,7 +32,7 @@ impl Hub {
 
     pub(crate) fn put_in_service(&mut self, now: Instant, link: LinkId) {
         let Some(mux) = self.links.muxes.get_mut(&link) else { return };
-        tracing::info!(server = %mux.id, address = %mux.line.address, transport = %mux.line.transport, "a mux has joined");
+        tracing::info!(server = %mux.id, address = %mux.connection.address, transport = %mux.connection.transport, "a mux has joined");
         mux.service = Service::Serving;
         self.links.servers.insert(mux.id.clone(), link);
         self.publish_server(now, link);
@@ -53,7 +53,7 @@ impl Hub {
     }
 
     /// A mux or hub wants no new requests.
-    pub(crate) fn take_leaving(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_leaving(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let service = if Leaving::from_message(message)?.stopping { Service::Stopping } else { Service::Moving };
         self.owed_drained.insert(link);
         if let Some(hub) = self.links.hubs.get_mut(&link) {
@@ -89,7 +89,7 @@ impl Hub {
 
     /// Takes a `move_server` from an admin or a hub, and carries it out or passes it toward the mux's hub.
     pub(crate) fn move_server(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let (asker, order) = (Asker::required(link, message)?, MoveServer::from_message(message)?);
+        let (asker, order) = (ReplyTo::required(link, message)?, MoveServer::from_message(message)?);
         let route = self.hub_of(&order.server).and_then(|hub| self.gossip.route(hub));
         let (next, message) = match (self.links.servers.get(&order.server).copied(), route) {
             (_, Some(route)) if order.relays != Some(0) => {

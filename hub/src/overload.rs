@@ -30,7 +30,7 @@ impl Hub {
         self.config.max_muxes.map(|most| most.saturating_sub(self.links.servers.len() as u32))
     }
 
-    pub(crate) fn take_cpu_load(&mut self, now: Instant, percent: u32) {
+    pub(crate) fn handle_cpu_load(&mut self, now: Instant, percent: u32) {
         self.overload.cpu_percent = percent.min(100) / 10 * 10;
         if self.drain.is_some() {
             return;

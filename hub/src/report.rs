@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use imip_wire::control::{GetStatus, Member, Membership};
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::report::{HubReport, LinkStatus, ServerReport, Setup, Status, TopologyReport};
 use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Message, NodeId, Now, Typed};
@@ -23,11 +23,16 @@ impl Hub {
 
     /// This hub's state and counts.
     pub fn status(&self, now: Now) -> Status {
-        let lines = self.links.hubs.values().map(|hub| &hub.line).chain(self.links.muxes.values().map(|mux| &mux.line));
-        let links = lines.map(|line| LinkStatus {
-            peer: line.identity.to_string(),
-            transport: line.transport,
-            clock_offset: line.clock.offset,
+        let connections = self
+            .links
+            .hubs
+            .values()
+            .map(|hub| &hub.connection)
+            .chain(self.links.muxes.values().map(|mux| &mux.connection));
+        let links = connections.map(|connection| LinkStatus {
+            peer: connection.identity.to_string(),
+            transport: connection.transport,
+            clock_offset: connection.clock.offset,
         });
         let known: Vec<_> = self.known_hubs().collect();
         let mut status = Status {
@@ -38,7 +43,7 @@ impl Hub {
             cache_limit_bytes: self.config.cache_bytes,
             ready: self.drain.is_none() && self.quorum.is_admitted(&self.config.name),
             draining: self.drain.is_some(),
-            not_caching: self.standing.not_caching,
+            not_caching: self.lease_state.not_caching,
             links: links.collect(),
             warnings: self.warnings.current(now.mono),
             ..self.desk.status()
@@ -87,8 +92,9 @@ impl Hub {
     }
 
     /// Takes a `get_status` from an admin or a hub, and answers it or passes it toward the node that it names.
-    pub(crate) fn take_get_status(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let (asker, GetStatus { node, relays }) = (Asker::required(link, message)?, GetStatus::from_message(message)?);
+    pub(crate) fn handle_get_status(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let (asker, GetStatus { node, relays }) =
+            (ReplyTo::required(link, message)?, GetStatus::from_message(message)?);
         let Some(node) = node.filter(|node| !matches!(node, NodeId::Hub(hub) if *hub == self.config.name)) else {
             self.out.answer(asker, self.status(now).to_message());
             return Ok(());

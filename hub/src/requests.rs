@@ -8,10 +8,10 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
-use imip_cache::{AskId, Caller, Place, Usage};
+use imip_cache::{Caller, Place, RequestId, Usage};
 use imip_topology::{Choice, Destination, Presence, Queues, UNKNOWN_WAIT, WAS_THERE_WAIT};
 use imip_wire::control::{Busy, Free, Retry};
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::report::Outcome;
 use imip_wire::{Code, Failure, Hop, Instant, Kind, Loss, Message, Now, Request, Response, Table, Typed};
 
@@ -36,7 +36,7 @@ const ANSWER_GRACE: Duration = Duration::from_secs(1);
 
 /// A request that has been sent on.
 pub(crate) struct Forward {
-    pub(crate) ask: AskId,
+    pub(crate) ask: RequestId,
     /// Absent when we only relay it between two other hubs.
     choice: Option<Choice>,
 }
@@ -45,7 +45,7 @@ pub(crate) struct Forward {
 pub(crate) struct Waiting {
     queues: Queues<Destination<'static>>,
     /// Other hubs' requests, until their patience ends.
-    patience: Table<AskId>,
+    patience: Table<RequestId>,
     /// After a restart, every destination may be on its way back until then.
     all_awaited_until: Instant,
 }
@@ -74,9 +74,9 @@ fn destination_of(request: &Request) -> Destination<'_> {
 }
 
 impl Hub {
-    pub(crate) fn take_mux_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_mux_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let Some(mux) = self.links.muxes.get_mut(&link) else { return Ok(()) };
-        let read = Asker::required(link, message).and_then(|asker| {
+        let read = ReplyTo::required(link, message).and_then(|asker| {
             let request = Request::from_message(message)?;
             if !self.config.trust_requesters {
                 request.check_requester(&mux.id)?;
@@ -89,20 +89,20 @@ impl Hub {
         request.from = Some(mux.from.clone());
         let caller = if mux.boot.is_some() { Caller::Mux } else { Caller::Plain };
         request.hop = Hop { solo: request.hop.solo, ..Hop::default() };
-        self.take_request(now, asker, caller, request);
+        self.handle_request(now, asker, caller, request);
         Ok(())
     }
 
-    pub(crate) fn take_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let request = Request::from_message(message)?;
         if request.hop.target.is_none() {
             return Err(Code::MALFORMED.because("a request from a hub must name its server in imip_to"));
         }
-        self.take_request(now, Asker::required(link, message)?, Caller::Hub, request);
+        self.handle_request(now, ReplyTo::required(link, message)?, Caller::Hub, request);
         Ok(())
     }
 
-    fn take_request(&mut self, now: Instant, asker: Asker, caller: Caller, request: Request) {
+    fn handle_request(&mut self, now: Instant, asker: ReplyTo, caller: Caller, request: Request) {
         if caller != Caller::Plain && !self.has_room_for(asker.link, &request) {
             self.desk.tally.count_request(Outcome::Busy, Duration::ZERO);
             return self.out.answer(asker, Busy::default().to_message());
@@ -120,7 +120,7 @@ impl Hub {
     }
 
     /// Returns false if the request is still here, because no server has room for it.
-    fn try_to_send(&mut self, now: Instant, id: AskId) -> bool {
+    fn try_to_send(&mut self, now: Instant, id: RequestId) -> bool {
         let Some(ask) = self.desk.get(id) else { return true };
         let (request, me) = (&ask.request, &self.config.name);
         let (link, message, choice) = match &request.hop.target {
@@ -163,7 +163,7 @@ impl Hub {
         true
     }
 
-    fn queue(&mut self, now: Instant, id: AskId) {
+    fn queue(&mut self, now: Instant, id: RequestId) {
         let Some(ask) = self.desk.get(id) else { return };
         let destination = destination_of(&ask.request);
         if ask.caller == Caller::Hub {
@@ -180,7 +180,7 @@ impl Hub {
         self.waiting.queues.push(destination.to_static(), ask.seniority(), id);
     }
 
-    fn hand_back(&mut self, now: Instant, id: AskId, retry: Option<Retry>) -> bool {
+    fn hand_back(&mut self, now: Instant, id: RequestId, retry: Option<Retry>) -> bool {
         self.waiting.queues.remove(id);
         self.desk.hand_back(&mut self.out, now, id, retry);
         true
@@ -196,7 +196,7 @@ impl Hub {
         }
     }
 
-    pub(crate) fn take_request_answer(&mut self, now: Now, link: LinkId, forward: Forward, answer: Message) {
+    pub(crate) fn handle_request_answer(&mut self, now: Now, link: LinkId, forward: Forward, answer: Message) {
         let Forward { ask: id, choice } = forward;
         // Dropping the claim makes room at the server, which is what the queues of its deployment wait for.
         let server = choice.map(|choice| (choice.hub, choice.id));
@@ -209,7 +209,7 @@ impl Hub {
         match answer.kind {
             Kind::Response => {
                 let mut response = Response::from_message(answer);
-                if self.links.line(link).is_some_and(|line| line.clock.is_off) {
+                if self.links.connection(link).is_some_and(|connection| connection.clock.is_off) {
                     response.cache_until = None;
                 }
                 self.desk.respond(&mut self.out, now, id, response);
@@ -239,7 +239,7 @@ impl Hub {
         }
     }
 
-    pub(crate) fn take_free(&mut self, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_free(&mut self, link: LinkId, message: &Message) -> Result<(), Failure> {
         let Free { serves } = Free::from_message(message)?;
         if let Some(mux) = self.links.muxes.get(&link) {
             self.gossip.directory.mark_free(&self.config.name, &mux.id, &serves);
@@ -309,15 +309,15 @@ impl Hub {
 
     /// Whether a link that cannot be told `busy` must wait before it is read again.
     pub(crate) fn is_asking_too_much(&self, link: LinkId) -> bool {
-        let limit = if self.desk.intake.total().reaches(TOTAL_LIMIT) { FAIR_SHARE } else { PLAIN_LIMIT };
-        self.desk.intake.of(link).reaches(limit)
+        let limit = if self.desk.in_flight.total().reaches(TOTAL_LIMIT) { FAIR_SHARE } else { PLAIN_LIMIT };
+        self.desk.in_flight.of(link).reaches(limit)
             || self.cleans.is_window_full(link)
-            || (self.cleans.is_full() && self.desk.intake.of(link).messages > 0)
+            || (self.cleans.is_full() && self.desk.in_flight.of(link).messages > 0)
     }
 
     fn has_room_for(&self, daemon: LinkId, request: &Request) -> bool {
-        let (intake, bytes) = (&self.desk.intake, request.bytes());
-        let limit = if intake.total().has_room_for(bytes, TOTAL_LIMIT) { DAEMON_LIMIT } else { FAIR_SHARE };
-        intake.of(daemon).has_room_for(bytes, limit)
+        let (in_flight, bytes) = (&self.desk.in_flight, request.bytes());
+        let limit = if in_flight.total().has_room_for(bytes, TOTAL_LIMIT) { DAEMON_LIMIT } else { FAIR_SHARE };
+        in_flight.of(daemon).has_room_for(bytes, limit)
     }
 }

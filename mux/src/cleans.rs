@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use imip_cache::{Backlog, Mark, Usage};
-use imip_wire::machine::{Asker, LinkId};
+use imip_cache::{Mark, PendingCleans, Usage};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::typed::Value;
 use imip_wire::{Failure, Instant, Kind, MAX_TIMEOUT, Message, Pattern, Table};
 
@@ -20,7 +20,7 @@ pub(crate) type CleanId = u64;
 struct Clean {
     pattern: Pattern,
     /// The mid that sent it, and its my-ref if it gave one. `None` for one that is replayed from the backlog.
-    source: Option<(LinkId, Option<Asker>)>,
+    source: Option<(LinkId, Option<ReplyTo>)>,
     asked: Instant,
     timeout: Duration,
     /// The backlog's mark when it was last sent.
@@ -34,7 +34,7 @@ impl Clean {
 }
 
 pub(crate) struct Cleans {
-    pub(crate) owed: Backlog,
+    pub(crate) owed: PendingCleans,
     open: Table<Clean>,
     /// By the mid that sent them. The mids take turns, so that one's flood holds up no other's clean.
     unsent: BTreeSet<(Option<LinkId>, CleanId)>,
@@ -49,7 +49,7 @@ pub(crate) struct Cleans {
 }
 
 impl Cleans {
-    pub(crate) fn new(owed: Backlog) -> Self {
+    pub(crate) fn new(owed: PendingCleans) -> Self {
         let (open, unsent, kept, at_hub) = Default::default();
         Self {
             owed,
@@ -99,14 +99,14 @@ impl Cleans {
 }
 
 impl Mux {
-    pub(crate) fn take_clean(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_clean(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let pattern = Pattern::from_fields(&message.fields)?;
         let timeout = Option::<Duration>::read("timeout", message.fields.get("timeout"))?;
-        let asker = match Asker::of(link, message).map(|asker| self.admit(asker)) {
+        let asker = match ReplyTo::of(link, message).map(|asker| self.admit(asker)) {
             Some(None) => return Ok(()),
             asker => asker.flatten(),
         };
-        self.desk.intake.take(link, pattern.bytes());
+        self.desk.in_flight.take(link, pattern.bytes());
         self.open_clean(now, pattern, Some((link, asker)), timeout.map_or(MAX_TIMEOUT, |asked| asked.min(MAX_TIMEOUT)));
         Ok(())
     }
@@ -129,7 +129,7 @@ impl Mux {
         }
     }
 
-    pub(crate) fn take_clean_answer(&mut self, now: Instant, id: CleanId, answer: Message) {
+    pub(crate) fn handle_clean_answer(&mut self, now: Instant, id: CleanId, answer: Message) {
         if answer.kind == Kind::Busy {
             self.cleans.resume_at = Some(now + PAUSE);
             return self.cleans.send_again(id);
@@ -195,7 +195,7 @@ impl Mux {
         &mut self,
         now: Instant,
         pattern: Pattern,
-        source: Option<(LinkId, Option<Asker>)>,
+        source: Option<(LinkId, Option<ReplyTo>)>,
         timeout: Duration,
     ) {
         let clean = Clean { pattern, source, asked: now, timeout, sent_at: Mark::default() };
@@ -210,7 +210,7 @@ impl Mux {
 
     fn finish_clean(&mut self, now: Instant, clean: Clean, answer: Option<Message>) {
         let Some((link, asker)) = clean.source else { return };
-        self.desk.intake.release(link, clean.pattern.bytes());
+        self.desk.in_flight.release(link, clean.pattern.bytes());
         let Some(answer) = answer else { return };
         let confirmed = answer.kind == Kind::Cleaned && answer.fields.get("unreached").is_none();
         self.desk.tally.count_clean(confirmed, now - clean.asked);

@@ -3,8 +3,8 @@
 //! The mux takes no new work, from the hub or from its mids, and finishes what it has. Everything that it turns away is
 //! marked as not taken, so that a client can send it again to the next mux on this socket, whatever its type.
 
-use imip_cache::AskId;
-use imip_wire::machine::{Action, Asker};
+use imip_cache::RequestId;
+use imip_wire::machine::{Action, ReplyTo};
 use imip_wire::{Code, Instant, Kind, Message};
 
 use crate::Mux;
@@ -41,7 +41,7 @@ impl Mux {
 
     /// Returns the asker, unless we are stopping and have turned it away. A mid with a request in hand may still ask,
     /// since it may need the answer to finish.
-    pub(crate) fn admit(&mut self, asker: Asker) -> Option<Asker> {
+    pub(crate) fn admit(&mut self, asker: ReplyTo) -> Option<ReplyTo> {
         if self.drain.is_none() || self.mids.is_working(asker.link) {
             return Some(asker);
         }
@@ -50,7 +50,7 @@ impl Mux {
     }
 
     /// Ends a request that would have to wait for a hub, which a stopping mux does not look for.
-    pub(crate) fn turn_away(&mut self, now: Instant, id: AskId) {
+    pub(crate) fn turn_away(&mut self, now: Instant, id: RequestId) {
         self.desk.end_with_error(&mut self.out, now, id, Code::OVERLOADED, not_taken());
     }
 

@@ -8,7 +8,7 @@ use crate::Mux;
 
 impl Mux {
     /// Takes a `lease_grant` or `lease_denied`.
-    pub(crate) fn take_lease_answer(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_lease_answer(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         let (time, answer) = match message.kind {
             Kind::LeaseGrant => LeaseGrant::from_message(message).map(|grant| (grant.time, Ok(grant)))?,
             _ => LeaseDenied::from_message(message).map(|denial| (denial.time, Err(denial.reason)))?,
@@ -28,7 +28,12 @@ impl Mux {
     }
 
     /// Takes a `clean_begin`, `clean_end` or `cache_empty`.
-    pub(crate) fn take_round_message(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_round_message(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        message: &Message,
+    ) -> Result<(), Failure> {
         match message.kind {
             Kind::CleanBegin => {
                 let CleanBegin { round, pattern, life, .. } = CleanBegin::from_message(message)?;

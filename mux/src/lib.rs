@@ -21,7 +21,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub use config::Config;
-use imip_cache::{AskId, Desk};
+use imip_cache::{Desk, RequestId};
 use imip_topology::Warnings;
 use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, Peer};
 use imip_wire::report::Setup;
@@ -41,9 +41,9 @@ use crate::uplink::Uplinks;
 /// What an answer that we wait for is about.
 enum Purpose {
     /// A request that was sent to a hub.
-    Fetch(AskId),
+    Fetch(RequestId),
     /// A request that was handed to a mid.
-    Serve(AskId),
+    Serve(RequestId),
     Clean(CleanId),
 }
 
@@ -143,16 +143,16 @@ impl Mux {
 
     fn receive_from_mid(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
-            Kind::HelloMid => self.take_mid_hello(now, link, &message)?,
+            Kind::HelloMid => self.handle_mid_hello(now, link, &message)?,
             Kind::Unknown(_) => return Err(Failure::unexpected(&message.kind)),
             _ if !self.mids.is_greeted(link) => {
                 return Err(Code::MALFORMED.because(format!("{} came before hello_mid was welcomed", message.kind)));
             }
-            Kind::Request => self.take_mid_request(now.mono, link, &message)?,
-            Kind::Response | Kind::Error | Kind::Busy => self.take_answer(now, link, message),
-            Kind::CacheClean => self.take_clean(now.mono, link, &message)?,
-            Kind::GetStatus => self.take_get_status(now, link, &message)?,
-            _ if Commd::is_call(&message.kind) => self.commd.take_call(now.mono, link, message)?,
+            Kind::Request => self.handle_mid_request(now.mono, link, &message)?,
+            Kind::Response | Kind::Error | Kind::Busy => self.handle_answer(now, link, message),
+            Kind::CacheClean => self.handle_clean(now.mono, link, &message)?,
+            Kind::GetStatus => self.handle_get_status(now, link, &message)?,
+            _ if Commd::is_call(&message.kind) => self.commd.handle_call(now.mono, link, message)?,
             _ => return Err(Failure::unexpected(&message.kind)),
         }
         Ok(())
@@ -160,18 +160,18 @@ impl Mux {
 
     fn receive_from_hub(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
-            Kind::Request if Commd::is_request(&message) => self.commd.take_request(now.mono, link, &message)?,
-            Kind::Request => self.take_hub_request(now.mono, link, &message)?,
-            Kind::Response | Kind::Error | Kind::Busy | Kind::Cleaned => self.take_answer(now, link, message),
-            Kind::LeaseGrant | Kind::LeaseDenied => self.take_lease_answer(now, link, &message)?,
+            Kind::Request if Commd::is_request(&message) => self.commd.handle_request(now.mono, link, &message)?,
+            Kind::Request => self.handle_hub_request(now.mono, link, &message)?,
+            Kind::Response | Kind::Error | Kind::Busy | Kind::Cleaned => self.handle_answer(now, link, message),
+            Kind::LeaseGrant | Kind::LeaseDenied => self.handle_lease_answer(now, link, &message)?,
             Kind::CleanBegin | Kind::CleanEnd | Kind::CacheEmpty => {
-                self.take_round_message(now.mono, link, &message)?
+                self.handle_round_message(now.mono, link, &message)?
             }
-            Kind::Topology => self.take_topology(link, &message)?,
-            Kind::Reconnect => self.take_reconnect(link, &message)?,
-            Kind::Leaving => self.take_leaving(now.mono, link),
-            Kind::Drained => self.uplinks.take_drained(link),
-            Kind::GetStatus => self.take_get_status(now, link, &message)?,
+            Kind::Topology => self.handle_topology(link, &message)?,
+            Kind::Reconnect => self.handle_reconnect(link, &message)?,
+            Kind::Leaving => self.handle_leaving(now.mono, link),
+            Kind::Drained => self.uplinks.handle_drained(link),
+            Kind::GetStatus => self.handle_get_status(now, link, &message)?,
             Kind::Ping => self.out.send(link, Message::new(Kind::Pong)),
             _ => return Err(Failure::unexpected(&message.kind)),
         }
@@ -189,25 +189,25 @@ impl Mux {
         }
     }
 
-    fn take_answer(&mut self, now: Now, link: LinkId, answer: Message) {
+    fn handle_answer(&mut self, now: Now, link: LinkId, answer: Message) {
         match self.references.answered(link, answer.answers()) {
-            Some(Purpose::Fetch(id)) => self.take_hub_answer(now, link, id, answer),
-            Some(Purpose::Serve(id)) => self.take_mid_answer(now, link, id, answer),
-            Some(Purpose::Clean(id)) => self.take_clean_answer(now.mono, id, answer),
+            Some(Purpose::Fetch(id)) => self.handle_hub_answer(now, link, id, answer),
+            Some(Purpose::Serve(id)) => self.handle_mid_answer(now, link, id, answer),
+            Some(Purpose::Clean(id)) => self.handle_clean_answer(now.mono, id, answer),
             None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
                 if let Some(uplink) = self.uplinks.links.get(&link) {
                     let trouble = format!("the hub reports: {}", Failure::from_message(&answer));
                     self.warnings.raise(now.mono, &uplink.address, &trouble);
                 }
             }
-            None => self.commd.take_answer(now.mono, link, &answer),
+            None => self.commd.handle_answer(now.mono, link, &answer),
         }
     }
 
-    fn take_fault(&mut self, now: Now, link: LinkId, fault: Fault) {
+    fn handle_fault(&mut self, now: Now, link: LinkId, fault: Fault) {
         self.out.refuse(link, fault.my_ref, &fault.failure);
         if fault.your_ref.is_some() {
-            self.take_answer(now, link, fault.failure.to_message().answering(fault.your_ref));
+            self.handle_answer(now, link, fault.failure.to_message().answering(fault.your_ref));
         }
         // The hub's link carries other mids' requests, which one large body must not cut off.
         if fault.fatal || (fault.failure.code == Code::TOO_LARGE && !self.uplinks.links.contains_key(&link)) {
@@ -251,7 +251,7 @@ impl Mux {
         self.commd.on_timer(now.mono);
         while let Some((link, purpose)) = self.references.pop_expired(now.mono) {
             match purpose {
-                Purpose::Serve(_) => self.mids.put_down(link, &self.desk.intake),
+                Purpose::Serve(_) => self.mids.put_down(link, &self.desk.in_flight),
                 Purpose::Clean(id) => self.cleans.send_again(id),
                 Purpose::Fetch(_) => {}
             }
@@ -295,16 +295,16 @@ impl Machine for Mux {
                     self.out.reject(link, &kind, my_ref, &failure);
                 }
             }
-            Event::Opened { link, peer: Peer::Local { uid, .. }, .. } => self.take_mid(now.mono, link, uid),
+            Event::Opened { link, peer: Peer::Local { uid, .. }, .. } => self.handle_new_mid(now.mono, link, uid),
             Event::Opened { link, peer: Peer::Remote { identity, address, transport }, dial } => {
-                self.take_uplink(now, link, dial, (identity, address, transport));
+                self.handle_new_uplink(now, link, dial, (identity, address, transport));
             }
-            Event::DialFailed(dial, error) => self.take_dial_failure(now.mono, dial, &error),
-            Event::Malformed(link, fault) => self.take_fault(now, link, fault),
-            Event::InputEnded(link) => self.take_end_of_input(now.mono, link),
+            Event::DialFailed(dial, error) => self.handle_dial_failure(now.mono, dial, &error),
+            Event::Malformed(link, fault) => self.handle_fault(now, link, fault),
+            Event::InputEnded(link) => self.handle_end_of_input(now.mono, link),
             Event::Closed(link, reason) => self.forget_link(now.mono, link, &reason),
             Event::Timer => self.on_timer(now),
-            Event::Saved(result) => self.take_saved(now.mono, result),
+            Event::Saved(result) => self.handle_saved(now.mono, result),
             Event::CpuLoad(_) => {}
             Event::Terminate => self.begin_drain(now.mono),
         }

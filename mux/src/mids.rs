@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use imip_cache::Intake;
+use imip_cache::InFlight;
 use imip_topology::{Presence, WAS_THERE_WAIT};
 use imip_wire::control::Offer;
 use imip_wire::machine::LinkId;
@@ -43,10 +43,10 @@ impl Mid {
         self.capacity.unwrap_or(1)
     }
 
-    fn is_free(&self, link: LinkId, intake: &Intake) -> bool {
+    fn is_free(&self, link: LinkId, in_flight: &InFlight) -> bool {
         self.timer.is_none()
             && self.in_hand < self.slots()
-            && (self.capacity.is_some() || intake.of(link).messages == 0)
+            && (self.capacity.is_some() || in_flight.of(link).messages == 0)
     }
 }
 
@@ -161,11 +161,11 @@ impl Mids {
     }
 
     /// The next free mid for this type, which now has the request in hand.
-    pub(crate) fn pick_up(&mut self, kind: &str, intake: &Intake) -> Option<LinkId> {
+    pub(crate) fn pick_up(&mut self, kind: &str, in_flight: &InFlight) -> Option<LinkId> {
         let pool = self.pools.get_mut(kind)?;
         while let Some((link, hellos)) = pool.line.pop_front() {
             let Some(mid) = self.mids.get_mut(&link).filter(|mid| mid.hellos == hellos) else { continue };
-            if mid.is_free(link, intake) {
+            if mid.is_free(link, in_flight) {
                 mid.in_hand += 1;
                 pool.line.push_back((link, hellos));
                 return Some(link);
@@ -177,16 +177,16 @@ impl Mids {
     }
 
     /// The mid has one request fewer in hand.
-    pub(crate) fn put_down(&mut self, link: LinkId, intake: &Intake) {
+    pub(crate) fn put_down(&mut self, link: LinkId, in_flight: &InFlight) {
         if let Some(mid) = self.mids.get_mut(&link) {
             mid.in_hand = mid.in_hand.saturating_sub(1);
-            self.line_up(link, intake);
+            self.line_up(link, in_flight);
         }
     }
 
     /// Puts the mid back in its lines, if it is free.
-    pub(crate) fn line_up(&mut self, link: LinkId, intake: &Intake) {
-        let Some(mid) = self.mids.get_mut(&link).filter(|mid| mid.is_free(link, intake)) else { return };
+    pub(crate) fn line_up(&mut self, link: LinkId, in_flight: &InFlight) {
+        let Some(mid) = self.mids.get_mut(&link).filter(|mid| mid.is_free(link, in_flight)) else { return };
         for kind in mid.absent_from.drain(..) {
             let Some(pool) = self.pools.get_mut(&kind) else { continue };
             pool.line.push_back((link, mid.hellos));
@@ -228,7 +228,7 @@ impl Mids {
     }
 
     /// Whether the hub should now be told of a change. It is then taken as told.
-    pub(crate) fn take_change(&mut self, now: Instant) -> bool {
+    pub(crate) fn pop_change(&mut self, now: Instant) -> bool {
         let is_due = self.has_changed && self.next_offer <= now;
         if is_due {
             (self.has_changed, self.next_offer) = (false, now + OFFER_EVERY);

@@ -1,7 +1,7 @@
 //! What the mux tells operators.
 
 use imip_wire::control::GetStatus;
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::report::{LinkStatus, Setup, Status};
 use imip_wire::{Code, Failure, Message, NodeId, Now, Typed};
 
@@ -40,8 +40,8 @@ impl Mux {
     }
 
     /// Takes a `get_status` from a mid or a hub.
-    pub(crate) fn take_get_status(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let asker = Asker::required(link, message)?;
+    pub(crate) fn handle_get_status(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let asker = ReplyTo::required(link, message)?;
         if GetStatus::from_message(message)?.node.is_some_and(|node| node != NodeId::Mux(self.config.id.clone())) {
             return Err(
                 Code::FORBIDDEN.because("a mux gives only its own status; for another's, ask a hub as an admin")

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use imip_cache::{AskId, Caller, Place, Usage};
+use imip_cache::{Caller, Place, RequestId, Usage};
 use imip_topology::Destination;
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::{Code, Failure, Hop, Instant, Kind, Message, Now, Request, Response, Table};
 
 use crate::commd::Commd;
@@ -25,8 +25,8 @@ const PAUSE: Duration = Duration::from_millis(50);
 /// The requests that cannot go to a hub yet.
 #[derive(Default)]
 pub(crate) struct Held {
-    for_a_hub: BTreeSet<AskId>,
-    resting: Table<AskId>,
+    for_a_hub: BTreeSet<RequestId>,
+    resting: Table<RequestId>,
 }
 
 impl Held {
@@ -35,7 +35,7 @@ impl Held {
     }
 
     /// Takes out those that wait for a hub, oldest first.
-    pub(crate) fn take(&mut self) -> BTreeSet<AskId> {
+    pub(crate) fn take(&mut self) -> BTreeSet<RequestId> {
         std::mem::take(&mut self.for_a_hub)
     }
 
@@ -52,8 +52,8 @@ impl Mux {
         hit.map(|hit| self.out.send(link, hit)).is_some()
     }
 
-    pub(crate) fn take_mid_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let read = Asker::required(link, message).and_then(|asker| Ok((asker, self.read_request(message)?)));
+    pub(crate) fn handle_mid_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let read = ReplyTo::required(link, message).and_then(|asker| Ok((asker, self.read_request(message)?)));
         let (asker, request) =
             read.inspect_err(|why| self.desk.tally.count_request(why.code.into(), Duration::ZERO))?;
         if let Some(asker) = self.admit(asker) {
@@ -102,7 +102,7 @@ impl Mux {
         true
     }
 
-    pub(crate) fn take_hub_answer(&mut self, now: Now, link: LinkId, id: AskId, answer: Message) {
+    pub(crate) fn handle_hub_answer(&mut self, now: Now, link: LinkId, id: RequestId, answer: Message) {
         match answer.kind {
             Kind::Response => {
                 let mut response = Response::from_message(answer);
@@ -145,7 +145,7 @@ impl Mux {
     }
 
     /// Takes a request out of whichever queue it is in.
-    pub(crate) fn stop_waiting(&mut self, id: AskId) {
+    pub(crate) fn stop_waiting(&mut self, id: RequestId) {
         self.held.for_a_hub.remove(&id);
         self.serving.remove(id);
     }
@@ -153,15 +153,15 @@ impl Mux {
     /// Whether a mid may bring in a large request. What the hubs have sent us is left out of the account, and a mid
     /// with requests in hand always may: it can take this request to answer those.
     pub(crate) fn has_memory_for(&self, link: LinkId, bytes: usize) -> bool {
-        let from_hubs: usize = self.uplinks.links.keys().map(|hub| self.desk.intake.of(*hub).bytes).sum();
-        let from_mids = Usage { messages: 0, bytes: self.desk.intake.total().bytes - from_hubs };
+        let from_hubs: usize = self.uplinks.links.keys().map(|hub| self.desk.in_flight.of(*hub).bytes).sum();
+        let from_mids = Usage { messages: 0, bytes: self.desk.in_flight.total().bytes - from_hubs };
         from_mids.has_room_for(bytes, TOTAL_LIMIT) || self.mids.is_working(link)
     }
 
     /// Whether a mid must wait before it is read again.
     pub(crate) fn is_asking_too_much(&self, link: LinkId) -> bool {
-        let usage = self.desk.intake.of(link);
-        let is_crowded = self.desk.intake.total().reaches(TOTAL_LIMIT);
+        let usage = self.desk.in_flight.of(link);
+        let is_crowded = self.desk.in_flight.total().reaches(TOTAL_LIMIT);
         usage.reaches(if is_crowded { FAIR_SHARE } else { MID_LIMIT })
             && (!self.mids.is_working(link) || usage.reaches(if is_crowded { MID_LIMIT } else { WORKING_MID_LIMIT }))
     }

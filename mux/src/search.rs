@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use imip_wire::machine::{Action, Asker, DialId, Outbox};
+use imip_wire::machine::{Action, DialId, Outbox, ReplyTo};
 use imip_wire::{Address, Backoff, Instant};
 
 /// How long one hub has to answer before the next is tried beside it.
@@ -12,11 +12,11 @@ const MAX_LEARNT: usize = 256;
 
 /// Why a hub is being dialled.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Errand {
+pub(crate) enum DialReason {
     /// We have no hub, or one that is cut off from the rest.
     Search,
     /// Our hub has sent `reconnect`, and may want to hear how it went.
-    Move(Option<Asker>),
+    Move(Option<ReplyTo>),
 }
 
 pub(crate) struct Search {
@@ -26,7 +26,7 @@ pub(crate) struct Search {
     last_hub: Vec<Address>,
     /// What is left of this pass over the hubs.
     untried: VecDeque<Address>,
-    dials: BTreeMap<DialId, (Address, Errand)>,
+    dials: BTreeMap<DialId, (Address, DialReason)>,
     last_dial: u64,
     /// `None` while we are not searching.
     next_dial: Option<Instant>,
@@ -93,7 +93,7 @@ impl Search {
         }
         self.untried.retain(|hub| !talking_to(hub) && !self.dials.values().any(|(dialled, _)| dialled == hub));
         if let Some(hub) = self.untried.pop_front() {
-            self.dial(out, hub, Errand::Search);
+            self.dial(out, hub, DialReason::Search);
         }
         let pause = self.backoff.next(self.random.f64());
         self.next_dial = Some(now + if self.untried.is_empty() { pause } else { STAGGER });
@@ -106,19 +106,19 @@ impl Search {
         }
     }
 
-    pub(crate) fn dial(&mut self, out: &mut Outbox, hub: Address, errand: Errand) {
+    pub(crate) fn dial(&mut self, out: &mut Outbox, hub: Address, dial_reason: DialReason) {
         self.last_dial += 1;
-        self.dials.insert(DialId(self.last_dial), (hub.clone(), errand));
+        self.dials.insert(DialId(self.last_dial), (hub.clone(), dial_reason));
         out.push(Action::Dial(DialId(self.last_dial), hub));
     }
 
     /// A dial is over, whichever way.
-    pub(crate) fn finish(&mut self, dial: DialId) -> Option<(Address, Errand)> {
+    pub(crate) fn finish(&mut self, dial: DialId) -> Option<(Address, DialReason)> {
         self.dials.remove(&dial)
     }
 
     pub(crate) fn is_moving(&self) -> bool {
-        self.dials.values().any(|(_, errand)| *errand != Errand::Search)
+        self.dials.values().any(|(_, dial_reason)| *dial_reason != DialReason::Search)
     }
 
     pub(crate) fn deadline(&self) -> Instant {

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use imip_cache::{AskId, Caller, Place, Usage};
+use imip_cache::{Caller, Place, RequestId, Usage};
 use imip_topology::{Presence, Queues, UNKNOWN_WAIT, WAS_THERE_WAIT};
 use imip_wire::control::{Busy, Free, HelloMid, Retry, Welcome};
-use imip_wire::machine::{Action, Asker, LinkId};
+use imip_wire::machine::{Action, LinkId, ReplyTo};
 use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Now, Request, Response, Table, Typed};
 
 use crate::commd::Commd;
@@ -26,7 +26,7 @@ const HUB_LIMIT: Usage = Usage { messages: 1 << 17, bytes: 256 << 20 };
 /// The requests that wait for one of our mids.
 pub(crate) struct Serving {
     queues: Queues<Arc<str>>,
-    patience: Table<AskId>,
+    patience: Table<RequestId>,
     /// The types for which the hub was told `busy` and awaits `free`.
     owed_free: BTreeSet<Arc<str>>,
     /// After a restart, every mid may be on its way back until then.
@@ -49,7 +49,7 @@ impl Serving {
         self.queues.len()
     }
 
-    pub(crate) fn remove(&mut self, id: AskId) {
+    pub(crate) fn remove(&mut self, id: RequestId) {
         self.queues.remove(id);
     }
 
@@ -59,7 +59,7 @@ impl Serving {
 }
 
 impl Mux {
-    pub(crate) fn take_mid(&mut self, now: Instant, link: LinkId, uid: u32) {
+    pub(crate) fn handle_new_mid(&mut self, now: Instant, link: LinkId, uid: u32) {
         if self.mids.len() < MAX_MIDS {
             self.commd.connect(link, uid);
             return self.mids.connect(link, now + HELLO_TIMEOUT);
@@ -72,7 +72,7 @@ impl Mux {
         self.out.push(Action::Close(link));
     }
 
-    pub(crate) fn take_mid_hello(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_mid_hello(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         let HelloMid { time, capacity, serves } = HelloMid::from_message(message)?;
         if let Some(Err(failure)) = time.map(|time| Failure::check_clock(time, now.wall)) {
             if !self.mids.is_greeted(link) {
@@ -83,7 +83,7 @@ impl Mux {
         serves.iter().try_for_each(|kind| Commd::check_type(kind))?;
         let capacity = capacity.map(|capacity| u32::try_from(capacity).unwrap_or(u32::MAX));
         self.mids.greet(now.mono, link, capacity, serves.iter().map(String::as_str).collect())?;
-        self.mids.line_up(link, &self.desk.intake);
+        self.mids.line_up(link, &self.desk.in_flight);
         let (deployment, server) = (Some(self.config.id.deployment.clone()), Some(self.config.id.server.clone()));
         let welcome = Welcome { deployment, server, ..Welcome::default() };
         self.out.send(link, welcome.to_message().answering(message.my_ref.clone()));
@@ -91,8 +91,8 @@ impl Mux {
     }
 
     /// A mid has shut down its writing side, as `nc` does. It still gets the answers that it is owed.
-    pub(crate) fn take_end_of_input(&mut self, now: Instant, link: LinkId) {
-        if self.desk.intake.of(link).messages == 0 || !self.mids.is_greeted(link) {
+    pub(crate) fn handle_end_of_input(&mut self, now: Instant, link: LinkId) {
+        if self.desk.in_flight.of(link).messages == 0 || !self.mids.is_greeted(link) {
             return self.close(now, link, "it stopped sending");
         }
         self.mids.end(now, link);
@@ -102,7 +102,7 @@ impl Mux {
     pub(crate) fn review_mids(&mut self, now: Instant) {
         while let Some(link) = self.mids.pop_timer(now) {
             if self.mids.is_greeted(link) {
-                self.mids.line_up(link, &self.desk.intake);
+                self.mids.line_up(link, &self.desk.in_flight);
             } else {
                 self.out.refuse(link, None, &Code::TIMED_OUT.because("no hello_mid came in time"));
                 self.close(now, link, "no hello");
@@ -112,18 +112,18 @@ impl Mux {
 
     /// Acts on one mid that has got its last outstanding answer. Returns whether there was one.
     pub(crate) fn notice_satisfied_mid(&mut self, now: Instant) -> bool {
-        let Some(link) = self.desk.intake.pop_satisfied() else { return false };
+        let Some(link) = self.desk.in_flight.pop_satisfied() else { return false };
         if self.mids.has_ended(link) {
             self.close(now, link, "it has all its answers");
         } else {
-            self.mids.line_up(link, &self.desk.intake);
+            self.mids.line_up(link, &self.desk.in_flight);
         }
         true
     }
 
     /// Tells the hub what our mids can take, if that has changed.
     pub(crate) fn send_offer(&mut self, now: Instant) {
-        if self.mids.take_change(now) {
+        if self.mids.pop_change(now) {
             self.offer();
         }
     }
@@ -138,9 +138,9 @@ impl Mux {
         self.out.tell(link, &offer);
     }
 
-    pub(crate) fn take_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let (asker, request) = (Asker::required(link, message)?, Request::from_message(message)?);
-        if self.desk.intake.of(link).has_room_for(request.bytes(), HUB_LIMIT) {
+    pub(crate) fn handle_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let (asker, request) = (ReplyTo::required(link, message)?, Request::from_message(message)?);
+        if self.desk.in_flight.of(link).has_room_for(request.bytes(), HUB_LIMIT) {
             self.desk.take_for_serving(now, asker, request);
         } else {
             self.out.answer(asker, Busy::default().to_message());
@@ -149,7 +149,7 @@ impl Mux {
     }
 
     /// Hands a request to a free mid. Failing that, a hub's goes back at once and a local one waits.
-    pub(crate) fn serve(&mut self, now: Instant, id: AskId) {
+    pub(crate) fn serve(&mut self, now: Instant, id: RequestId) {
         if self.try_to_serve(now, id) {
             return;
         }
@@ -183,18 +183,18 @@ impl Mux {
         true
     }
 
-    fn try_to_serve(&mut self, now: Instant, id: AskId) -> bool {
+    fn try_to_serve(&mut self, now: Instant, id: RequestId) -> bool {
         let Some(ask) = self.desk.get(id) else { return true };
-        let Some(mid) = self.mids.pick_up(ask.request.key.kind(), &self.desk.intake) else { return false };
+        let Some(mid) = self.mids.pick_up(ask.request.key.kind(), &self.desk.in_flight) else { return false };
         // A mid is still at work on a request that has timed out. It counts as such until no request could be.
         self.references.ask(&mut self.out, mid, ask.to_plain(now), now + MAX_TIMEOUT, Purpose::Serve(id));
         self.desk.sent(id, Place::AtServer);
         true
     }
 
-    pub(crate) fn take_mid_answer(&mut self, now: Now, link: LinkId, id: AskId, mut answer: Message) {
+    pub(crate) fn handle_mid_answer(&mut self, now: Now, link: LinkId, id: RequestId, mut answer: Message) {
         self.mids.set_timer(link, (answer.kind == Kind::Busy).then(|| now.mono + PAUSE));
-        self.mids.put_down(link, &self.desk.intake);
+        self.mids.put_down(link, &self.desk.in_flight);
         match answer.kind {
             Kind::Response => {
                 answer.fields = answer.fields.without(|key| key == "cache_hit");

@@ -34,7 +34,7 @@ impl Mux {
         }
     }
 
-    pub(crate) fn take_saved(&mut self, now: Instant, result: Result<(), String>) {
+    pub(crate) fn handle_saved(&mut self, now: Instant, result: Result<(), String>) {
         self.warnings.note_save(now, &result);
         self.saver.written(now, result);
     }

@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use imip_cache::{Lease, Terms};
+use imip_cache::{Lease, LeaseTiming};
 use imip_topology::PeerClock;
 use imip_wire::control::{Leaving, NotCaching};
 use imip_wire::machine::{LinkId, Transport};
 use imip_wire::{Address, Identity, Instant, Kind, Message, Now};
 
 use crate::Mux;
-use crate::search::Errand;
+use crate::search::DialReason;
 
 /// How long an old link's lease is kept while the new link has granted none. An unbroken lease keeps the cache warm.
 const HANDOVER: Duration = Duration::from_millis(300);
@@ -24,7 +24,7 @@ pub(crate) struct Uplink {
     pub(crate) socket: SocketAddr,
     pub(crate) transport: Transport,
     pub(crate) stage: Stage,
-    pub(crate) terms: Terms,
+    pub(crate) timing: LeaseTiming,
     pub(crate) heard: Instant,
     pub(crate) clock: PeerClock,
     pub(crate) lease: Lease,
@@ -42,7 +42,7 @@ pub(crate) struct Uplink {
 
 pub(crate) enum Stage {
     Greeting {
-        errand: Errand,
+        dial_reason: DialReason,
         until: Instant,
         /// The hub found our clock wrong, so `until` is the time for another hello and not for giving up.
         say_again: bool,
@@ -53,15 +53,20 @@ pub(crate) enum Stage {
 }
 
 impl Uplink {
-    pub(crate) fn new(now: Instant, address: Address, errand: Errand, peer: (Identity, SocketAddr, Transport)) -> Self {
+    pub(crate) fn new(
+        now: Instant,
+        address: Address,
+        dial_reason: DialReason,
+        peer: (Identity, SocketAddr, Transport),
+    ) -> Self {
         let (hub, socket, transport) = peer;
         Self {
             hub,
             address,
             socket,
             transport,
-            stage: Stage::Greeting { errand, until: now, say_again: false },
-            terms: Terms::default(),
+            stage: Stage::Greeting { dial_reason, until: now, say_again: false },
+            timing: LeaseTiming::default(),
             heard: now,
             clock: PeerClock::default(),
             lease: Lease::default(),
@@ -84,7 +89,7 @@ impl Uplink {
     fn deadline(&self) -> Instant {
         let by_stage = match self.stage {
             Stage::Greeting { until, .. } => until,
-            Stage::Open { next_ask } => next_ask.min(self.heard + self.terms.silence()),
+            Stage::Open { next_ask } => next_ask.min(self.heard + self.timing.silence()),
         };
         by_stage.min(self.handover_until.unwrap_or(Instant::NEVER))
     }
@@ -118,7 +123,7 @@ impl Uplinks {
         self.links.values().map(|uplink| uplink.lease.until()).fold(self.lost_lease_until, Instant::max)
     }
 
-    pub(crate) fn take_drained(&mut self, link: LinkId) {
+    pub(crate) fn handle_drained(&mut self, link: LinkId) {
         if let Some(uplink) = self.links.get_mut(&link) {
             uplink.is_drained = true;
         }
@@ -140,7 +145,7 @@ impl Mux {
     }
 
     /// A hub is stopping.
-    pub(crate) fn take_leaving(&mut self, now: Instant, link: LinkId) {
+    pub(crate) fn handle_leaving(&mut self, now: Instant, link: LinkId) {
         if self.uplinks.current.take_if(|current| *current == link).is_some() {
             tracing::info!("the hub is stopping");
             self.search.reset_backoff();
@@ -173,7 +178,7 @@ impl Mux {
     pub(crate) fn review_uplinks(&mut self, now: Now) {
         for link in self.uplinks.links.keys().copied().collect::<Vec<_>>() {
             let Some(uplink) = self.uplinks.links.get_mut(&link) else { continue };
-            let silence = uplink.terms.silence();
+            let silence = uplink.timing.silence();
             match &mut uplink.stage {
                 Stage::Greeting { until, .. } if now.mono < *until => {}
                 Stage::Greeting { say_again: true, .. } if self.uplinks.current.is_none() => self.say_hello(now, link),
@@ -182,7 +187,7 @@ impl Mux {
                     self.close(now.mono, link, &format!("nothing heard for {silence:?}"));
                 }
                 Stage::Open { next_ask } if *next_ask <= now.mono => {
-                    *next_ask = now.mono + uplink.terms.renewal();
+                    *next_ask = now.mono + uplink.timing.renewal();
                     self.out.tell(link, &Lease::ask(now));
                     if self.uplinks.current == Some(link) && uplink.denied != Some(NotCaching::Minority) {
                         self.search.reset_backoff();
@@ -198,8 +203,8 @@ impl Mux {
         self.uplinks.lost_lease_until = self.uplinks.lost_lease_until.max(uplink.lease.until());
         if self.uplinks.current.take_if(|current| *current == link).is_some() {
             self.warnings.raise(now, &uplink.address, &format!("lost the link to {}: {reason}", uplink.hub));
-        } else if let Stage::Greeting { errand, .. } = uplink.stage {
-            self.fail_errand(now, &uplink.address, errand, reason);
+        } else if let Stage::Greeting { dial_reason, .. } = uplink.stage {
+            self.fail_dial(now, &uplink.address, dial_reason, reason);
         }
     }
 }

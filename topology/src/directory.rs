@@ -129,7 +129,7 @@ impl Directory {
     }
 
     /// Whether there may be room somewhere that there was not at the last call, other than by an answer.
-    pub fn take_grown(&mut self) -> bool {
+    pub fn pop_grown(&mut self) -> bool {
         std::mem::take(&mut self.grown)
     }
 

@@ -98,7 +98,7 @@ impl Gossip {
     }
 
     /// Whether a route or a record's head has changed since the last call.
-    pub fn take_changed(&mut self) -> bool {
+    pub fn pop_changed(&mut self) -> bool {
         std::mem::take(&mut self.heads_changed)
     }
 
@@ -165,9 +165,9 @@ impl Gossip {
             Kind::HubRecord => {
                 let head = HubRecord::from_message(message)?;
                 if head.whole {
-                    self.take_whole(out, now, link, head);
+                    self.handle_whole(out, now, link, head);
                 } else if self.advance(out, link, &head.hub, head.stamp, message) {
-                    self.take_head(out, now, head);
+                    self.handle_head(out, now, head);
                 }
             }
             Kind::AddServer => {
@@ -176,7 +176,7 @@ impl Gossip {
                 let (id, server) = Server::from_message(add);
                 if let Some(stamp) = stamp {
                     if self.advance(out, link, &hub, stamp, message) {
-                        self.take_server(now, &hub, id, Some(server));
+                        self.handle_server(now, &hub, id, Some(server));
                     }
                 } else if let Some(from) = self.neighbours.get_mut(&link)
                     && from.arriving.len() < MAX_SERVERS_PER_HUB
@@ -190,13 +190,13 @@ impl Gossip {
                     let old = self.copies.get(&hub).and_then(|record| record.servers.get(&id));
                     let new =
                         old.map(|old| Server { mids, serves: Server::types(serves), not_caching, ..(**old).clone() });
-                    self.take_server(now, &hub, id, new);
+                    self.handle_server(now, &hub, id, new);
                 }
             }
             Kind::RemoveServer => {
                 let RemoveServer { hub, stamp, deployment, server } = RemoveServer::from_message(message)?;
                 if self.advance(out, link, &hub, stamp, message) {
-                    self.take_server(now, &hub, ServerId { deployment, server }, None);
+                    self.handle_server(now, &hub, ServerId { deployment, server }, None);
                 }
             }
             _ => return Err(Failure::unexpected(&message.kind)),
@@ -249,7 +249,7 @@ impl Gossip {
         false
     }
 
-    fn take_whole(&mut self, out: &mut Outbox, now: Instant, link: LinkId, head: HubRecord) {
+    fn handle_whole(&mut self, out: &mut Outbox, now: Instant, link: LinkId, head: HubRecord) {
         let Some(source) = self.neighbours.get_mut(&link) else { return };
         source.repairing = false;
         let (hub, servers) = (head.hub.clone(), std::mem::take(&mut source.arriving));
@@ -266,7 +266,7 @@ impl Gossip {
         self.reroute(out, now);
     }
 
-    fn take_head(&mut self, out: &mut Outbox, now: Instant, head: HubRecord) {
+    fn handle_head(&mut self, out: &mut Outbox, now: Instant, head: HubRecord) {
         let Some(copy) = self.copies.get_mut(&head.hub) else { return };
         let moves_routes = head.links != copy.head.links || head.draining != copy.head.draining;
         self.directory.set_loads(&head.hub, &copy.head.loads, &head.loads);
@@ -277,7 +277,7 @@ impl Gossip {
         }
     }
 
-    fn take_server(&mut self, now: Instant, hub: &Name, id: ServerId, server: Option<Server>) {
+    fn handle_server(&mut self, now: Instant, hub: &Name, id: ServerId, server: Option<Server>) {
         let hops = self.copies.get(hub).and_then(|copy| self.listed_at(copy));
         let Some(copy) = self.copies.get_mut(hub) else { return };
         match server.map(Arc::new) {

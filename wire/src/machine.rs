@@ -170,21 +170,21 @@ impl Outbox {
 
     /// Answers a message that is owed an answer.
     #[inline]
-    pub fn answer(&mut self, asker: Asker, message: Message) {
+    pub fn answer(&mut self, asker: ReplyTo, message: Message) {
         self.send(asker.link, message.answering(asker.reference));
     }
 }
 
 /// Where an answer must go.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Asker {
+pub struct ReplyTo {
     /// The link that the question came in on.
     pub link: LinkId,
     /// The question's my-ref.
     pub reference: Ref,
 }
 
-impl Asker {
+impl ReplyTo {
     /// Whoever sent `message` on `link`, if it wants an answer.
     #[inline]
     pub fn of(link: LinkId, message: &Message) -> Option<Self> {

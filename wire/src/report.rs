@@ -122,7 +122,7 @@ pub struct Status {
     /// The size of its tables.
     pub queues: Queues,
     /// What it has done since it started.
-    pub tally: Tally,
+    pub tally: Stats,
     /// What has gone wrong lately and may need an operator, such as refused hellos.
     pub warnings: Vec<Warning>,
 }
@@ -215,7 +215,7 @@ impl From<Code> for Outcome {
 
 /// A node's counts since it started.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Tally {
+pub struct Stats {
     /// Requests by how they ended.
     pub requests: BTreeMap<Outcome, u64>,
     /// How long they took.
@@ -230,7 +230,7 @@ pub struct Tally {
     pub clean_latency: Histogram,
 }
 
-impl Tally {
+impl Stats {
     /// Counts a request that has ended.
     pub fn count_request(&mut self, outcome: Outcome, took: Duration) {
         *self.requests.entry(outcome).or_default() += 1;

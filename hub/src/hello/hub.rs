@@ -7,16 +7,16 @@ use imip_wire::{Code, Failure, Identity, Kind, Message, Name, Now, Typed, VERSIO
 
 use super::Then;
 use crate::Hub;
-use crate::links::{HubLink, Line};
+use crate::links::{Connection, HubLink};
 
 impl Hub {
     pub(super) fn say_hello(&mut self, now: Now, link: LinkId) {
-        let (version, boot, lease) = (Some(VERSION), Some(self.boot), Some(self.terms.lease));
+        let (version, boot, lease) = (Some(VERSION), Some(self.boot), Some(self.timing.lease));
         self.out.send(link, HelloHub { time: Some(now.wall), version, boot, lease }.to_message().asking(0));
-        self.await_greeting(link, now.mono + self.terms.silence(), Then::Close);
+        self.await_greeting(link, now.mono + self.timing.silence(), Then::Close);
     }
 
-    pub(super) fn take_hub_hello(
+    pub(super) fn handle_hub_hello(
         &mut self,
         now: Now,
         link: LinkId,
@@ -30,8 +30,8 @@ impl Hub {
                 Code::MALFORMED.because("a hub must send version and boot, since hubs depend on each other's leases")
             );
         };
-        if hello.lease.map(|lease| lease.as_millis()) != Some(self.terms.lease.as_millis()) {
-            let (theirs, ours) = (hello.lease.unwrap_or_default(), self.terms.lease);
+        if hello.lease.map(|lease| lease.as_millis()) != Some(self.timing.lease.as_millis()) {
+            let (theirs, ours) = (hello.lease.unwrap_or_default(), self.timing.lease);
             let cause = format!("--lease is {theirs:?} on {name} and {ours:?} on {}; use one value", self.config.name);
             return Err(Code::FORBIDDEN.because(cause));
         }
@@ -45,9 +45,9 @@ impl Hub {
         let has_link = self
             .links
             .to_hub(name)
-            .is_some_and(|(_, old)| old.boot == boot && now.mono < old.line.heard + self.terms.renewal() * 2);
+            .is_some_and(|(_, old)| old.boot == boot && now.mono < old.connection.heard + self.timing.renewal() * 2);
         let is_dialling = self.links.greetings.values().any(|greeting| {
-            greeting.dial.is_some() && matches!(&greeting.line.identity, Identity::Hub(other) if other == name)
+            greeting.dial.is_some() && matches!(&greeting.connection.identity, Identity::Hub(other) if other == name)
         });
         if self.config.name < *name && (has_link || is_dialling) {
             return Err(Code::OVERLOADED.because("we have a link already"));
@@ -62,13 +62,20 @@ impl Hub {
         if let Some((old, _)) = self.links.to_hub(name) {
             self.close(now.mono, old, "replaced by a newer link");
         }
-        tracing::info!(hub = %name, address = %greeting.line.address, "linked to a hub");
+        tracing::info!(hub = %name, address = %greeting.connection.address, "linked to a hub");
         self.end_greeting(now.mono, &greeting);
-        self.warnings.clear(&greeting.line.identity);
-        let line = Line { heard: now.mono, ..greeting.line };
+        self.warnings.clear(&greeting.connection.identity);
+        let connection = Connection { heard: now.mono, ..greeting.connection };
         self.links.hubs.insert(
             link,
-            HubLink { line, name: name.clone(), boot, lease: Lease::default(), is_leaving: false, drained: false },
+            HubLink {
+                connection,
+                name: name.clone(),
+                boot,
+                lease: Lease::default(),
+                is_leaving: false,
+                drained: false,
+            },
         );
         // The roster goes first, so that no grant or acknowledgement is judged against an older one.
         self.out.tell(link, &Roster { members: self.roster.members() });

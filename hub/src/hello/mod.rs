@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use imip_topology::PeerClock;
 use imip_wire::control::{Busy, HelloMux, Welcome};
-use imip_wire::machine::{Action, Asker, DialError, DialId, LinkId, Peer};
+use imip_wire::machine::{Action, DialError, DialId, LinkId, Peer, ReplyTo};
 use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, Ref, ServerId, Typed, VERSION};
 
 use crate::Hub;
 use crate::dialler::Seed;
-use crate::links::Line;
+use crate::links::Connection;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a peer whose clock was wrong has to set it and say hello again.
@@ -23,7 +23,7 @@ const MAX_GREETINGS: usize = 4096;
 const MAX_ADMINS: usize = 256;
 
 pub(crate) struct Greeting {
-    line: Line,
+    connection: Connection,
     dial: Option<DialId>,
     until: Instant,
     then: Then,
@@ -43,7 +43,7 @@ enum Then {
 }
 
 impl Hub {
-    pub(crate) fn take_link(&mut self, now: Now, link: LinkId, peer: Peer, dial: Option<DialId>) {
+    pub(crate) fn handle_new_link(&mut self, now: Now, link: LinkId, peer: Peer, dial: Option<DialId>) {
         let Peer::Remote { identity, address, transport } = peer else { return self.out.push(Action::Close(link)) };
         let is_admin = matches!(identity, Identity::Admin(_));
         let is_full =
@@ -57,8 +57,8 @@ impl Hub {
             return;
         }
         let (heard, clock) = (now.mono, PeerClock::default());
-        let line = Line { identity: identity.clone(), address, transport, heard, clock, denied_ask: None };
-        self.links.greetings.insert(link, Greeting { line, dial, until: Instant::NEVER, then: Then::Close });
+        let connection = Connection { identity: identity.clone(), address, transport, heard, clock, denied_ask: None };
+        self.links.greetings.insert(link, Greeting { connection, dial, until: Instant::NEVER, then: Then::Close });
         self.await_greeting(link, now.mono + HELLO_TIMEOUT, Then::Close);
         if let (Some(dial), Identity::Hub(name)) = (dial, identity) {
             self.dialler.found(dial, Seed::Hub(name.clone()));
@@ -71,7 +71,7 @@ impl Hub {
         }
     }
 
-    pub(crate) fn take_dial_failure(&mut self, now: Now, dial: DialId, error: &DialError) {
+    pub(crate) fn handle_dial_failure(&mut self, now: Now, dial: DialId, error: &DialError) {
         if *error == DialError::Itself {
             self.dialler.found(dial, Seed::Itself);
         }
@@ -83,19 +83,19 @@ impl Hub {
 
     pub(crate) fn receive_before_welcome(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         let Some(greeting) = self.links.greetings.get(&link) else { return Ok(()) };
-        let (identity, dialled) = (greeting.line.identity.clone(), greeting.dial.is_some());
+        let (identity, dialled) = (greeting.connection.identity.clone(), greeting.dial.is_some());
         let outcome = match (&message.kind, &identity) {
-            (Kind::HelloMux, Identity::Mux(id)) => self.take_mux_hello(now, link, id, message),
-            (Kind::HelloHub, Identity::Hub(name)) => self.take_hub_hello(now, link, name, message),
+            (Kind::HelloMux, Identity::Mux(id)) => self.handle_mux_hello(now, link, id, message),
+            (Kind::HelloHub, Identity::Hub(name)) => self.handle_hub_hello(now, link, name, message),
             (Kind::Welcome, Identity::Hub(name)) if dialled => Welcome::from_message(message)
                 .map(|welcome| self.establish_hub(now, link, name, welcome.boot.unwrap_or_default())),
             (Kind::Error, _) => {
-                self.take_refusal(now.mono, link, &identity, &Failure::from_message(message));
+                self.handle_refusal(now.mono, link, &identity, &Failure::from_message(message));
                 Ok(())
             }
             // It has overtaken the welcome, which travels on another lane.
             (Kind::Request, _) if dialled => {
-                self.out.answer(Asker::required(link, message)?, Busy::default().to_message());
+                self.out.answer(ReplyTo::required(link, message)?, Busy::default().to_message());
                 Ok(())
             }
             (
@@ -152,7 +152,7 @@ impl Hub {
         }
     }
 
-    fn take_refusal(&mut self, now: Instant, link: LinkId, peer: &Identity, failure: &Failure) {
+    fn handle_refusal(&mut self, now: Instant, link: LinkId, peer: &Identity, failure: &Failure) {
         if failure.code != Code::OVERLOADED {
             self.warnings.raise(now, peer, &format!("it refuses us: {}", failure.message));
         }
@@ -169,7 +169,7 @@ impl Hub {
         Welcome {
             version: Some(VERSION),
             boot: Some(self.boot),
-            lease: Some(self.terms.lease),
+            lease: Some(self.timing.lease),
             trusts_requesters: self.config.trust_requesters,
             ..Welcome::default()
         }

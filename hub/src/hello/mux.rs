@@ -12,7 +12,7 @@ use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, READ_TYPES
 
 use super::{Greeting, Then};
 use crate::Hub;
-use crate::links::{Line, MuxLink, Service};
+use crate::links::{Connection, MuxLink, Service};
 
 const MAX_MUXES: usize = 1 << 15;
 /// A spec-only mux does not say how many mids it has. It is sent this many requests of a type at once, at most.
@@ -23,7 +23,7 @@ const RIVAL_WAIT: Duration = Duration::from_millis(300);
 const REMIND_EVERY: Duration = Duration::from_secs(10);
 
 impl Hub {
-    pub(super) fn take_mux_hello(
+    pub(super) fn handle_mux_hello(
         &mut self,
         now: Now,
         link: LinkId,
@@ -74,21 +74,21 @@ impl Hub {
         hello: HelloMux,
         my_ref: Option<Ref>,
     ) {
-        let Some(Greeting { line, .. }) = self.links.greetings.remove(&link) else { return };
-        self.warnings.clear(&line.identity);
+        let Some(Greeting { connection, .. }) = self.links.greetings.remove(&link) else { return };
+        self.warnings.clear(&connection.identity);
         let boot = hello.version.and(hello.boot);
         let read_types = READ_TYPES.iter().map(|kind| (kind.to_string(), SPEC_ONLY_CAPACITY));
         let server = Server {
             customers: Arc::new(hello.customers.into_iter().collect()),
             since: now.wall.as_micros(),
-            transport: line.transport,
+            transport: connection.transport,
             mids: 0,
             serves: if boot.is_some() { BTreeMap::new() } else { read_types.collect() },
             not_caching: boot.is_none().then_some(NotCaching::SpecOnly),
         };
-        let (line, from) = (Line { heard: now.mono, ..line }, id.to_string().into());
+        let (connection, from) = (Connection { heard: now.mono, ..connection }, id.to_string().into());
         let mux = MuxLink {
-            line,
+            connection,
             id: id.clone(),
             from,
             boot,
@@ -112,7 +112,7 @@ impl Hub {
     }
 
     /// A mux that has been welcomed says hello again, which is how a spec-only mux changes its customers.
-    pub(crate) fn take_further_hello(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_further_hello(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         let Some(mux) = self.links.muxes.get_mut(&link) else { return Ok(()) };
         let hello = read_mux_hello(now, &mux.id, message)?;
         mux.server.customers = Arc::new(hello.customers.into_iter().collect());
@@ -126,7 +126,9 @@ impl Hub {
 
     /// A mux has answered our ping, so whoever else claims its name is a duplicate.
     pub(crate) fn refuse_rivals(&mut self, now: Instant, alive: LinkId) -> Result<(), Failure> {
-        let Some(address) = self.links.line(alive).map(|line| line.address.ip()) else { return Ok(()) };
+        let Some(address) = self.links.connection(alive).map(|connection| connection.address.ip()) else {
+            return Ok(());
+        };
         let rivals = self.links.greetings.iter().filter_map(|(link, greeting)| match &greeting.then {
             Then::Replace { incumbent, id, my_ref, .. } if *incumbent == alive => {
                 Some((*link, id.clone(), my_ref.clone()))
@@ -151,10 +153,10 @@ impl Hub {
                 continue;
             };
             // A mux that has moved or crashed stays listed at its old hub until that finds it silent.
-            if *mux.duplicate_due.get_or_insert(now + self.terms.silence() * 2) <= now {
+            if *mux.duplicate_due.get_or_insert(now + self.timing.silence() * 2) <= now {
                 mux.duplicate_due = Some(now + REMIND_EVERY);
                 let cause = duplicate(&mux.id, format_args!("also connected to {hub}"));
-                self.warnings.raise(now, &mux.line.identity, &cause);
+                self.warnings.raise(now, &mux.connection.identity, &cause);
                 if mux.boot.is_some() {
                     self.out.refuse(*link, None, &Code::FORBIDDEN.because(cause));
                 }

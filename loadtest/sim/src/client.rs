@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use imip_wire::control::{HelloMid, HelloMux, Reconnect};
-use imip_wire::machine::{Action, Asker, DialId, Event, LinkId, Machine, Outbox};
+use imip_wire::machine::{Action, DialId, Event, LinkId, Machine, Outbox, ReplyTo};
 use imip_wire::{Address, Instant, Kind, Message, Now, Table, Typed, WallTime};
 
 use crate::{Answer, CallId, History, NodeId, Work};
@@ -66,7 +66,7 @@ pub(crate) struct Config {
 
 /// A request in hand.
 struct Job {
-    asker: Asker,
+    asker: ReplyTo,
     work: usize,
     life: Option<Duration>,
 }
@@ -130,11 +130,11 @@ impl Client {
         match self.config.role {
             Role::Mid => self.out.tell(link, &HelloMid { time, capacity, serves: vec!["object order".into()] }),
             Role::SpecOnlyMux => self.out.tell(link, &HelloMux { time, ..HelloMux::default() }),
-            Role::Admin => self.take_welcome(now.mono, link),
+            Role::Admin => self.handle_welcome(now.mono, link),
         }
     }
 
-    fn take_welcome(&mut self, now: Instant, link: LinkId) {
+    fn handle_welcome(&mut self, now: Instant, link: LinkId) {
         self.replaced.extend(self.current.replace(link));
         std::mem::take(&mut self.unsent).into_iter().for_each(|(call, message)| self.ask(now, call, message));
     }
@@ -145,8 +145,8 @@ impl Client {
                 self.links.entry(link).or_default().remove(&(call as CallId));
                 self.record(now, call as CallId, Answer::from_message(message));
             }
-            (Kind::Welcome, _) => self.take_welcome(now, link),
-            (Kind::Request, _) => self.take_request(now, link, message),
+            (Kind::Welcome, _) => self.handle_welcome(now, link),
+            (Kind::Request, _) => self.handle_request(now, link, message),
             (Kind::Reconnect, _) => Reconnect::from_message(message).into_iter().for_each(|to| self.dial(to.hub)),
             (Kind::Goodbye, _) => self.close(now, link, &Answer::NotTaken),
             (Kind::Error, _) if self.current != Some(link) => self.close(now, link, &Answer::Disconnected),
@@ -154,10 +154,10 @@ impl Client {
         }
     }
 
-    fn take_request(&mut self, now: Instant, link: LinkId, request: &Message) {
+    fn handle_request(&mut self, now: Instant, link: LinkId, request: &Message) {
         let latest = || self.history.borrow().calls.len().checked_sub(1);
         let call = request.fields.get("traceparent").map_or_else(latest, |call| call.parse().ok());
-        let (Some(asker), Some(call)) = (Asker::of(link, request), call) else { return };
+        let (Some(asker), Some(call)) = (ReplyTo::of(link, request), call) else { return };
         let manner = &self.config.manner;
         if self.random.u32(..100) < manner.busy_percent {
             return self.out.answer(asker, Message::new(Kind::Busy));

@@ -273,7 +273,7 @@ impl Commd {
         self.out.send(hub, request.asking(FIRST_REFERENCE + number));
     }
 
-    pub(crate) fn take_answer(&mut self, now: Instant, link: LinkId, answer: &Message) {
+    pub(crate) fn handle_answer(&mut self, now: Instant, link: LinkId, answer: &Message) {
         let number = answer.answers().and_then(|number| number.checked_sub(FIRST_REFERENCE));
         if let Some(number) = number.filter(|it| self.channels.calls.get(*it).is_some_and(|call| call.0 == link)) {
             self.end_call(now, number, answer);

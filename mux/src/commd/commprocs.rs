@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use imip_wire::commd::{Enroll, Enrolled, ID_IN_USE, Leave, NOT_ENROLLED};
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::{Code, Failure, Instant, Name, Typed};
 
 use super::address::{Label, Mask};
@@ -106,7 +106,7 @@ pub(super) fn not_enrolled(label: &Label) -> Failure {
 }
 
 impl Commd {
-    pub(super) fn enroll(&mut self, now: Instant, asker: Asker, Enroll { name, id }: Enroll) -> Result<(), Failure> {
+    pub(super) fn enroll(&mut self, now: Instant, asker: ReplyTo, Enroll { name, id }: Enroll) -> Result<(), Failure> {
         let label = match id {
             None | Some(0) => self.commprocs.free_label(name),
             Some(id) => Label { name, id },
@@ -130,7 +130,7 @@ impl Commd {
 
     /// The label and the mailbox go at once. Only the answer waits, until the latest asynchronous messages have had
     /// their chance to fail.
-    pub(super) fn leave(&mut self, now: Instant, asker: Asker, Leave { name, id }: Leave) -> Result<(), Failure> {
+    pub(super) fn leave(&mut self, now: Instant, asker: ReplyTo, Leave { name, id }: Leave) -> Result<(), Failure> {
         let (serial, commproc) = self.commprocs.caller(now, asker.link, name, id)?;
         commproc.account.leaving = Some(asker);
         self.review_account(serial);

@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 use std::time::Duration;
 
-use imip_wire::machine::Asker;
+use imip_wire::machine::ReplyTo;
 use imip_wire::{Code, Failure, Instant, Kind, Message};
 
 use super::channel::Stage;
@@ -17,7 +17,7 @@ const MAX_DUMP_BYTES: usize = 8 << 20;
 const MAX_DUMPED_LETTERS: usize = 20;
 
 impl Commd {
-    pub(super) fn kill(&mut self, asker: Asker) -> Result<(), Failure> {
+    pub(super) fn kill(&mut self, asker: ReplyTo) -> Result<(), Failure> {
         self.check_operator(&asker, "stop the mux")?;
         tracing::info!("asked to stop by commd_kill");
         self.is_killed = true;
@@ -57,7 +57,7 @@ impl Commd {
         self.sessions.wake_all();
     }
 
-    pub(super) fn dump(&mut self, now: Instant, asker: Asker) -> Result<(), Failure> {
+    pub(super) fn dump(&mut self, now: Instant, asker: ReplyTo) -> Result<(), Failure> {
         self.check_operator(&asker, "dump commd's state")?;
         let mut text = String::new();
         // Writing to a `String` cannot fail.
@@ -98,7 +98,7 @@ impl Commd {
         sessions.try_for_each(|session| writeln!(text, "session from {}, {} received", session.from, session.next))
     }
 
-    fn check_operator(&self, asker: &Asker, action: &str) -> Result<(), Failure> {
+    fn check_operator(&self, asker: &ReplyTo, action: &str) -> Result<(), Failure> {
         match self.operators.contains(&asker.link) {
             true => Ok(()),
             false => Err(Code::FORBIDDEN.because(format!("only root and the mux's own user may {action}"))),

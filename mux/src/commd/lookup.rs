@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use imip_wire::commd::{AskCommproc, DEFAULT_TIMEOUT, GetUniqueHostname, UniqueHostname};
-use imip_wire::machine::Asker;
+use imip_wire::machine::ReplyTo;
 use imip_wire::{Code, Failure, Instant, Typed};
 
 use super::address::Mask;
@@ -24,7 +24,7 @@ const READ_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct AliasesTicket(u64);
 
 struct Question {
-    asker: Asker,
+    asker: ReplyTo,
     host: Option<String>,
     /// The commproc that it asks about. With none, it asks for the host's main name.
     mask: Option<Mask>,
@@ -53,7 +53,7 @@ impl Lookups {
 }
 
 impl Commd {
-    pub(super) fn ask_commproc(&mut self, now: Instant, asker: Asker, call: AskCommproc) -> Result<(), Failure> {
+    pub(super) fn ask_commproc(&mut self, now: Instant, asker: ReplyTo, call: AskCommproc) -> Result<(), Failure> {
         let id = self.enter_question(now, asker, call.host, Some(Mask::new(call.name, call.id)), call.timeout)?;
         self.put_question(now, id);
         Ok(())
@@ -62,7 +62,7 @@ impl Commd {
     pub(super) fn get_unique_hostname(
         &mut self,
         now: Instant,
-        asker: Asker,
+        asker: ReplyTo,
         call: GetUniqueHostname,
     ) -> Result<(), Failure> {
         let id = self.enter_question(now, asker, call.host, None, call.timeout)?;
@@ -76,7 +76,7 @@ impl Commd {
     fn enter_question(
         &mut self,
         now: Instant,
-        asker: Asker,
+        asker: ReplyTo,
         host: Option<String>,
         mask: Option<Mask>,
         timeout: Option<Duration>,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use imip_wire::commd::{Delivery, ReceiveMessage, TakeMessage};
-use imip_wire::machine::Asker;
+use imip_wire::machine::ReplyTo;
 use imip_wire::{Failure, Instant, Message, ServerId, Typed};
 
 use super::address::{Filter, Label, Mask};
@@ -51,7 +51,7 @@ pub(super) struct Mailbox {
     slots: VecDeque<Slot>,
     bytes: usize,
     /// The `receive_message` that waits. No letter in the mailbox matches it.
-    waiting: Option<(Asker, Filter)>,
+    waiting: Option<(ReplyTo, Filter)>,
 }
 
 /// How full a mailbox is after taking a message.
@@ -145,7 +145,12 @@ impl Commd {
     }
 
     /// A commproc waits in one receive at a time, so this ends an earlier one.
-    pub(super) fn receive_message(&mut self, now: Instant, asker: Asker, call: ReceiveMessage) -> Result<(), Failure> {
+    pub(super) fn receive_message(
+        &mut self,
+        now: Instant,
+        asker: ReplyTo,
+        call: ReceiveMessage,
+    ) -> Result<(), Failure> {
         let host = call.from_host.filter(|host| !host.is_empty()).map(|host| self.hosts.resolve(Some(&host)));
         let filter = Filter { host: host.transpose()?, mask: Mask::new(call.from_name, call.from_id) };
         let (serial, _) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
@@ -174,7 +179,7 @@ impl Commd {
         }
     }
 
-    pub(super) fn take_message(&mut self, now: Instant, asker: Asker, call: TakeMessage) -> Result<(), Failure> {
+    pub(super) fn take_message(&mut self, now: Instant, asker: ReplyTo, call: TakeMessage) -> Result<(), Failure> {
         let (serial, Commproc { mailbox, .. }) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
         // A number from before a restart must not take a message that the receiver has never seen.
         if mailbox.position(call.number).is_some_and(|position| mailbox.slots[position].is_handed_over) {

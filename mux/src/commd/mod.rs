@@ -23,7 +23,7 @@ use std::time::Duration;
 
 pub use aliases::{Aliases, AliasesError};
 use imip_wire::commd::REQUEST_TYPE;
-use imip_wire::machine::{Asker, LinkId, Outbox};
+use imip_wire::machine::{LinkId, Outbox, ReplyTo};
 use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, Kind, Message, ServerId, Typed};
 pub use lookup::AliasesTicket;
@@ -141,7 +141,7 @@ impl Commd {
         Pair(REQUEST_TYPE.to_owned(), CAPACITY)
     }
 
-    /// Whether a mid's message is for [`Commd::take_call`].
+    /// Whether a mid's message is for [`Commd::handle_call`].
     pub(crate) fn is_call(kind: &Kind) -> bool {
         use Kind::*;
         matches!(kind, Enroll | Leave | SendMessage | ReceiveMessage | TakeMessage | LastAckMessage)
@@ -171,8 +171,8 @@ impl Commd {
         self.lose_calls(now, link);
     }
 
-    pub(crate) fn take_call(&mut self, now: Instant, link: LinkId, call: Message) -> Result<(), Failure> {
-        let asker = Asker::required(link, &call)?;
+    pub(crate) fn handle_call(&mut self, now: Instant, link: LinkId, call: Message) -> Result<(), Failure> {
+        let asker = ReplyTo::required(link, &call)?;
         let starts_work =
             matches!(call.kind, Kind::Enroll | Kind::SendMessage | Kind::AskCommproc | Kind::GetUniqueHostname);
         match call.kind {
@@ -192,7 +192,7 @@ impl Commd {
         Ok(())
     }
 
-    /// Whether a request from a hub is for [`Commd::take_request`].
+    /// Whether a request from a hub is for [`Commd::handle_request`].
     pub(crate) fn is_request(request: &Message) -> bool {
         request.fields.get("type") == Some(REQUEST_TYPE)
     }
@@ -250,7 +250,7 @@ impl Commd {
     }
 
     /// Answers `done`, or with the failure.
-    fn answer(&mut self, asker: Asker, outcome: Result<(), &Failure>) {
+    fn answer(&mut self, asker: ReplyTo, outcome: Result<(), &Failure>) {
         self.out.answer(asker, outcome.map_or_else(Failure::to_message, |()| Message::new(Kind::Done)));
     }
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use imip_wire::commd::{ANSWER_GRACE, DEFAULT_TIMEOUT, LastAck, LastAckMessage, SendMessage, WITHDRAWN};
-use imip_wire::machine::Asker;
+use imip_wire::machine::ReplyTo;
 use imip_wire::{Code, Failure, Instant, Message, Typed};
 
 use super::address::{Label, Mask};
@@ -62,7 +62,7 @@ pub(super) struct Sending {
     /// `None` once it is in a mailbox.
     pub(super) body: Option<Bytes>,
     /// `None` once the call is answered.
-    pub(super) asker: Option<Asker>,
+    pub(super) asker: Option<ReplyTo>,
     /// The channel that carries it, and its number there once it has one.
     pub(super) route: Option<(ChannelId, Option<u64>)>,
 }
@@ -96,9 +96,9 @@ pub(super) struct Account {
     /// stands for all that found no room here.
     failures: VecDeque<(Option<u64>, Failure)>,
     /// The `last_ack_message` that waits.
-    flushing: Option<Asker>,
+    flushing: Option<ReplyTo>,
     /// The `leave` that waits.
-    pub(super) leaving: Option<Asker>,
+    pub(super) leaving: Option<ReplyTo>,
 }
 
 impl Account {
@@ -138,7 +138,7 @@ impl Commd {
     pub(super) fn send_message(
         &mut self,
         now: Instant,
-        asker: Asker,
+        asker: ReplyTo,
         call: SendMessage,
         body: Bytes,
     ) -> Result<(), Failure> {
@@ -297,7 +297,12 @@ impl Commd {
         self.review_account(sending.serial);
     }
 
-    pub(super) fn last_ack_message(&mut self, now: Instant, asker: Asker, call: LastAckMessage) -> Result<(), Failure> {
+    pub(super) fn last_ack_message(
+        &mut self,
+        now: Instant,
+        asker: ReplyTo,
+        call: LastAckMessage,
+    ) -> Result<(), Failure> {
         let (serial, _) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
         self.answer_last_ack(serial);
         if let Some(account) = self.commprocs.account(serial) {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
-use imip_wire::machine::{Asker, LinkId};
+use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::typed::{Pair, Value};
 use imip_wire::{Code, Failure, Instant, Message, ServerId};
 
@@ -35,7 +35,7 @@ pub(super) struct Session {
     unheard: VecDeque<Pair<u64, Outcome>>,
     heard: u64,
     /// The request that waits for news.
-    held: Option<Asker>,
+    held: Option<ReplyTo>,
     used_at: Instant,
 }
 
@@ -85,8 +85,8 @@ impl Sessions {
 
 impl Commd {
     /// Takes a request of type `commd`, which only another mux's commd can have sent.
-    pub(crate) fn take_request(&mut self, now: Instant, link: LinkId, request: &Message) -> Result<(), Failure> {
-        let (asker, from) = (Asker::required(link, request)?, ServerId::read("from", request.fields.get("from"))?);
+    pub(crate) fn handle_request(&mut self, now: Instant, link: LinkId, request: &Message) -> Result<(), Failure> {
+        let (asker, from) = (ReplyTo::required(link, request)?, ServerId::read("from", request.fields.get("from"))?);
         match Call::read(request)? {
             Call::Open(open) => {
                 let session = self.open_session(now, from, open)?;
@@ -133,7 +133,7 @@ impl Commd {
     fn exchange(
         &mut self,
         now: Instant,
-        asker: Asker,
+        asker: ReplyTo,
         from: &ServerId,
         progress: &Progress,
         message: Option<(Envelope, Bytes)>,

@@ -199,6 +199,6 @@ fn a_host_cannot_use_the_session_of_another() {
     let poll =
         Message::new(Kind::Request).with("call", "poll").with("session", session).with("floor", 9).with("heard", 0);
     let poll = poll.with("from", "snc/web2").asking(1);
-    assert!(world.with(ADM, |commd, now| commd.take_request(now, qstat.link, &poll)).is_err());
+    assert!(world.with(ADM, |commd, now| commd.handle_request(now, qstat.link, &poll)).is_err());
     assert_eq!(world.hosts[ADM].commd.sessions.all[&session].next, 1);
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use imip_wire::machine::{Action, Asker, LinkId, Outbox};
+use imip_wire::machine::{Action, LinkId, Outbox, ReplyTo};
 use imip_wire::{Code, Failure, Instant, Kind, Loss, Message, ServerId};
 
 use crate::commd::{Commd, Config};
@@ -19,7 +19,7 @@ pub(super) struct Host {
     pub(super) commd: Commd,
     hub: Option<LinkId>,
     /// The requests that it has yet to answer, with the host that asked.
-    owed: BTreeMap<u64, (usize, Asker)>,
+    owed: BTreeMap<u64, (usize, ReplyTo)>,
 }
 
 /// A commproc, or a mid that has not enrolled.
@@ -35,12 +35,12 @@ enum Packet {
     /// Without an asker, it has been reported as lost already.
     Request {
         from: usize,
-        asker: Option<Asker>,
+        asker: Option<ReplyTo>,
         request: Message,
     },
     Answer {
         to: usize,
-        asker: Asker,
+        asker: ReplyTo,
         answer: Message,
     },
 }
@@ -126,7 +126,8 @@ impl World {
     /// Makes a call, and returns its my-ref.
     pub(super) fn begin(&mut self, process: Process, call: Message) -> u64 {
         let my_ref = self.number();
-        if let Err(failure) = self.with(process.host, |it, now| it.take_call(now, process.link, call.asking(my_ref))) {
+        if let Err(failure) = self.with(process.host, |it, now| it.handle_call(now, process.link, call.asking(my_ref)))
+        {
             self.answers.insert(my_ref, failure.to_message());
         }
         my_ref
@@ -200,7 +201,7 @@ impl World {
     }
 
     fn carry(&mut self, from: usize, link: LinkId, message: Message) {
-        if let Some(asker) = Asker::of(link, &message) {
+        if let Some(asker) = ReplyTo::of(link, &message) {
             self.requests += 1;
             let request = message.with("from", &self.hosts[from].id);
             let is_lost = self.random.f64() < self.loss;
@@ -252,7 +253,7 @@ impl World {
             Packet::Request { from, asker, request } => (from, asker, request),
             Packet::Answer { to, asker, answer } => {
                 let answer = answer.answering(asker.reference);
-                return self.with(to, |commd, now| commd.take_answer(now, asker.link, &answer));
+                return self.with(to, |commd, now| commd.handle_answer(now, asker.link, &answer));
             }
         };
         let name = format!("{}/{}", request.fields.get("identifier").unwrap(), request.fields.get("server").unwrap());
@@ -261,7 +262,7 @@ impl World {
             Some((host, link)) => {
                 let number = self.number();
                 self.hosts[host].owed.extend(asker.clone().map(|asker| (number, (from, asker))));
-                let taken = self.with(host, |commd, now| commd.take_request(now, link, &request.asking(number)));
+                let taken = self.with(host, |commd, now| commd.handle_request(now, link, &request.asking(number)));
                 taken.inspect_err(|_| drop(self.hosts[host].owed.remove(&number))).err()
             }
             None => Some(Code::NO_DESTINATION.because("no such mux")),

@@ -1,7 +1,7 @@
 //! Rates and ratios from two surveys. These structures are also `top --json`.
 
 use imip_wire::control::NotCaching;
-use imip_wire::report::{Histogram, Outcome, Status, Tally};
+use imip_wire::report::{Histogram, Outcome, Stats, Status};
 use imip_wire::{Name, NodeId};
 use serde::Serialize;
 
@@ -94,7 +94,7 @@ struct Rates {
 
 impl Rates {
     fn add(&mut self, before: &Status, after: &Status) {
-        let since_start = Tally::default();
+        let since_start = Stats::default();
         let has_restarted = after.uptime < before.uptime;
         let (earlier, seconds) =
             if has_restarted { (&since_start, after.uptime) } else { (&before.tally, after.uptime - before.uptime) };

@@ -31,13 +31,13 @@ impl Usage {
 
 /// The [`Usage`] of each link, which a node compares with its limits.
 #[derive(Debug, Default)]
-pub struct Intake {
+pub struct InFlight {
     per_link: HashMap<LinkId, Usage>,
     total: Usage,
     satisfied: Vec<LinkId>,
 }
 
-impl Intake {
+impl InFlight {
     /// Counts a message in.
     pub fn take(&mut self, link: LinkId, bytes: usize) {
         for usage in [self.per_link.entry(link).or_default(), &mut self.total] {

@@ -13,13 +13,13 @@ pub struct Mark(u64);
 
 /// A bounded set of patterns. When it is full it becomes the one pattern that matches everything, so nothing is lost.
 #[derive(Debug, Default)]
-pub struct Backlog {
+pub struct PendingCleans {
     owed: BTreeMap<Pattern, Mark>,
     bytes: usize,
     latest: Mark,
 }
 
-impl Backlog {
+impl PendingCleans {
     /// Notes that `pattern` is owed.
     pub fn add(&mut self, mut pattern: Pattern) {
         let full = self.owed.len() >= MAX_PATTERNS || self.bytes + pattern.bytes() > MAX_BYTES;
@@ -55,7 +55,7 @@ impl Backlog {
     }
 }
 
-impl FromIterator<Pattern> for Backlog {
+impl FromIterator<Pattern> for PendingCleans {
     fn from_iter<I: IntoIterator<Item = Pattern>>(patterns: I) -> Self {
         let mut backlog = Self::default();
         patterns.into_iter().for_each(|pattern| backlog.add(pattern));
@@ -70,7 +70,7 @@ mod tests {
     #[test]
     fn a_clean_pays_only_what_was_owed_when_it_started() {
         let pattern = Pattern::from_key("Forum 1");
-        let mut backlog = Backlog::from_iter([pattern.clone()]);
+        let mut backlog = PendingCleans::from_iter([pattern.clone()]);
         let started = backlog.mark();
         backlog.add(pattern.clone());
         assert!(!backlog.pay(&pattern, started));
@@ -80,7 +80,7 @@ mod tests {
 
     #[test]
     fn a_full_backlog_owes_everything() {
-        let backlog: Backlog = (0..MAX_PATTERNS + 9).map(|n| Pattern::from_key(&format!("Forum {n}"))).collect();
+        let backlog: PendingCleans = (0..MAX_PATTERNS + 9).map(|n| Pattern::from_key(&format!("Forum {n}"))).collect();
         assert!(backlog.patterns().eq([&Pattern::everything()]));
     }
 }
