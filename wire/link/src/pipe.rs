@@ -1,6 +1,8 @@
 //! One stream of bytes, whatever carries it, and the messages on their way into it.
 
 use std::io::{self, ErrorKind, IoSlice};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
@@ -27,6 +29,9 @@ pub(crate) trait Pipe: Send {
 
     /// Writes from the front of `chunks`, and shortens them by what was written.
     fn poll_write(&mut self, cx: &mut Context, chunks: &mut [Bytes]) -> Poll<io::Result<usize>>;
+
+    /// Passes a descriptor with the next bytes that are written. Only a Unix connection can.
+    fn attach(&mut self, _: Arc<OwnedFd>) {}
 
     /// Ready once all that was written will go out without further calls.
     fn poll_flush(&mut self, _: &mut Context) -> Poll<io::Result<()>> {
@@ -76,6 +81,8 @@ pub(crate) struct Outgoing {
     chunks: Vec<Bytes>,
     /// Headers and small bodies that follow `chunks`, side by side.
     tail: Vec<u8>,
+    /// A descriptor to pass, and the number of chunks that go out before it.
+    attachment: Option<(Arc<OwnedFd>, usize)>,
     unflushed: bool,
 }
 
@@ -113,6 +120,13 @@ impl Outgoing {
         self.chunks.push(message.body.clone());
     }
 
+    /// Has this descriptor go with the first bytes of the next message that is pushed. Only one can wait at a time.
+    pub(crate) fn attach(&mut self, descriptor: Arc<OwnedFd>) {
+        debug_assert!(self.attachment.is_none());
+        self.seal_tail();
+        self.attachment = Some((descriptor, self.chunks.len()));
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         !self.unflushed
     }
@@ -127,12 +141,20 @@ impl Outgoing {
             if total >= WRITE_BYTES {
                 return Ok(Written::Enough);
             }
-            match pipe.poll_write(cx, &mut self.chunks)? {
+            if let Some((descriptor, _)) = self.attachment.take_if(|(_, before)| *before == 0) {
+                pipe.attach(descriptor);
+            }
+            let end = self.attachment.as_ref().map_or(self.chunks.len(), |(_, before)| *before);
+            match pipe.poll_write(cx, &mut self.chunks[..end])? {
                 Poll::Ready(0) => return Err(ErrorKind::WriteZero.into()),
                 Poll::Ready(written) => total += written,
                 Poll::Pending => return Ok(Written::Blocked(total)),
             }
-            self.chunks.retain(|chunk| !chunk.is_empty());
+            let done = self.chunks[..end].iter().take_while(|chunk| chunk.is_empty()).count();
+            self.chunks.drain(..done);
+            if let Some((_, before)) = &mut self.attachment {
+                *before -= done;
+            }
         }
         if pipe.poll_flush(cx)?.is_pending() {
             return Ok(Written::Blocked(total));

@@ -1,5 +1,6 @@
 //! What a driver is given.
 
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use imip_wire::machine::{Peer, Transport};
@@ -22,6 +23,9 @@ pub struct DriverConfig {
     pub network: Option<NetworkListener>,
     /// A mux's socket.
     pub local: Option<LocalListener>,
+    /// A mux's shared table. A mid gets this descriptor once, with the first bytes of the first `welcome` that has a
+    /// field `table`. If the kernel refuses to pass it, the `welcome` goes without it.
+    pub table: Option<OwnedFd>,
     /// What dials use. `None` tries QUIC and falls back to TLS.
     pub transport: Option<Transport>,
     /// How dials look names up.
@@ -52,6 +56,7 @@ impl DriverConfig {
             state,
             network: None,
             local: None,
+            table: None,
             transport: None,
             resolver: Resolver::default(),
             threads: 1,

@@ -28,7 +28,8 @@ pub(super) fn start<M: Machine + Send + 'static>(shared: &Arc<Shared<M>>, link: 
     let Established { peer, certificate, pipes } = link;
     let (limits, is_local) = (shared.rules.limits_for(&peer), matches!(peer, Peer::Local { .. }));
     let Some(id) = shared.lock().open(peer, certificate, pipes.len(), dial) else { return };
-    let lanes = pipes.into_iter().map(|pipe| Lane { pipe, reader: Reader::new(limits), writer: Writer::default() });
+    let writer = || Writer::new(shared.table.clone().filter(|_| is_local));
+    let lanes = pipes.into_iter().map(|pipe| Lane { pipe, reader: Reader::new(limits), writer: writer() });
     let (shared, lanes) = (shared.clone(), lanes.collect());
     let mut link =
         Link { shared, id, is_local, lanes, phase: Phase::Open, alarm: None, room: None, vigil: Vigil::default() };

@@ -14,6 +14,7 @@ mod trace;
 mod vigil;
 mod writer;
 
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -41,6 +42,7 @@ const LAST_PACKETS: Duration = Duration::from_millis(5);
 struct Shared<M> {
     switchboard: Mutex<Switchboard<M>>,
     rules: InputRules,
+    table: Option<Arc<OwnedFd>>,
 }
 
 impl<M> Shared<M> {
@@ -71,7 +73,8 @@ impl<M: Machine + Send + 'static> Driver<M> {
         let (limits, room) = (config.queue_limits, Room::new(config.arriving_bytes));
         let switchboard = Switchboard::new(machine, config.credentials, limits, room, rearm.clone(), assigned);
         let rules = InputRules { mid_limits, daemon_limits, stall_timeout, busy_poll };
-        let shared = Arc::new(Shared { switchboard: Mutex::new(switchboard), rules });
+        let shared =
+            Arc::new(Shared { switchboard: Mutex::new(switchboard), rules, table: config.table.map(Arc::new) });
 
         let entered = runtime.enter();
         let opened = {

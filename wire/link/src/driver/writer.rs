@@ -1,9 +1,11 @@
 //! From a backlog to a pipe.
 
 use std::collections::VecDeque;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::task::Context;
 
-use imip_wire::Message;
+use imip_wire::{Kind, Message};
 use tokio::time::Instant;
 
 use crate::pipe::{Outgoing, Pipe, Written};
@@ -17,9 +19,15 @@ pub(super) struct Writer {
     /// Why nothing more can be written. Batches are then thrown away.
     failure: Option<String>,
     finished: bool,
+    /// The shared table, until it is passed to the mid.
+    table: Option<Arc<OwnedFd>>,
 }
 
 impl Writer {
+    pub(super) fn new(table: Option<Arc<OwnedFd>>) -> Self {
+        Self { table, ..Self::default() }
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         self.batch.is_empty() && self.outgoing.is_empty()
     }
@@ -37,7 +45,14 @@ impl Writer {
         let batch = std::mem::take(&mut self.batch);
         if self.failure.is_none() {
             self.outgoing.reserve(batch.iter());
-            batch.iter().for_each(|message| self.outgoing.push(message));
+            for message in &batch {
+                if message.kind == Kind::Welcome
+                    && let Some(table) = self.table.take_if(|_| message.fields.get("table").is_some())
+                {
+                    self.outgoing.attach(table);
+                }
+                self.outgoing.push(message);
+            }
         }
         let written = self.outgoing.write(cx, pipe).unwrap_or_else(|error| {
             (self.failure, self.outgoing) = (Some(error.to_string()), Outgoing::default());

@@ -1,7 +1,9 @@
 //! A mid's connection.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind, IoSlice, Read};
+use std::mem::MaybeUninit;
 use std::net::Shutdown;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -9,7 +11,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
-use rustix::net::{SendAncillaryBuffer, SendFlags};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -25,13 +27,39 @@ pub(super) struct LocalPipe {
     /// Absent only if the runtime has refused to watch the socket.
     watch: Option<AsyncFd<Arc<UnixStream>>>,
     watches_writes: bool,
+    /// A descriptor that goes with the next bytes.
+    attachment: Option<Arc<OwnedFd>>,
 }
 
 impl LocalPipe {
     /// `socket` must not block.
     pub(super) fn new(socket: UnixStream) -> io::Result<Self> {
         let socket = Arc::new(socket);
-        Ok(Self { watch: Some(watch(socket.clone(), Interest::READABLE)?), socket, watches_writes: false })
+        Ok(Self {
+            watch: Some(watch(socket.clone(), Interest::READABLE)?),
+            socket,
+            watches_writes: false,
+            attachment: None,
+        })
+    }
+
+    fn send(&mut self, slices: &[IoSlice]) -> Result<usize, Errno> {
+        if let Some(descriptor) = &self.attachment {
+            let (descriptors, mut space) =
+                ([descriptor.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+            let mut control = SendAncillaryBuffer::new(&mut space);
+            control.push(SendAncillaryMessage::ScmRights(&descriptors));
+            let sent = rustix::net::sendmsg(&*self.socket, slices, &mut control, SendFlags::NOSIGNAL);
+            if sent != Err(Errno::AGAIN) {
+                self.attachment = None;
+            }
+            match sent {
+                Ok(_) | Err(Errno::AGAIN) => return sent,
+                // Too many descriptors may be in flight, or the mid may be set to refuse them. It can do without.
+                Err(error) => tracing::debug!(%error, "cannot pass the shared table to a mid"),
+            }
+        }
+        rustix::net::sendmsg(&*self.socket, slices, &mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL)
     }
 
     /// Ready when there may be more room to write than when this was last ready; true if there never will be.
@@ -70,8 +98,7 @@ impl Pipe for LocalPipe {
     fn poll_write(&mut self, cx: &mut Context, chunks: &mut [Bytes]) -> Poll<io::Result<usize>> {
         write_slices(chunks, |slices| {
             let error = loop {
-                let no_control = &mut SendAncillaryBuffer::default();
-                match rustix::net::sendmsg(&*self.socket, slices, no_control, SendFlags::NOSIGNAL) {
+                match self.send(slices) {
                     Ok(written) => return Poll::Ready(Ok(written)),
                     Err(Errno::AGAIN) => match ready!(self.poll_write_event(cx)) {
                         Ok(false) => {}
@@ -85,6 +112,10 @@ impl Pipe for LocalPipe {
             let _ = self.socket.shutdown(Shutdown::Both);
             Poll::Ready(Err(error))
         })
+    }
+
+    fn attach(&mut self, descriptor: Arc<OwnedFd>) {
+        self.attachment = Some(descriptor);
     }
 
     fn poll_finish(&mut self, _: &mut Context) -> Poll<()> {

@@ -8,5 +8,6 @@ mod identities;
 mod local;
 mod names;
 mod rig;
+mod table;
 mod trace;
 mod transports;
