@@ -66,7 +66,7 @@ impl Ask {
 
     /// The `request` for the next daemon. `hop` is completed with what the desk knows.
     pub fn to_daemon(&self, now: Instant, hop: Hop) -> Message {
-        let hop = Hop { solo: self.request.hop.solo, age: now - self.seniority(), ..hop };
+        let hop = Hop { uncoalesced: self.request.hop.uncoalesced, age: now - self.seniority(), ..hop };
         self.request.to_message(self.deadline() - now, &hop)
     }
 

@@ -134,10 +134,11 @@ impl Desk {
     pub fn respond(&mut self, out: &mut Outbox, now: Now, id: RequestId, mut response: Response) {
         let Some(ask) = self.asks.get_mut(id) else { return };
         let caller = ask.caller;
-        let life = response.life(now.wall);
+        let life = response.cache_until.and_then(|until| until.since_epoch().checked_sub(now.wall.since_epoch()));
+        let life = life.map(|life| life.min(response.ttl_left.unwrap_or(life))).filter(|life| !life.is_zero());
         if response.cache_until.is_some() {
             // The next daemon's wall clock may have stepped since the last heartbeat, so it is told what we make of it.
-            response.life_left = Some(life.unwrap_or_default());
+            response.ttl_left = Some(life.unwrap_or_default());
         }
         if let Some(life) = life {
             let waiters = std::mem::take(&mut ask.waiters);
@@ -277,7 +278,7 @@ impl Desk {
 
     fn join_or_fetch(&mut self, now: Instant, id: RequestId) {
         let Some(Ask { request, caller, .. }) = self.asks.get(id) else { return };
-        if request.body.is_empty() && !request.hop.solo && self.has_lease(now) {
+        if request.body.is_empty() && !request.hop.uncoalesced && self.has_lease(now) {
             let from_hub = *caller == Caller::Hub;
             match self.fetches.get(&request.key).copied() {
                 Some(fetch) => {
@@ -322,7 +323,7 @@ impl Desk {
         }
         for waiter in waiters {
             if let Some(ask) = self.asks.get_mut(waiter) {
-                ask.request.hop.solo = then == Waiters::GoSideBySide;
+                ask.request.hop.uncoalesced = then == Waiters::GoSideBySide;
                 self.join_or_fetch(now, waiter);
             }
         }

@@ -57,7 +57,7 @@ impl Store {
         // moka records every `get`, also of what can never be cached. A miss is recorded only if it leads to an insert.
         let entry = self.hot.get(key, || self.entries.contains_key(key).then(|| self.entries.get(key))?)?;
         let expires = self.index.expires(entry.ticket);
-        (now < expires).then(|| Response { life_left: Some(expires - now), ..entry.response.clone() })
+        (now < expires).then(|| Response { ttl_left: Some(expires - now), ..entry.response.clone() })
     }
 
     /// The same for a much-read entry, whose key is spelled exactly like these `fields`.

@@ -279,7 +279,11 @@ impl Hub {
             format!("cannot be confirmed without {}; bring it back or use imipctl forget", unreached.join(", "));
         self.warnings.raise(now, "cleans", &trouble);
         self.cleans.unconfirmed.add(run.pattern.clone());
-        self.cleans.unsaved.push_back(Unsaved { change: self.saver.touch(), run, answer: Cleaned { unreached } });
+        self.cleans.unsaved.push_back(Unsaved {
+            change: self.saver.touch(),
+            run,
+            answer: Cleaned { unreached, dropped: None },
+        });
     }
 
     fn finish_clean(&mut self, now: Instant, run: Run, confirmed: bool, answer: Message) {

@@ -88,7 +88,7 @@ impl Hub {
         mux.requests += 1;
         request.from = Some(mux.from.clone());
         let caller = if mux.boot.is_some() { Caller::Mux } else { Caller::Plain };
-        request.hop = Hop { solo: request.hop.solo, ..Hop::default() };
+        request.hop = Hop { uncoalesced: request.hop.uncoalesced, ..Hop::default() };
         self.handle_request(now, asker, caller, request);
         Ok(())
     }
@@ -148,7 +148,7 @@ impl Hub {
                     let hop = Hop {
                         target: Some((choice.id.server.clone(), choice.hub.clone())),
                         relays: route.hops - 1,
-                        patience: if choice.is_last_resort { PATIENCE + for_body } else { Duration::ZERO },
+                        queue_timeout: if choice.is_last_resort { PATIENCE + for_body } else { Duration::ZERO },
                         ..Hop::default()
                     };
                     (route.link, ask.to_daemon(now, hop), Some(choice))
@@ -167,7 +167,7 @@ impl Hub {
         let Some(ask) = self.desk.get(id) else { return };
         let destination = destination_of(&ask.request);
         if ask.caller == Caller::Hub {
-            let patience_ends = ask.arrived + ask.request.hop.patience;
+            let patience_ends = ask.arrived + ask.request.hop.queue_timeout;
             if self.gossip.directory.presence(&destination) != Presence::Here {
                 return self.desk.hand_back(&mut self.out, now, id, None);
             } else if patience_ends <= now {

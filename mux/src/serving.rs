@@ -73,7 +73,7 @@ impl Mux {
     }
 
     pub(crate) fn handle_mid_hello(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let HelloMid { time, capacity, serves } = HelloMid::from_message(message)?;
+        let HelloMid { time, capacity, serves, .. } = HelloMid::from_message(message)?;
         if let Some(Err(failure)) = time.map(|time| Failure::check_clock(time, now.wall)) {
             if !self.mids.is_greeted(link) {
                 self.mids.set_timer(link, Some(now.mono + HELLO_TIMEOUT));
@@ -198,7 +198,7 @@ impl Mux {
         match answer.kind {
             Kind::Response => {
                 answer.fields = answer.fields.without(|key| key == "cache_hit");
-                let response = Response { life_left: None, ..Response::from_message(answer) };
+                let response = Response { ttl_left: None, ..Response::from_message(answer) };
                 self.desk.respond(&mut self.out, now, id, response);
             }
             Kind::Busy => self.desk.send_again(id),

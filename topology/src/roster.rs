@@ -6,9 +6,7 @@
 use std::collections::BTreeMap;
 
 use imip_wire::control::{Member, Membership};
-use imip_wire::{Address, Name};
-
-use crate::preference::stable_hash;
+use imip_wire::{Address, Name, stable_hash};
 
 /// Forgotten hubs stay in the roster, so that they cannot come back from an old copy of it.
 const MAX_NAMES: usize = 1024;

@@ -31,6 +31,11 @@ impl Code {
     /// The lowest code that applications use.
     pub const APPLICATION: Self = Self(100);
 
+    /// Whether an expired copy may stand in for an answer with this code, under `stale_if_error`.
+    pub fn is_outage(self) -> bool {
+        matches!(self.0, 4 | 5 | 7 | 8 | 500..=599)
+    }
+
     /// A failure with this code. `message` gives the cause, in words that a person can act on.
     pub fn because(self, message: impl Into<String>) -> Failure {
         Failure { code: self, message: message.into() }

@@ -27,6 +27,11 @@ impl Fields {
         Self(Some(text))
     }
 
+    /// Copies lines that [`Fields::as_str`] gave.
+    pub fn from_lines(lines: &str) -> Self {
+        Self((!lines.is_empty()).then(|| lines.into()))
+    }
+
     pub(crate) fn shared(&self) -> Option<&Arc<str>> {
         self.0.as_ref()
     }
@@ -38,7 +43,12 @@ impl Fields {
 
     /// Each key and value, in order.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        let mut rest = self.as_str();
+        Self::iter_lines(self.as_str())
+    }
+
+    /// Each key and value of lines that [`Fields::as_str`] gave.
+    pub fn iter_lines(lines: &str) -> impl Iterator<Item = (&str, &str)> {
+        let mut rest = lines;
         std::iter::from_fn(move || {
             let colon = find(b':', rest.as_bytes())?;
             let (line, after) = rest.split_at(find(b'\n', rest.as_bytes())?);
@@ -54,9 +64,7 @@ impl Fields {
 
     /// A builder that starts with these fields.
     pub fn to_builder(&self) -> FieldsBuilder {
-        let mut builder = FieldsBuilder::with_capacity(self.as_str().len() + 64);
-        builder.0.push_str(self.as_str());
-        builder
+        FieldsBuilder::from_lines(self.as_str())
     }
 
     /// These fields less those whose key is `unwanted`.
@@ -84,6 +92,13 @@ impl FieldsBuilder {
     /// A builder with room for `bytes` of text.
     pub fn with_capacity(bytes: usize) -> Self {
         Self(String::with_capacity(bytes))
+    }
+
+    /// A builder that starts with lines that [`Fields::as_str`] gave.
+    pub fn from_lines(lines: &str) -> Self {
+        let mut builder = Self::with_capacity(lines.len() + 64);
+        builder.push_lines(lines);
+        builder
     }
 
     /// Adds a field whose key is the program's own. Control characters in the value become spaces.

@@ -4,24 +4,28 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use crate::scan::split_word;
-use crate::{Fields, FieldsBuilder, READ_TYPES};
+use crate::{Fields, FieldsBuilder, READ_TYPES, Subject};
 
 /// The fields that start a key, in their order there.
 const LEADING: [&str; 4] = ["type", "identifier", "requester", "server"];
 
-/// What a request asks for: all of its fields but `timeout`, `idempotent`, `from` and `traceparent`, in one spelling.
+/// What a request asks for: all of its fields but those that say how to ask, such as `timeout`, in one spelling.
 #[derive(Clone, Debug)]
 pub struct Key {
-    /// Header lines: those of `LEADING` that are present, then the others sorted by key.
+    /// Header lines: those of `LEADING` that are present, then the others sorted by key. Where the request's header
+    /// starts with exactly those lines, this is that header itself, and what follows `length` is no part of the key.
     text: Arc<str>,
+    length: u32,
     /// Where each of the `LEADING` lines ends.
     ends: [u32; 4],
+    /// A mid may fill in anything for its deployment, so what it gives must never answer a `request`.
+    is_fill: bool,
 }
 
 impl Key {
     /// The key of a header that starts with just its leading lines, spelled as a key spells them. Most do, and then
     /// nothing needs to be built.
-    fn as_written(leading: [Option<&str>; 4], source: &Fields) -> Option<Self> {
+    fn as_written(leading: [Option<&str>; 4], source: &Fields, is_fill: bool) -> Option<Self> {
         let text = source.shared()?;
         let (mut ends, mut end) = ([0; 4], 0);
         for index in 0..LEADING.len() {
@@ -36,15 +40,21 @@ impl Key {
             }
             ends[index] = u32::try_from(end).ok()?;
         }
-        Some(Self { text: if end == text.len() { text.clone() } else { text.get(..end)?.into() }, ends })
+        Some(Self { text: text.clone(), length: ends[3], ends, is_fill })
     }
 
     /// The key of the header `source`, given the values of its `LEADING` fields and the `others` that count.
-    pub(crate) fn new(leading: [Option<&str>; 4], mut others: Vec<(&str, &str)>, source: &Fields) -> Self {
-        if let Some(key) = others.is_empty().then(|| Self::as_written(leading, source)).flatten() {
+    pub(crate) fn new(
+        leading: [Option<&str>; 4],
+        mut others: Vec<(&str, &str)>,
+        source: &Fields,
+        is_fill: bool,
+    ) -> Self {
+        if let Some(key) = others.is_empty().then(|| Self::as_written(leading, source, is_fill)).flatten() {
             return key;
         }
         let mut text = FieldsBuilder::with_capacity(source.as_str().len());
+        let length = |text: &FieldsBuilder| u32::try_from(text.as_str().len()).unwrap_or(u32::MAX);
         let mut ends = [0; 4];
         for ((key, value), end) in LEADING.into_iter().zip(leading).zip(&mut ends) {
             match value {
@@ -52,11 +62,11 @@ impl Key {
                 Some(value) => text.push_checked(key, &value.split_ascii_whitespace().collect::<Vec<_>>().join(" ")),
                 None => {}
             }
-            *end = u32::try_from(text.as_str().len()).unwrap_or(u32::MAX);
+            *end = length(&text);
         }
         others.sort_by_key(|(key, _)| *key);
         others.into_iter().for_each(|(key, value)| text.push_checked(key, value));
-        Self { text: text.as_str().into(), ends }
+        Self { text: text.as_str().into(), length: length(&text), ends, is_fill }
     }
 
     fn leading(&self, index: usize) -> Option<&str> {
@@ -94,20 +104,49 @@ impl Key {
         READ_TYPES.contains(&self.kind()).then(|| split_word(split_word(self.identifier()).1).0)
     }
 
+    /// Whether it is the key of a `get_or_fill`.
+    pub fn is_fill(&self) -> bool {
+        self.is_fill
+    }
+
+    /// The same words as the key of a `get_or_fill`, or as that of a `request`.
+    #[must_use]
+    pub fn for_fill(&self, is_fill: bool) -> Self {
+        Self { is_fill, ..self.clone() }
+    }
+
+    /// The key together with the header lines of an `answer`, to compare with patterns.
+    pub fn subject<'a>(&'a self, answer: &'a str) -> Subject<'a> {
+        Subject { kind: self.kind(), identifier: self.identifier(), requester: self.requester().unwrap_or(""), answer }
+    }
+
+    /// The same for a key that was kept as the `text` that [`Key::as_str`] gave.
+    pub fn subject_of<'a>(text: &'a str, answer: &'a str) -> Subject<'a> {
+        let mut lines = Fields::iter_lines(text);
+        let mut next = |name| lines.next().filter(|(key, _)| *key == name).map_or("", |(_, value)| value);
+        Subject { kind: next(LEADING[0]), identifier: next(LEADING[1]), requester: next(LEADING[2]), answer }
+    }
+
     /// The key's fields.
     pub fn fields(&self) -> Fields {
-        Fields::from_shared(self.text.clone())
+        Fields::from_lines(self.as_str())
     }
 
     /// The key's fields as they are written.
+    #[inline]
     pub fn as_str(&self) -> &str {
-        &self.text
+        self.text.get(..self.length as usize).unwrap_or(&self.text)
+    }
+
+    /// The memory that it holds.
+    pub fn bytes(&self) -> usize {
+        self.text.len()
     }
 }
 
 impl PartialEq for Key {
     fn eq(&self, other: &Self) -> bool {
-        self.text == other.text
+        self.is_fill == other.is_fill && self.as_str() == other.as_str()
     }
 }
 
@@ -115,7 +154,7 @@ impl Eq for Key {}
 
 impl Hash for Key {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.text.hash(state);
+        state.write(self.as_str().as_bytes());
     }
 }
 

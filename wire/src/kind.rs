@@ -40,6 +40,12 @@ kinds! {
     Free = "free",
     CacheClean = "cache_clean",
     Cleaned = "cleaned",
+    GetOrFill = "get_or_fill",
+    Fill = "fill",
+    AnnounceClean = "announce_clean",
+    Announced = "announced",
+    SettleClean = "settle_clean",
+    Hits = "hits",
 
     HelloMid = "hello_mid",
     HelloMux = "hello_mux",
@@ -62,6 +68,8 @@ kinds! {
     CleanAck = "clean_ack",
     CleanEnd = "clean_end",
     CacheEmpty = "cache_empty",
+    CaughtUp = "caught_up",
+    CacheSummary = "cache_summary",
 
     Roster = "roster",
     Digest = "digest",

@@ -11,6 +11,8 @@ pub mod control;
 mod decode;
 mod failure;
 mod fields;
+pub mod generations;
+mod hash;
 mod header;
 mod key;
 mod kind;
@@ -37,22 +39,24 @@ pub use backoff::Backoff;
 pub use decode::{Decoder, Fault, Limits};
 pub use failure::{Code, Failure, Loss, excerpt};
 pub use fields::{Fields, FieldsBuilder, InvalidField};
+pub use hash::stable_hash;
 pub use key::Key;
 pub use kind::Kind;
 pub use message::{Lane, Message};
 pub use name::{Identity, InvalidName, Name, NodeId, ServerId};
-pub use pattern::Pattern;
+pub use pattern::{OneLine, Pattern, Subject};
 pub use reference::Ref;
 pub use references::References;
-pub use request::{Hop, MAX_MIDS_PER_REQUEST, MAX_TIMEOUT, READ_TYPES, Request};
+pub use request::{Fill, Hop, MAX_MIDS_PER_REQUEST, MAX_TIMEOUT, READ_TYPES, Request};
 pub use reserve::fits_reserve;
-pub use response::Response;
+pub use response::{MAX_TAGS, Response, StaleWindows};
 pub use table::Table;
-pub use time::{Instant, MAX_CLOCK_OFFSET, Now, WallTime};
+pub use time::{Instant, MAX_CLOCK_OFFSET, Now, PeerUptime, WallTime};
 pub use typed::Typed;
 pub use warning::Warning;
 
-/// The `version` that our hellos carry. It turns on everything that the original IMIP specification lacks.
+/// The `version` that our hellos carry. Version 1 has leases and rounds. Version 2 adds tags, fills, announced cleans,
+/// catching up after a lapse, and rounds that carry several cleans or leave a mux out.
 pub const VERSION: u32 = 1;
 
 /// Fields whose key starts with this belong to one hop. They never pass through, and a mid cannot set them.

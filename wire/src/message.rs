@@ -89,6 +89,7 @@ impl Message {
         match self.kind {
             Kind::Request | Kind::Response | Kind::Error if self.body.len() >= BULK_BYTES => Lane::Bulk,
             Kind::Request | Kind::Response | Kind::Error | Kind::Busy | Kind::Free | Kind::Traced => Lane::Small,
+            Kind::GetOrFill | Kind::Fill => Lane::Small,
             _ => Lane::Control,
         }
     }

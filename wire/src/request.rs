@@ -1,4 +1,4 @@
-//! The `request` message.
+//! The `request` and `get_or_fill` messages.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use crate::failure::excerpt;
 use crate::scan::split_word;
 use crate::time::Seconds;
 use crate::typed::Value;
-use crate::{Code, Failure, FieldsBuilder, HOP_PREFIX, Key, Kind, Message, Name, ServerId};
+use crate::{Code, Failure, FieldsBuilder, HOP_PREFIX, Instant, Key, Kind, Message, Name, ServerId};
 
 /// The default timeout, and the longest.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(30);
@@ -20,22 +20,42 @@ pub const READ_TYPES: [&str; 3] = ["object", "user", "ACL"];
 /// A request that has been in the hands of this many mids when they died is not given to another.
 pub const MAX_MIDS_PER_REQUEST: u32 = 3;
 
+/// A deadline is a low estimate, and it is the node nearest to the asker that should time out.
+const DEADLINE_SLACK: Duration = Duration::from_millis(100);
+
 /// What one daemon tells the next about a request. None of it reaches a mid.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hop {
     /// The shared fetch that it waited for was not cacheable, so it must not wait for another.
-    pub solo: bool,
+    pub uncoalesced: bool,
+    /// It has given up on a slow fetch, and must not wait for one that has been in flight for longer than this.
+    pub max_fetch_age: Option<Duration>,
+    /// It renews an expired copy, so an expired copy is no answer to it.
+    pub renews: bool,
+    /// When it times out, on the receiver's monotonic clock. Only a request that must not be repeated has one.
+    pub deadline: Option<Instant>,
     /// The server that the first hub chose, and that server's hub.
     pub target: Option<(Name, Name)>,
     /// How many more hubs may pass it on.
     pub relays: u32,
     /// How long it may wait at the chosen server's hub before it is answered `busy`.
-    pub patience: Duration,
+    pub queue_timeout: Duration,
     /// How long it has waited so far, which gives its place in a queue.
     pub age: Duration,
 }
 
-/// A request, read once.
+/// How a `get_or_fill` wants a miss to be handled.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fill {
+    /// It waits while another mid has the turn. Otherwise it is answered `busy`.
+    pub waits: bool,
+    /// It takes part in sharing one fill among all who ask. Otherwise it gets a turn of its own.
+    pub coalesces: bool,
+    /// A copy whose `version` is this word counts as missing.
+    pub replaces: Option<Box<str>>,
+}
+
+/// A `request` or `get_or_fill`, read once.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
     /// What it asks for.
@@ -44,10 +64,12 @@ pub struct Request {
     pub timeout: Duration,
     /// The asker said that it is safe to carry out twice.
     pub idempotent: bool,
-    /// The asker's `DEPLOYMENT/SERVER`, once a daemon has vouched for it.
+    /// The asker's `DEPLOYMENT/SERVER`, once a daemon has attested it.
     pub from: Option<Arc<str>>,
     /// The W3C trace context, passed through.
     pub traceparent: Option<Box<str>>,
+    /// Present in a `get_or_fill`.
+    pub fill: Option<Fill>,
     /// What the previous daemon said.
     pub hop: Hop,
     /// The body. A request that has one is never cached or shared.
@@ -55,11 +77,12 @@ pub struct Request {
 }
 
 impl Request {
-    /// Reads a `request`.
+    /// Reads a `request` or a `get_or_fill`.
     pub fn from_message(message: &Message) -> Result<Self, Failure> {
         let (mut leading, mut others) = ([None; 4], Vec::new());
         let (mut timeout, mut idempotent, mut from, mut traceparent) = (None, None, None, None);
-        let mut hop = Hop::default();
+        let (mut wait, mut coalesce, mut replaces) = (None, None, None);
+        let (mut hop, is_fill) = (Hop::default(), message.kind == Kind::GetOrFill);
         for (key, value) in message.fields.iter() {
             let slot = match key {
                 "type" => &mut leading[0],
@@ -70,6 +93,9 @@ impl Request {
                 "idempotent" => &mut idempotent,
                 "from" => &mut from,
                 "traceparent" => &mut traceparent,
+                "wait" if is_fill => &mut wait,
+                "coalesce" if is_fill => &mut coalesce,
+                "replaces" if is_fill => &mut replaces,
                 _ => {
                     match key.strip_prefix(HOP_PREFIX) {
                         Some(hop_key) => hop.read(hop_key, value),
@@ -84,8 +110,17 @@ impl Request {
             *slot = Some(value).filter(|value| !value.is_empty());
         }
         check_leading(leading)?;
+        if is_fill && !message.body.is_empty() {
+            return Err(Code::MALFORMED.because("a get_or_fill has no body; say what it asks for in its fields"));
+        }
+        let read_fill = || {
+            let yes_by_default = |key, text| Option::<bool>::read(key, text).map(|given| given.unwrap_or(true));
+            let (waits, coalesces) = (yes_by_default("wait", wait)?, yes_by_default("coalesce", coalesce)?);
+            Ok(Fill { waits, coalesces, replaces: replaces.map(Into::into) })
+        };
         Ok(Self {
-            key: Key::new(leading, others, &message.fields),
+            key: Key::new(leading, others, &message.fields, is_fill),
+            fill: is_fill.then(read_fill).transpose()?,
             timeout: Option::<Duration>::read("timeout", timeout)?.map_or(MAX_TIMEOUT, |t| t.min(MAX_TIMEOUT)),
             idempotent: bool::read("idempotent", idempotent)?,
             from: from.map(Into::into),
@@ -95,9 +130,35 @@ impl Request {
         })
     }
 
-    /// Whether it may be sent again when a mid may already have had it.
+    /// Whether it may be sent again when a mid may already have had it. A body makes it a write, whatever its type.
     pub fn is_repeatable(&self) -> bool {
-        self.idempotent || READ_TYPES.contains(&self.key.kind())
+        self.idempotent || self.fill.is_some() || (self.body.is_empty() && READ_TYPES.contains(&self.key.kind()))
+    }
+
+    /// Takes the time that the request has spent on its way off its timeout. Code 5 if none is left: its asker has
+    /// given up, and would not expect it to be carried out now.
+    pub fn apply_deadline(&mut self, now: Instant) -> Result<(), Failure> {
+        match self.hop.deadline.take() {
+            Some(deadline) if deadline <= now => Err(Code::TIMED_OUT
+                .because("the request was held up on its way until after its timeout, and was not carried out")),
+            Some(deadline) => {
+                self.timeout = self.timeout.min(deadline - now + DEADLINE_SLACK);
+                Ok(())
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Code 6 if it is a `get_or_fill` for another deployment than that of `asker`.
+    pub fn check_fill(&self, asker: &ServerId) -> Result<(), Failure> {
+        if self.fill.is_none() || self.key.deployment() == asker.deployment.as_str() {
+            return Ok(());
+        }
+        Err(Code::FORBIDDEN.because(format!(
+            "{asker} may not fill for deployment {:?}; start the identifier of a get_or_fill with {}",
+            excerpt(self.key.deployment()),
+            asker.deployment
+        )))
     }
 
     /// Code 6 if the `requester` belongs to another deployment than `asker`.
@@ -113,10 +174,10 @@ impl Request {
 
     /// The memory that it holds.
     pub fn bytes(&self) -> usize {
-        self.key.as_str().len() + self.traceparent.as_ref().map_or(0, |text| text.len()) + self.body.len()
+        self.key.bytes() + self.traceparent.as_ref().map_or(0, |text| text.len()) + self.body.len()
     }
 
-    /// The `request` for the next hop, which has `time_left` to answer it.
+    /// The message for the next hop, which has `time_left` to answer it.
     pub fn to_message(&self, time_left: Duration, hop: &Hop) -> Message {
         let mut fields = FieldsBuilder::with_capacity(self.key.as_str().len() + 128);
         fields.push_lines(self.key.as_str());
@@ -132,8 +193,21 @@ impl Request {
         if let Some(traceparent) = &self.traceparent {
             fields.push_checked("traceparent", traceparent);
         }
+        self.fill.iter().for_each(|fill| fill.write(&mut fields));
         hop.write(&mut fields);
-        Message::with_fields(Kind::Request, fields.finish()).with_body(self.body.clone())
+        let kind = if self.fill.is_some() { Kind::GetOrFill } else { Kind::Request };
+        Message::with_fields(kind, fields.finish()).with_body(self.body.clone())
+    }
+}
+
+impl Fill {
+    fn write(&self, fields: &mut FieldsBuilder) {
+        for (key, _) in [("wait", self.waits), ("coalesce", self.coalesces)].into_iter().filter(|(_, yes)| !yes) {
+            fields.push_checked(key, "no");
+        }
+        if let Some(version) = &self.replaces {
+            fields.push_checked("replaces", version);
+        }
     }
 }
 
@@ -142,17 +216,23 @@ impl Hop {
     fn read(&mut self, key: &str, value: &str) {
         let seconds = || value.parse().map_or(Duration::ZERO, |Seconds(seconds)| seconds.min(MAX_TIMEOUT));
         match key {
-            "solo" => self.solo = true,
+            "solo" => self.uncoalesced = true,
+            "max_fetch_age" => self.max_fetch_age = Some(seconds()),
+            "renews" => self.renews = true,
+            "deadline" => self.deadline = value.parse().ok().map(Instant::from_nanos),
             "to" => self.target = value.split_once(' ').and_then(|(s, hub)| Some((s.parse().ok()?, hub.parse().ok()?))),
             "relays" => self.relays = value.parse().unwrap_or(0),
-            "patience" => self.patience = seconds(),
+            "patience" => self.queue_timeout = seconds(),
             "age" => self.age = seconds(),
             _ => {}
         }
     }
 
     fn write(&self, fields: &mut FieldsBuilder) {
-        self.solo.write("imip_solo", fields);
+        self.uncoalesced.write("imip_solo", fields);
+        self.max_fetch_age.write("imip_max_fetch_age", fields);
+        self.renews.write("imip_renews", fields);
+        self.deadline.map(Instant::as_nanos).write("imip_deadline", fields);
         if let Some((server, hub)) = &self.target {
             for part in ["imip_to: ", server.as_str(), " ", hub.as_str(), "\n"] {
                 fields.push_lines(part);
@@ -161,7 +241,7 @@ impl Hop {
         if self.relays > 0 {
             fields.push("imip_relays", self.relays);
         }
-        for (key, duration) in [("imip_patience", self.patience), ("imip_age", self.age)] {
+        for (key, duration) in [("imip_patience", self.queue_timeout), ("imip_age", self.age)] {
             if duration.as_millis() > 0 {
                 fields.push(key, Seconds(duration));
             }

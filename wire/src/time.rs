@@ -5,6 +5,8 @@ use std::ops::{Add, Sub};
 use std::str::FromStr;
 use std::time::Duration;
 
+use crate::scan::short_number;
+
 /// How far two nodes' wall clocks may differ.
 pub const MAX_CLOCK_OFFSET: Duration = Duration::from_secs(5);
 
@@ -21,6 +23,11 @@ impl Instant {
     /// The reading `nanos` after the clock's arbitrary origin.
     pub const fn from_nanos(nanos: u64) -> Self {
         Self(nanos)
+    }
+
+    /// The reading `duration` earlier, or [`Instant::ZERO`].
+    pub fn before(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)))
     }
 
     /// Nanoseconds since the clock's origin.
@@ -44,6 +51,28 @@ impl Sub for Instant {
     /// Zero when `earlier` is in fact later.
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A peer's monotonic clock, as far as its heartbeats have shown it. A message that is delayed, or a clock that runs
+/// slow, only makes the estimate too early.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PeerUptime {
+    /// The peer's reading, and ours when it arrived.
+    sample: Option<(Instant, Instant)>,
+}
+
+impl PeerUptime {
+    /// Takes in a reading of the peer's that has just arrived.
+    pub fn observe(&mut self, now: Instant, theirs: Instant) {
+        if self.at(now).is_none_or(|estimate| estimate < theirs) {
+            self.sample = Some((theirs, now));
+        }
+    }
+
+    /// The least that the peer's clock shows `now`.
+    pub fn at(self, now: Instant) -> Option<Instant> {
+        self.sample.map(|(theirs, ours)| theirs + ((now - ours) - (now - ours) / 32))
     }
 }
 
@@ -121,6 +150,12 @@ impl FromStr for Seconds {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         if let Ok(whole) = text.parse() {
             return Ok(Self(Duration::from_secs(whole)));
+        }
+        // The spelling that daemons and clients write is read without floating point, which is slow and inexact.
+        if let Some((whole, millis)) = text.split_once('.').filter(|(_, millis)| millis.len() == 3)
+            && let Some((whole, millis)) = short_number(whole.as_bytes()).zip(short_number(millis.as_bytes()))
+        {
+            return Ok(Self(Duration::new(whole, millis as u32 * 1_000_000)));
         }
         match text.parse::<f64>() {
             Ok(seconds) if seconds.is_finite() && seconds >= 0.0 => {

@@ -128,7 +128,9 @@ impl Client {
         self.links.insert(link, BTreeSet::new());
         let (time, capacity) = (Some(now.wall), self.config.manner.capacity);
         match self.config.role {
-            Role::Mid => self.out.tell(link, &HelloMid { time, capacity, serves: vec!["object order".into()] }),
+            Role::Mid => {
+                self.out.tell(link, &HelloMid { time, capacity, serves: vec!["object order".into()], table: false })
+            }
             Role::SpecOnlyMux => self.out.tell(link, &HelloMux { time, ..HelloMux::default() }),
             Role::Admin => self.handle_welcome(now.mono, link),
         }

@@ -42,7 +42,8 @@ impl Mid {
     /// A mid that answers requests of the types in `serves`, and only asks if there are none.
     pub fn new(serves: &[&str]) -> Self {
         let capacity = Some(if serves.is_empty() { 0 } else { CAPACITY });
-        let hello = HelloMid { time: None, capacity, serves: serves.iter().map(ToString::to_string).collect() };
+        let hello =
+            HelloMid { time: None, capacity, serves: serves.iter().map(ToString::to_string).collect(), table: false };
         Self { decoder: Decoder::new(Limits::DAEMON), hello, mux: None }
     }
 

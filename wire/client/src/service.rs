@@ -35,7 +35,7 @@ impl State {
     fn hello(&mut self, time: Option<WallTime>) -> (u64, Message) {
         self.unanswered.push_back((self.version, self.offer.clone()));
         let (capacity, serves) = (Some(self.offer.capacity.into()), self.offer.types.clone());
-        (self.version, HelloMid { time, capacity, serves }.to_message())
+        (self.version, HelloMid { time, capacity, serves, table: false }.to_message())
     }
 }
 

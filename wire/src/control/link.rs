@@ -28,6 +28,17 @@ messages! {
         capacity: Option<u64>,
         /// The request types that it answers; none means `object user ACL`.
         serves: Vec<String>,
+        /// It wants the mux's table of generations, to serve hits from its own memory.
+        table: bool,
+    }
+
+    /// A mid tells its mux of the hits that it has served from its own memory since it last did so.
+    #[derive(Default)]
+    Hits {
+        /// How many.
+        count: u64,
+        /// The slots of the entries that were read.
+        slots: Vec<u32>,
     }
 
     /// A mux introduces itself to a hub.
@@ -68,8 +79,12 @@ messages! {
         deployment: Option<Name>,
         /// To a mid: the mux's server.
         server: Option<Name>,
-        /// Between daemons: the protocol's version.
+        /// The protocol's version.
         version: Option<u32>,
+        /// To a mid: the mux's monotonic clock, in nanoseconds.
+        clock: Option<u64>,
+        /// To a mid that asked for the table of generations: its size in bytes. Its descriptor comes with this message.
+        table: Option<u64>,
         /// From a hub: drawn at each start.
         boot: Option<u64>,
         /// From a hub: the length of its leases.

@@ -118,6 +118,8 @@ messages! {
     Cleaned {
         /// Hubs that may still serve the old object. Empty when the clean is confirmed.
         unreached: Vec<String>,
+        /// How many copies were dropped, summed over the nodes that answered and count them.
+        dropped: Option<u64>,
     }
 }
 
@@ -139,7 +141,7 @@ impl Typed for CleanBegin {
         let fields = &message.fields;
         Ok(Self {
             round: Value::read("round", fields.get("round"))?,
-            pattern: Pattern::from_fields(fields)?,
+            pattern: Pattern::read(fields)?,
             life: Value::read("life", fields.get("life"))?,
             missing: Value::read("missing", fields.get("missing"))?,
         })
