@@ -13,7 +13,7 @@ fn main() -> ExitCode {
         Sources::of_arguments(Ecs::arguments()).load().and_then(|ecs: Ecs| ecs.execute().map_err(Stop::failed));
     let outcome = match ending {
         Ok(Ending::NotRunning) => return ExitCode::FAILURE,
-        Ok(Ending::Run(launch)) => daemon::block_on(run(*launch)),
+        Ok(Ending::Run(launch)) => daemon::reap_if_pid_1().and_then(|()| daemon::block_on(run(*launch))),
         done => done.map(drop),
     };
     exit::finish("ecs", outcome)

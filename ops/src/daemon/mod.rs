@@ -34,6 +34,7 @@
 
 mod lifecycle;
 pub mod log;
+mod reaper;
 pub mod systemd;
 
 use std::time::Duration;
@@ -43,6 +44,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use self::lifecycle::{Lifecycle, Prompt};
 use self::log::LogFlags;
+pub use self::reaper::reap_if_pid_1;
 use crate::exit::{self, Stop};
 use crate::settings::ConfigFlag;
 
