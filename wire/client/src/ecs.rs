@@ -89,7 +89,7 @@ impl Node {
 
     /// For taking messages. The node must have no `MSG_PROC`.
     pub fn inbox(&self) -> Inbox {
-        Inbox { node: self.clone(), sender: None, taken: BTreeMap::new() }
+        Inbox { node: self.clone(), sender: None, taken: BTreeMap::new(), unread: BTreeMap::new() }
     }
 
     /// Says that every message from `sender` up to `seq_num` is processed, and returns once that is on disk.
@@ -222,12 +222,17 @@ pub struct Message {
 
 /// Takes each sender's messages in order. A new inbox starts at the first that is not acknowledged, so have one at a
 /// time for each sender.
+///
+/// An acknowledgement covers all earlier messages. So when `ack` or `read` fails or is cancelled, the inbox assumes that
+/// the caller drops the rest of its batch, and starts again at the first unacknowledged message of every sender.
 #[derive(Debug)]
 pub struct Inbox {
     node: Node,
     sender: Option<String>,
     /// The last message taken from each sender, while it is unacknowledged.
     taken: BTreeMap<String, u64>,
+    /// For each sender, the first message that could not be read and has not been taken again.
+    unread: BTreeMap<String, u64>,
 }
 
 impl Inbox {
@@ -251,18 +256,30 @@ impl Inbox {
                 let messages =
                     split(body).ok_or_else(|| Code::MALFORMED.because("the ECS node's answer is cut short"))?;
                 self.taken.extend(messages.iter().map(|message| (message.sender.clone(), message.seq_num)));
+                // A failed read has rewound the inbox, so a take that reaches that number has left nothing out.
+                self.unread.retain(|sender, unread| self.taken.get(sender).is_none_or(|last| last < unread));
                 return Ok(messages);
             }
         }
     }
 
+    /// Makes `take` start again at the first unacknowledged messages. Call it when you give up part of a batch.
+    pub fn rewind(&mut self) {
+        self.taken.clear();
+    }
+
     /// The piece of a message that starts at `offset`, a multiple of [`PIECE_BYTES`]. After an error, `take` gives
-    /// that sender's unacknowledged messages again; one that was damaged comes once the sender has replaced it.
+    /// the unacknowledged messages again; one that was damaged comes once the sender has replaced it.
     pub async fn read(&mut self, message: &Message, offset: u64) -> Result<Bytes, Error> {
         let request = self.node.request("read").with_field("sender", &message.sender);
         let request = request.with_field("seq_num", message.seq_num).with_field("offset", offset);
-        let response = self.node.client.request(request).await;
-        response.map(Response::into_body).inspect_err(|_| _ = self.taken.remove(&message.sender))
+        let first_unread = self.unread.entry(message.sender.clone()).or_insert(message.seq_num);
+        *first_unread = message.seq_num.min(*first_unread);
+        let taken = std::mem::take(&mut self.taken);
+        let piece = self.node.client.request(request).await?.into_body();
+        self.taken = taken;
+        self.forget_unread(message);
+        Ok(piece)
     }
 
     /// All of a message's bytes.
@@ -277,11 +294,25 @@ impl Inbox {
         Ok(body.into())
     }
 
-    /// Acknowledges this message and all before it from its sender, as [`Node::ack`] does.
+    /// Acknowledges this message and all before it from its sender, as [`Node::ack`] does. It fails with
+    /// [`NOT_THERE`] if that would cover an earlier message that could not be read.
     pub async fn ack(&mut self, message: &Message) -> Result<(), Error> {
-        self.node.ack(&message.sender, message.seq_num).await?;
-        self.taken.retain(|sender, last| *sender != message.sender || *last > message.seq_num);
+        let Message { sender, seq_num, .. } = message;
+        // They are put back only on success, so that cancelling this call rewinds too.
+        let mut taken = std::mem::take(&mut self.taken);
+        if let Some(unread) = self.unread.get(sender).filter(|unread| *unread < seq_num) {
+            let cause = format!("message {unread} from {sender} could not be read; take it again before acknowledging");
+            return Err(NOT_THERE.because(cause).into());
+        }
+        self.node.ack(sender, *seq_num).await?;
+        taken.retain(|other, last| other != sender || *last > *seq_num);
+        self.taken = taken;
+        self.forget_unread(message);
         Ok(())
+    }
+
+    fn forget_unread(&mut self, message: &Message) {
+        self.unread.retain(|sender, unread| *sender != message.sender || *unread != message.seq_num);
     }
 }
 

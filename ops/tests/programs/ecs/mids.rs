@@ -1,5 +1,8 @@
 //! The request types, through the Rust client.
 
+use std::pin::pin;
+use std::task::{Context, Waker};
+
 use imip_client::ecs::{self, Node};
 use imip_client::{Client, Code, Request};
 
@@ -91,4 +94,33 @@ fn requests_are_ordered_by_after_and_refused_when_wrong_or_from_another_server()
         assert_eq!(ending.unwrap_err().code(), Some(ecs::NOT_THERE));
     });
     assert_eq!(aa.state("out_seq"), 2);
+}
+
+#[test]
+fn an_inbox_skips_nothing_after_a_call_that_failed_or_was_cancelled() {
+    let network = Network::new();
+    let [aa, bb] = network.pair("");
+    let _daemons = [aa.start(), bb.start()];
+    ["one", "two", "three"].into_iter().for_each(|body| aa.send("BB", body));
+    bb.await_state("in_seq", 3);
+    runtime().block_on(async {
+        let mut inbox = Node::new(&Client::connect(&network.vic.address).await.unwrap(), "BB").inbox();
+        let batch = inbox.take(2).await.unwrap();
+        let mut unknown = batch[0].clone();
+        unknown.sender = "CC".to_owned();
+        inbox.ack(&unknown).await.unwrap_err();
+        assert_eq!(inbox.take(2).await.unwrap(), batch);
+
+        let mut context = Context::from_waker(Waker::noop());
+        assert!(pin!(inbox.ack(&unknown)).poll(&mut context).is_pending());
+        assert_eq!(inbox.take(2).await.unwrap(), batch);
+
+        inbox.read(&batch[0], 1).await.unwrap_err();
+        assert_eq!(inbox.ack(&batch[1]).await.unwrap_err().code(), Some(ecs::NOT_THERE));
+        assert_eq!(inbox.take(2).await.unwrap(), batch);
+        inbox.ack(&batch[1]).await.unwrap();
+        assert_eq!(inbox.take(2).await.unwrap()[0].seq_num, 3);
+        inbox.rewind();
+        assert_eq!(inbox.take(2).await.unwrap()[0].seq_num, 3);
+    });
 }
