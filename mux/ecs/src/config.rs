@@ -8,8 +8,9 @@ use imip_wire::text;
 
 use crate::error::{Error, Result, excerpt, fail};
 use crate::name::{Mark, NodeName};
+use crate::perl_ecs::{self, Placeholders};
 
-const ITEMS: [&str; 13] = [
+const ITEMS: [&str; 15] = [
     "THIS_NODE",
     "MUX_SOCKET",
     "MAIL_MRK",
@@ -23,6 +24,8 @@ const ITEMS: [&str; 13] = [
     "BCK_DIR",
     "ACK_THRES",
     "ACK_WHEN",
+    "ADAPTER_CMD",
+    "ECS_BIN_DIR",
 ];
 /// Stands for bytes that are not UTF-8.
 const UNREADABLE: &str = "\u{E000}";
@@ -67,20 +70,33 @@ pub struct Config {
     pub ack_thres: u64,
     /// When messages are acknowledged.
     pub ack_when: AckWhen,
+    /// perlECS's name for the application. It becomes `msg_proc` unless the file names another.
+    pub adapter_cmd: Option<String>,
+    /// Where the program of `msg_proc` is looked for before the `PATH`.
+    pub ecs_bin_dir: Option<PathBuf>,
+    /// The file has items that would make perlECS encrypt, and that do nothing here.
+    pub wants_encryption: bool,
     /// One line for each item that was passed over.
     pub warnings: Vec<String>,
 }
 
 impl Config {
-    /// Reads the bytes of an `ecs.cfg`. It touches no file.
+    /// Reads the bytes of an `ecs.cfg`. Placeholders stand for the current folder.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let items = Items::parse(&decode(bytes)?)?;
+        Self::parse_in(Path::new("."), bytes)
+    }
+
+    /// Reads the bytes of the `ecs.cfg` in `folder`.
+    pub(crate) fn parse_in(folder: &Path, bytes: &[u8]) -> Result<Self> {
+        let mut items = Items::parse(&decode(bytes)?, &Placeholders::for_folder(folder))?;
+        let adapter_cmd = items.unless_none("ADAPTER_CMD", |text| Ok(text.to_owned()))?;
+        let msg_proc = items.msg_proc(adapter_cmd.as_deref())?;
         let path = |text: &str| Ok(PathBuf::from(unquoted(text)));
         Ok(Self {
             this_node: items.required("THIS_NODE", "NAME", str::parse)?,
             mux_socket: items.required("MUX_SOCKET", "PATH", path)?,
             mail_mrk: items.optional("MAIL_MRK", str::parse)?.unwrap_or_default(),
-            msg_proc: items.unless_none("MSG_PROC", command_line)?,
+            msg_proc,
             t_msg_proc: items.optional("T_MSG_PROC", seconds)?.unwrap_or(Duration::from_secs(600)),
             t_chk: items.optional("T_CHK", seconds)?.unwrap_or(Duration::from_secs(300)),
             t_scn: items.optional("T_SCN", seconds)?.unwrap_or(Duration::from_secs(10)),
@@ -90,13 +106,16 @@ impl Config {
             bck_dir: items.unless_none("BCK_DIR", path)?,
             ack_thres: items.optional("ACK_THRES", count)?.unwrap_or(100),
             ack_when: items.optional("ACK_WHEN", ack_when)?.unwrap_or(AckWhen::Archived),
+            adapter_cmd,
+            ecs_bin_dir: items.optional("ECS_BIN_DIR", path)?,
+            wants_encryption: items.wants_encryption,
             warnings: items.warnings,
         })
     }
 
     pub(crate) fn resolve_paths(&mut self, folder: &Path) {
-        for path in [&mut self.mux_socket, &mut self.log_file, &mut self.err_file].into_iter().chain(&mut self.bck_dir)
-        {
+        let optional = self.bck_dir.iter_mut().chain(&mut self.ecs_bin_dir);
+        for path in [&mut self.mux_socket, &mut self.log_file, &mut self.err_file].into_iter().chain(optional) {
             *path = folder.join(&*path);
         }
     }
@@ -113,10 +132,11 @@ struct Items {
     /// Each item's line number and value.
     values: BTreeMap<&'static str, (usize, String)>,
     warnings: Vec<String>,
+    wants_encryption: bool,
 }
 
 impl Items {
-    fn parse(text: &str) -> Result<Self> {
+    fn parse(text: &str, placeholders: &Placeholders) -> Result<Self> {
         let mut items = Self::default();
         for (number, line) in (1..).zip(text.lines()) {
             let columns = columns(line);
@@ -126,8 +146,8 @@ impl Items {
                 _ => fail!("line {number}: expected ITEM | value, not {:?}; a comment starts with #", excerpt(line)),
             };
             let Some(item) = ITEMS.into_iter().find(|item| *item == name) else {
-                let why =
-                    if name == "M_MSG_PROC" { "ECS handles meta-messages itself" } else { "this ECS has no such item" };
+                items.wants_encryption |= perl_ecs::is_about_encryption(&name) && !value.is_empty();
+                let why = perl_ecs::why_ignored(&name);
                 items.warnings.push(format!("line {number}: {} is ignored: {why}", excerpt(&name).escape_debug()));
                 continue;
             };
@@ -137,12 +157,38 @@ impl Items {
             if value.contains(UNREADABLE) {
                 fail!("line {number}: the value of {item} is neither UTF-8 nor UTF-16; save the file as UTF-8");
             }
-            if let Some((first, _)) = items.values.insert(item, (number, value.clone())).filter(|(_, old)| old != value)
+            if value.contains("__MAILDROP_DIR__") {
+                items
+                    .warnings
+                    .push(format!("line {number}: {item} names __MAILDROP_DIR__, but {}", perl_ecs::MAILDROP_ADVICE));
+            }
+            let value = placeholders.expand(value, matches!(item, "MSG_PROC" | "ADAPTER_CMD"));
+            let value = value.map_err(|error| Error::new(format!("line {number}: {item}: {error}")))?;
+            if let Some(word) = perl_ecs::unknown_placeholder(&value) {
+                items
+                    .warnings
+                    .push(format!("line {number}: {} in {item} is no placeholder, and stays as it is", excerpt(word)));
+            }
+            if let Some((first, _)) =
+                items.values.insert(item, (number, value.clone())).filter(|(_, old)| *old != value)
             {
                 fail!("lines {first} and {number} give {item} different values; remove one");
             }
         }
         Ok(items)
+    }
+
+    /// As in perlECS, the adapter processes the messages unless MSG_PROC names something else.
+    fn msg_proc(&mut self, adapter: Option<&str>) -> Result<Option<String>> {
+        let msg_proc = self.unless_none("MSG_PROC", command_line)?;
+        let Some(adapter) = adapter else { return Ok(msg_proc) };
+        if !self.values.contains_key("MSG_PROC") || msg_proc.as_deref().is_some_and(perl_ecs::is_adapter_runner) {
+            return perl_ecs::adapter_as_msg_proc(adapter).map(Some);
+        }
+        if msg_proc.is_none() {
+            self.warnings.push("ADAPTER_CMD is ignored while MSG_PROC is NONE; remove that line to run it".to_owned());
+        }
+        Ok(msg_proc)
     }
 
     fn optional<T>(&self, item: &str, read: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
@@ -250,6 +296,33 @@ mod tests {
         assert_eq!(config.adm_addr, ["a@x", "b@y"]);
         assert!(config.warnings[0].starts_with("line 7: SMTP_HOST is ignored"), "{:?}", config.warnings);
         assert!(config.warnings[1].starts_with("line 8: M_MSG_PROC is ignored"));
+    }
+
+    #[test]
+    fn placeholders_are_filled_in_or_named() {
+        let text =
+            format!("{LEAST}LOG_FILE | __CONFIG_DIR__/log\nMSG_PROC | __CONFIG_DIR__/run __MAILDROP_DIR__ __OTHER__");
+        let config = Config::parse_in(Path::new("/my node"), text.as_bytes()).unwrap();
+        assert_eq!(config.log_file, Path::new("/my node/log"));
+        assert_eq!(
+            shlex::split(&config.msg_proc.unwrap()).unwrap(),
+            ["/my node/run", "/my node/maildrop", "__OTHER__"]
+        );
+        assert!(config.warnings[0].contains("ecstool -s") && config.warnings[1].contains("__OTHER__"));
+        assert_eq!(with("BCK_DIR | $ENV{PATH}").unwrap().bck_dir, std::env::var_os("PATH").map(Into::into));
+        assert!(with("BCK_DIR | $ENV{NO_SUCH}").unwrap_err().to_string().contains("$ENV{NO_SUCH} is not set"));
+    }
+
+    #[test]
+    fn the_adapter_runs_unless_msg_proc_names_something_else() {
+        let script = |lines| with(lines).unwrap().msg_proc.map(|command| shlex::split(&command).unwrap().join(" "));
+        assert_eq!(script("ADAPTER_CMD | app -f $1").unwrap(), "/bin/sh -c IFS=; app -f $1 ADAPTER_CMD");
+        assert_eq!(
+            script("ADAPTER_CMD | app\nMSG_PROC | ecs_proc_msg").unwrap(),
+            "/bin/sh -c IFS=; app \"$@\" ADAPTER_CMD"
+        );
+        assert_eq!(script("ADAPTER_CMD | app\nMSG_PROC | mine").unwrap(), "mine");
+        assert!(with("ADAPTER_CMD | app\nMSG_PROC | NONE").unwrap().warnings[0].starts_with("ADAPTER_CMD is ignored"));
     }
 
     #[test]

@@ -16,6 +16,10 @@ impl Error {
     pub(crate) fn new(cause: impl Display) -> Self {
         Self(one_line(&cause.to_string()))
     }
+
+    pub(crate) fn disk_full() -> Self {
+        Self::new("cannot write ecs.db: the disk is full; free some space")
+    }
 }
 
 impl From<rusqlite::Error> for Error {
@@ -25,7 +29,7 @@ impl From<rusqlite::Error> for Error {
         let unreadable =
             matches!(error, FromSqlConversionFailure(..) | IntegralValueOutOfRange(..) | InvalidColumnType(..));
         Self::new(match error.sqlite_error_code() {
-            Some(DiskFull) => "cannot write ecs.db: the disk is full; free some space".to_owned(),
+            Some(DiskFull) => return Self::disk_full(),
             Some(SystemIoFailure) => format!("cannot use ecs.db: {error}; check the disk and its free space"),
             Some(DatabaseBusy) => "ecs.db has been locked for a minute; end the program that holds it".to_owned(),
             code if unreadable || matches!(code, Some(DatabaseCorrupt | NotADatabase)) => {

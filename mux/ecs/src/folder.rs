@@ -4,15 +4,18 @@ use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant, SystemTime};
 
 use crate::config::Config;
 use crate::error::{Error, OnFile, Result, fail};
-use crate::store::Store;
 
 pub(crate) const CONFIG_FILE: &str = "ecs.cfg";
 pub(crate) const OFF_FILE: &str = "ecs_off.lck";
 const SEMAPHORE_PREFIX: &str = "ecs_scan_mail_";
+/// The daemon's main loop updates its semaphore's modification time each second. After this long without, it hangs.
+const HANG_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long an old modification time is watched, since the clock may just have been set.
+const HANG_CONFIRMATION: Duration = Duration::from_secs(2);
 
 /// A node's folder and its settings.
 #[derive(Clone, Debug)]
@@ -32,13 +35,10 @@ impl Folder {
             }
             bytes => bytes.on("read", &file)?,
         };
-        let mut config = Config::parse(&bytes).map_err(|error| Error::new(format!("{}: {error}", file.display())))?;
+        let mut config =
+            Config::parse_in(&path, &bytes).map_err(|error| Error::new(format!("{}: {error}", file.display())))?;
         config.resolve_paths(&path);
         Ok(Self { path, config })
-    }
-
-    pub(crate) fn store(&self) -> Result<Store> {
-        Store::open(&self.path)
     }
 
     /// A folder inside this one, made if need be.
@@ -73,7 +73,7 @@ impl Folder {
 #[derive(Debug)]
 pub(crate) struct Lock {
     _folder: File,
-    semaphore: Option<PathBuf>,
+    semaphore: Option<(PathBuf, File)>,
 }
 
 impl Lock {
@@ -86,7 +86,7 @@ impl Lock {
                 Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
                 outcome => {
                     outcome.on("lock", folder)?;
-                    semaphores(folder)?.iter().try_for_each(|(stale, _)| fs::remove_file(stale).on("remove", stale))?;
+                    semaphores(folder)?.iter().try_for_each(|it| fs::remove_file(&it.path).on("remove", &it.path))?;
                     return Ok(Some(Self { _folder: file, semaphore: None }));
                 }
             }
@@ -100,10 +100,25 @@ impl Lock {
     }
 
     /// Makes the file that names this process as the daemon.
-    pub(crate) fn raise_semaphore(&mut self, folder: &Path) -> Result<PathBuf> {
+    pub(crate) fn raise_semaphore(&mut self, folder: &Path) -> Result<()> {
         let path = folder.join(format!("{SEMAPHORE_PREFIX}{}.lck", std::process::id()));
-        File::create(&path).on("create", &path)?;
-        Ok(self.semaphore.insert(path).clone())
+        // The length says that this daemon has a heartbeat, which earlier releases lack. It takes no disk space.
+        let file = File::create(&path).and_then(|file| file.set_len(1).map(|()| file)).on("create", &path)?;
+        self.semaphore = Some((path, file));
+        Ok(())
+    }
+
+    /// Whether someone has removed the semaphore, which asks the daemon to stop.
+    pub(crate) fn is_semaphore_removed(&self) -> bool {
+        self.semaphore.as_ref().is_some_and(|(path, _)| matches!(path.try_exists(), Ok(false)))
+    }
+
+    /// Shows that the daemon's main loop is alive.
+    pub(crate) fn heartbeat(&self) {
+        if let Some((_, file)) = &self.semaphore {
+            // If this fails, `ecs state` reports a daemon that is not well, which is true.
+            let _ = file.set_modified(SystemTime::now());
+        }
     }
 
     pub(crate) fn is_held(folder: &Path) -> Result<bool> {
@@ -113,25 +128,51 @@ impl Lock {
         }
     }
 
-    /// The running daemon's semaphore and process id.
-    pub(crate) fn daemon(folder: &Path) -> Result<Option<(PathBuf, u32)>> {
+    /// The semaphore of the daemon that runs on `folder`, if one does.
+    pub(crate) fn daemon(folder: &Path) -> Result<Option<Semaphore>> {
         Ok(if Self::is_held(folder)? { semaphores(folder)?.pop() } else { None })
+    }
+}
+
+/// The file `ecs_scan_mail_PID.lck`, as other processes see it.
+#[derive(Debug)]
+pub(crate) struct Semaphore {
+    pub path: PathBuf,
+    pub pid: u32,
+}
+
+impl Semaphore {
+    /// Whether the daemon's main loop has stood still for a while. If it seems so, this takes two seconds.
+    pub(crate) fn hangs(&self) -> bool {
+        let last_beat = || fs::metadata(&self.path).ok().filter(|file| file.len() > 0)?.modified().ok();
+        let is_recent = |beat: &SystemTime| beat.elapsed().is_ok_and(|age| age < HANG_TIMEOUT);
+        let Some(old_beat) = last_beat().filter(|beat| !is_recent(beat)) else { return false };
+        let began = Instant::now();
+        while last_beat() == Some(old_beat) {
+            if began.elapsed() >= HANG_CONFIRMATION {
+                return true;
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        false
     }
 }
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        if let Some(semaphore) = &self.semaphore {
+        if let Some((semaphore, _)) = &self.semaphore {
             // Removing it is one way to stop the daemon, so it may be gone.
             let _ = fs::remove_file(semaphore);
         }
     }
 }
 
-fn semaphores(folder: &Path) -> Result<Vec<(PathBuf, u32)>> {
+fn semaphores(folder: &Path) -> Result<Vec<Semaphore>> {
     let pid = |name: &str| name.strip_prefix(SEMAPHORE_PREFIX)?.strip_suffix(".lck")?.parse().ok();
     let entries = fs::read_dir(folder).on("read", folder)?.flatten();
-    Ok(entries.filter_map(|entry| Some((entry.path(), pid(entry.file_name().to_str()?)?))).collect())
+    Ok(entries
+        .filter_map(|entry| Some(Semaphore { pid: pid(entry.file_name().to_str()?)?, path: entry.path() }))
+        .collect())
 }
 
 /// Writes a file whole or not at all, and syncs it.

@@ -54,6 +54,15 @@ impl Journal {
         append(&self.config.log_file, "").and_then(|()| append(&self.config.err_file, ""))
     }
 
+    /// Opens the database in `folder`, and reports what is wrong with it and what was repaired.
+    pub(crate) fn open_store(&mut self, folder: &Path) -> Result<Store> {
+        let opened = Store::open(folder).and_then(|store| Ok((store.repair_partners()?, store)));
+        let (repaired, store) = opened.inspect_err(|error| self.warn("STORE", &error.to_string()))?;
+        let text = |name| format!("the numbers of {name} were damaged in ecs.db, and are repaired; check the disk");
+        self.record(&store, repaired.iter().map(|name| Note::incident("DAMAGED", text(name))));
+        Ok(store)
+    }
+
     /// Logs the notes and reports those that are problems. Call it outside a transaction. It cannot fail, since what
     /// the notes tell of has already happened.
     pub(crate) fn record(&mut self, store: &Store, notes: impl IntoIterator<Item = Note>) {

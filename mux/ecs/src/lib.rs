@@ -24,6 +24,7 @@ mod name;
 mod note;
 mod openpgp;
 mod packet;
+mod perl_ecs;
 mod sequencer;
 mod store;
 

@@ -1,13 +1,14 @@
 //! `ecs archive`, `ecs ack_all` and `ecs clean_outboxes`: how messages leave the disks of both nodes.
 
 use std::fs::{self, File};
-use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
+use super::backup_target::BackupTarget;
 use super::{Node, messages, tables};
 use crate::config::AckWhen;
 use crate::error::{OnFile, Result, fail};
@@ -24,6 +25,10 @@ const REMOVE_STEP: u64 = 10_000;
 /// Nothing is removed before its copy is on disk, so the command can be cut short at any point and run again.
 pub(super) fn archive(node: &mut Node, external: Option<&Path>, is_backed_up: bool) -> Result<()> {
     let _lock = Lock::while_stopped(&node.folder.path)?;
+    let external = external.map(|path| BackupTarget::new(path, &node.folder)).transpose()?;
+    if external.as_ref().is_some_and(BackupTarget::is_standard_output) && !node.console.is_silent() {
+        fail!("this command's reports would spoil the archive on standard output; add -s");
+    }
     let folder = node.folder.subfolder("archive")?;
     let stamp = fresh_stamp(&folder);
     let partners = node.store.partners()?;
@@ -53,9 +58,12 @@ pub(super) fn archive(node: &mut Node, external: Option<&Path>, is_backed_up: bo
         node.journal.record(&node.store, [Note::incident("DAMAGED", &text)]);
         fail!("{text}");
     }
-    if let Some(target) = external {
+    if let Some(target) = &external {
         write_tar(&folder, target)?;
-        node.done("BACKED_UP", format!("wrote the archive to {}", target.display()))?;
+        node.done("BACKED_UP", format!("wrote the archive to {}", target.path().display()))?;
+        if target.shares_disk_with(&node.folder.path) {
+            node.console.warn("the archive is on the node's own disk; copy it elsewhere before you run ecs ack_all");
+        }
     }
     if external.is_some() || is_backed_up { mark_backed_up(node, &partners) } else { Ok(()) }
 }
@@ -102,30 +110,20 @@ fn compress(mut source: impl Read, path: &Path) -> Result<()> {
     })
 }
 
-fn write_tar(folder: &Path, target: &Path) -> Result<()> {
-    let target = &fs::canonicalize(target).unwrap_or_else(|_| target.to_owned());
+fn write_tar(folder: &Path, backup: &BackupTarget) -> Result<()> {
+    let target = backup.path();
     let entries = fs::read_dir(folder).on("read", folder)?.map(|entry| entry.map(|entry| entry.path()));
     let mut files: Vec<PathBuf> = entries.collect::<io::Result<_>>().on("read", folder)?;
     files.retain(|file| file.is_file() && fs::canonicalize(file).is_ok_and(|file| file != *target));
     files.sort();
-    let fill = |out: &mut dyn Write| {
+    backup.write(|out| {
         let mut tar = tar::Builder::new(out);
         for file in &files {
             let name = Path::new("archive").join(file.file_name().unwrap_or_default());
             tar.append_path_with_name(file, name).on("write", target)?;
         }
         tar.finish().on("write", target)
-    };
-    if !target.exists() || target.is_file() {
-        return write_file(target, 0o660, fill);
-    }
-    // A tape takes whole records, and cannot be synced.
-    let mut device = BufWriter::with_capacity(10_240, File::options().write(true).open(target).on("write", target)?);
-    fill(&mut device)?;
-    let synced = device.into_inner().on("write", target)?.sync_all();
-    synced
-        .or_else(|error| if error.kind() == ErrorKind::InvalidInput { Ok(()) } else { Err(error) })
-        .on("write", target)
+    })
 }
 
 fn mark_backed_up(node: &Node, partners: &[Partner]) -> Result<()> {
@@ -178,7 +176,9 @@ pub(super) fn clean_outboxes(node: &mut Node) -> Result<()> {
 fn in_steps(node: &Node, Partner { name, .. }: &Partner, way: Way, last: u64) -> Result<u64> {
     let (store, mut count) = (&node.store, 0);
     while let Some(oldest) = store.message_from(name, way, 1)?.filter(|oldest| oldest.label.seq <= last) {
-        count += store.write(|| store.retire(name, way, last.min(oldest.label.seq + REMOVE_STEP)))? as u64;
+        count += store
+            .write(|| store.retire(name, way, last.min(oldest.label.seq + store.removal_step(REMOVE_STEP))))?
+            as u64;
     }
     store.shrink().map(|()| count)
 }

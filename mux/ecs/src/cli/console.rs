@@ -51,6 +51,10 @@ impl Console {
         self.is_closed.get()
     }
 
+    pub(super) fn is_silent(&self) -> bool {
+        self.is_silent
+    }
+
     pub(super) fn warn(&self, text: impl Display) {
         if !self.is_silent {
             // There is nowhere left to report a failure of standard error.

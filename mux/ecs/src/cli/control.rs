@@ -1,21 +1,29 @@
 //! `ecs start` and `ecs stop`.
 
 use std::io::{ErrorKind, Read};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::Console;
 use crate::error::{Error, OnFile, Result, fail};
 use crate::folder::{CONFIG_FILE, Folder, Lock};
 
 const PATIENCE: Duration = Duration::from_secs(60);
+/// A daemon that has not stopped after this long is killed. It waits 10 s for a running MSG_PROC.
+const KILL_AFTER: Duration = Duration::from_secs(20);
 
 pub(super) fn start(folder: &Folder, console: &Console) -> Result<()> {
     folder.refuse_if_off()?;
-    if let Some((_, pid)) = Lock::daemon(&folder.path)? {
-        return console.say(format_args!("ECS is already running (process {pid})"));
+    if let Some(daemon) = Lock::daemon(&folder.path)? {
+        if daemon.hangs() {
+            fail!("ECS hangs (process {}); end it first with: ecs stop", daemon.pid);
+        }
+        return console.say(format_args!("ECS is already running (process {})", daemon.pid));
     }
     let program = std::env::current_exe().on("find", Path::new("this program"))?;
     let mut command = Command::new(&program);
@@ -31,7 +39,7 @@ pub(super) fn start(folder: &Folder, console: &Console) -> Result<()> {
                 let cause = output.lines().next_back().map(|line| line.trim_start_matches("ecs: "));
                 Err(Error::new(cause.unwrap_or("the daemon ended at once; see ecs.err")))
             }
-            daemon => Ok(daemon.map(|(_, pid)| pid)),
+            daemon => Ok(daemon.map(|daemon| daemon.pid)),
         }
     })?;
     console.say(format_args!("ECS is running (process {pid})"))
@@ -45,16 +53,35 @@ pub(super) fn stop(folder: &Path, console: &Console) -> Result<()> {
         }
         return console.say("ECS is not running");
     }
-    // The daemon stops when its semaphore goes. A signal could hit a stranger that has been given its process id.
+    // Removing the semaphore stops the daemon even from another container, where its process id means nothing.
+    let mut to_kill = None;
     wait_for("stopped", || {
-        if let Some((semaphore, _)) = Lock::daemon(folder)? {
-            std::fs::remove_file(&semaphore)
+        if let Some(daemon) = Lock::daemon(folder)? {
+            to_kill = Some((daemon.pid, Instant::now() + if daemon.hangs() { Duration::ZERO } else { KILL_AFTER }));
+            std::fs::remove_file(&daemon.path)
                 .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
-                .on("remove", &semaphore)?;
+                .on("remove", &daemon.path)?;
+        }
+        if let Some((pid, _)) = to_kill.take_if(|(_, at)| Instant::now() >= *at)
+            && holds_lock(pid, folder)
+            && Pid::from_raw(pid.cast_signed()).is_some_and(|pid| kill_process(pid, Signal::KILL).is_ok())
+        {
+            console.warn(format_args!("the daemon hung, and was killed (process {pid})"));
         }
         Ok((!Lock::is_held(folder)?).then_some(()))
     })?;
     console.say("ECS is stopped")
+}
+
+/// Whether the process `pid` holds the lock on `folder`, which rules out an unrelated process with the daemon's id.
+fn holds_lock(pid: u32, folder: &Path) -> bool {
+    let identity = |path: &Path| std::fs::metadata(path).map(|it| (it.dev(), it.ino())).ok();
+    let process = Path::new("/proc").join(pid.to_string());
+    let mut open_files = std::fs::read_dir(process.join("fd")).into_iter().flatten().flatten();
+    open_files.any(|file| {
+        let details = || std::fs::read_to_string(process.join("fdinfo").join(file.file_name())).unwrap_or_default();
+        identity(&file.path()) == identity(folder) && details().lines().any(|line| line.contains(" WRITE "))
+    })
 }
 
 fn wait_for<T>(what: &str, mut look: impl FnMut() -> Result<Option<T>>) -> Result<T> {

@@ -49,7 +49,7 @@ enum Command {
     #[command(visible_alias = "e")]
     #[command(after_help = "Example:\n  ecs -s stop")]
     Stop,
-    /// Show the daemon and the partners; exit 0 only if the daemon runs
+    /// Show the daemon and the partners; exit 0 only if the daemon runs and does not hang
     #[command(visible_alias = "s")]
     #[command(after_help = "Example:\n  ecs -s state || ecs start")]
     State {
@@ -145,7 +145,7 @@ enum Command {
 pub enum Ending {
     /// Exit 0.
     Done,
-    /// `ecs state` found no daemon, and has said so: exit 1.
+    /// `ecs state` found no daemon or one that hangs, and has said so: exit 1.
     NotRunning,
     /// `ecs run`: the caller, which owns the signals, starts the daemon.
     Run(Box<Launch>),
@@ -187,19 +187,21 @@ impl Ecs {
             Command::Stop => control::stop(&path, console),
             Command::Mon => state::monitor(&node("ecs")?),
             Command::SendMsg { file, node, .. } => {
-                Node::open(Folder::open(&path)?, "ecs_send_msg", console)?.send(&file, &node)
+                Node::open(Folder::open(&path)?, "ecs_send_msg", console)?.logged(|it| it.send(&file, &node))
             }
-            Command::ResendReq { node: name, spans } => repair::request(&mut node("ecs_resend_req")?, &name, spans),
+            Command::ResendReq { node: name, spans } => {
+                node("ecs_resend_req")?.logged(|it| repair::request(it, &name, spans))
+            }
             Command::Archive { external, backed_up } => {
-                archive::archive(&mut node("ecs_archive")?, external.as_deref(), backed_up)
+                node("ecs_archive")?.logged(|it| archive::archive(it, external.as_deref(), backed_up))
             }
-            Command::AckAll => archive::ack_all(&mut node("ecs_ack_all")?),
-            Command::CleanOutboxes => archive::clean_outboxes(&mut node("ecs_clean_outboxes")?),
+            Command::AckAll => node("ecs_ack_all")?.logged(archive::ack_all),
+            Command::CleanOutboxes => node("ecs_clean_outboxes")?.logged(archive::clean_outboxes),
             Command::Mbox { mailbox, entry, empty } => {
                 mailboxes::run(&mut node("ecs")?, mailbox.as_deref(), entry.as_deref(), empty)
             }
-            Command::Skip { node: name, seq } => repair::skip(&mut node("ecs")?, &name, seq),
-            Command::Resync { node: name } => repair::resync(&mut node("ecs")?, &name),
+            Command::Skip { node: name, seq } => node("ecs")?.logged(|it| repair::skip(it, &name, seq)),
+            Command::Resync { node: name } => node("ecs")?.logged(|it| repair::resync(it, &name)),
             Command::Key(command) => command.run(&mut node("ecs")?),
         }
         .map(|()| Ending::Done)

@@ -120,8 +120,7 @@ impl Task {
         if !matches!(self.verb, Verb::Send(..)) {
             console.warn_of_config(&folder);
         }
-        let node = &mut Node::open(folder, "ecstool", &console)?;
-        match self.verb {
+        Node::open(folder, "ecstool", &console)?.logged(|node| match self.verb {
             Verb::Send(file, to) => node.send(&file, &to),
             Verb::Add(name, addresses, key) => add(node, name, addresses, key.as_deref()),
             Verb::Modify(name, [addr, addr_r]) => {
@@ -138,7 +137,7 @@ impl Task {
             Verb::Check => repair::check(node),
             Verb::Export => tables::export(node),
             Verb::Import => import::run(node),
-        }
+        })
     }
 }
 

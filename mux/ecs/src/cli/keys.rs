@@ -10,7 +10,7 @@ use super::console::table;
 use crate::clock;
 use crate::error::{Error, OnFile, Result, fail};
 use crate::name::NodeName;
-use crate::openpgp::{PublicKey, SecretKey};
+use crate::openpgp::{Keys, PublicKey, SecretKey};
 
 const MAX_KEY_BYTES: u64 = 4 << 20;
 
@@ -64,7 +64,7 @@ impl KeyCommand {
                 let passphrase = passphrase_file.map(|file| read_passphrase(&file)).transpose()?;
                 let key =
                     SecretKey::parse(&read(&file)?, passphrase.as_deref()).map_err(|error| in_file(&file, &error))?;
-                key.public().check(clock::epoch_seconds()).map_err(|error| in_file(&file, &error))?;
+                Keys::try_out(&key, clock::epoch_seconds()).map_err(|error| in_file(&file, &error))?;
                 install(node, &key, force)
             }
             Self::Import { node: name, file, .. } => import(node, &name, &file),

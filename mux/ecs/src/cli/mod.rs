@@ -2,6 +2,7 @@
 //! completions are made from.
 
 mod archive;
+mod backup_target;
 mod console;
 mod control;
 mod ecs;
@@ -56,8 +57,13 @@ struct Node<'a> {
 impl<'a> Node<'a> {
     fn open(folder: Folder, origin: &'static str, console: &'a Console) -> Result<Self> {
         let mut journal = Journal::new(&folder.config, origin, false);
-        let store = folder.store().inspect_err(|error| journal.warn("STORE", &error.to_string()))?;
+        let store = journal.open_store(&folder.path)?;
         Ok(Self { folder, store, journal, console })
+    }
+
+    /// Runs a command that changes something. Scripts and cron discard standard error, so a failure is also logged.
+    fn logged(&mut self, command: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        command(self).inspect_err(|error| self.journal.warn("FAILED", &error.to_string()))
     }
 
     /// Logs a change that was made, and tells the user of it.
@@ -66,7 +72,7 @@ impl<'a> Node<'a> {
         self.console.say(text)
     }
 
-    /// Succeeds only once the message is on disk, and prints nothing.
+    /// Succeeds only once the message is on disk. It prints nothing to standard output.
     fn send(&mut self, file: &Path, to: &NodeName) -> Result<()> {
         let unread = |error: io::Error| Error::new(format!("cannot read {}: {error}", file.display()));
         let seq = if file == Path::new("-") {
@@ -75,6 +81,10 @@ impl<'a> Node<'a> {
             self.store.send(to, File::open(file).on("read", file)?, unread)?
         };
         self.journal.record(&self.store, [Note::event("QUEUED", format!("{seq} for {to}: {}", file.display()))]);
+        if self.folder.config.wants_encryption && self.store.partner(to).is_ok_and(|it| it.public_key.is_none()) {
+            self.console
+                .warn(format_args!("ecs.cfg asks for PGP, but {to} gets clear text until: ecs key import {to} FILE"));
+        }
         Ok(())
     }
 }

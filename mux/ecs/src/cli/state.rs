@@ -11,7 +11,7 @@ use super::console::table;
 use crate::clock;
 use crate::config::Config;
 use crate::error::{Error, Result, one_line};
-use crate::folder::Lock;
+use crate::folder::{Lock, Semaphore};
 use crate::message::Span;
 use crate::packet::MAX_SPANS;
 use crate::sequencer::{Ledger, Timing, Way};
@@ -22,6 +22,7 @@ struct State {
     node: String,
     mark: String,
     running: bool,
+    hangs: bool,
     pid: Option<u32>,
     switched_off: bool,
     partners: Vec<PartnerState>,
@@ -69,7 +70,8 @@ pub(super) fn time_or_never(epoch_seconds: u64) -> String {
 
 fn read(node: &Node) -> Result<State> {
     let (folder, config) = (&node.folder, &node.folder.config);
-    let pid = Lock::daemon(&folder.path)?.map(|(_, pid)| pid);
+    let daemon = Lock::daemon(&folder.path)?;
+    let (hangs, pid) = (daemon.as_ref().is_some_and(Semaphore::hangs), daemon.map(|daemon| daemon.pid));
     let partner_state = |partner: Partner| {
         let (counters, hearsay) = (partner.counters, partner.counters.hearsay);
         Ok(PartnerState {
@@ -94,14 +96,16 @@ fn read(node: &Node) -> Result<State> {
         node: config.this_node.to_string(),
         mark: config.mail_mrk.to_string(),
         running: pid.is_some(),
+        hangs,
         pid,
         switched_off: folder.is_off(),
         partners: node.store.partners()?.into_iter().map(partner_state).collect::<Result<_>>()?,
     })
 }
 
-fn render(state: &State) -> String {
+fn render(state: &State, config: &Config) -> String {
     let daemon = match state.pid {
+        Some(pid) if state.hangs => format!("hangs (process {pid}); restart it with: ecs stop; ecs start"),
         Some(pid) => format!("is running (process {pid})"),
         None if state.switched_off => "is switched off by ecs_off.lck".to_owned(),
         None => "is not running".to_owned(),
@@ -130,21 +134,23 @@ fn render(state: &State) -> String {
             partner.silent.then(|| "silent".to_owned()),
             (!spans.is_empty()).then(|| format!("missing {}, and {} stored early", Span::list(&spans), partner.early)),
             partner.trouble.as_deref().map(one_line),
+            (config.msg_proc.is_none() && partner.in_seq > partner.processed)
+                .then(|| "its messages wait for a mid to take them, since ecs.cfg has no MSG_PROC".to_owned()),
         ];
         remarks.into_iter().flatten().map(|remark| format!("\n{}: {remark}", partner.node))
     });
     format!("{headline}\n\n{}\n{}", table(header, rows), remarks.collect::<String>()).trim_end().to_owned()
 }
 
-/// Returns whether the daemon runs.
+/// Returns whether the daemon runs and does not hang.
 pub(super) fn show(node: &Node, as_json: bool) -> Result<bool> {
     let state = read(node)?;
     node.console.say(if as_json {
         serde_json::to_string_pretty(&state).map_err(Error::new)?
     } else {
-        render(&state)
+        render(&state, &node.folder.config)
     })?;
-    Ok(state.running)
+    Ok(state.running && !state.hangs)
 }
 
 /// Runs until it is interrupted, or its reader goes.
@@ -152,7 +158,8 @@ pub(super) fn monitor(node: &Node) -> Result<()> {
     let clear = if std::io::stdout().is_terminal() { "\x1b[H\x1b[J" } else { "" };
     loop {
         let time = time_or_never(clock::epoch_seconds());
-        node.console.write(format!("{clear}{time}; Ctrl-C ends this\n{}\n\n", render(&read(node)?)).as_bytes())?;
+        let state = render(&read(node)?, &node.folder.config);
+        node.console.write(format!("{clear}{time}; Ctrl-C ends this\n{state}\n\n").as_bytes())?;
         std::thread::sleep(Duration::from_secs(1));
     }
 }

@@ -1,6 +1,5 @@
 //! The main loop: gathers events, runs a [turn](super::turn) on them, and after its commit lets out jobs and answers.
 
-use std::path::PathBuf;
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
@@ -29,8 +28,7 @@ pub(super) struct Engine {
     store: Store,
     journal: Journal,
     state: State,
-    semaphore: PathBuf,
-    _lock: Lock,
+    lock: Lock,
     mailslot: Mailslot,
     runtime: Handle,
     client: Option<Client>,
@@ -44,21 +42,20 @@ impl Engine {
         for warning in &folder.config.warnings {
             journal.warn("CONFIG", &format!("ecs.cfg: {warning}"));
         }
-        let store = folder.store().and_then(|store| store.partners().map(|_| store));
-        let store = store.inspect_err(|error| journal.warn("STORE", &error.to_string()))?;
+        let store = journal.open_store(&folder.path)?;
+        store.check_index().inspect_err(|error| journal.warn("STORE", &error.to_string()))?;
         // A node may have no key, but does not start with one that cannot be read.
         SecretKey::load(&folder.secret_key_file())?;
         let state = State::new(&folder, clock::now());
-        let (semaphore, runtime) = (lock.raise_semaphore(&folder.path)?, Handle::current());
+        lock.raise_semaphore(&folder.path)?;
         Ok(Self {
             folder,
             store,
             journal,
             state,
-            semaphore,
-            _lock: lock,
+            lock,
             mailslot,
-            runtime,
+            runtime: Handle::current(),
             client: None,
             tick_at: Instant::ZERO,
         })
@@ -82,6 +79,7 @@ impl Engine {
             let is_tick = now.mono >= self.tick_at;
             if is_tick {
                 self.tick_at = now.mono + TICK;
+                self.lock.heartbeat();
                 self.look_at_locks();
                 self.journal.tend();
             }
@@ -144,7 +142,7 @@ impl Engine {
     }
 
     fn look_at_locks(&mut self) {
-        if self.folder.is_off() || matches!(self.semaphore.try_exists(), Ok(false)) {
+        if self.folder.is_off() || self.lock.is_semaphore_removed() || self.store.check_in_place().is_err() {
             self.stop();
         }
     }

@@ -26,6 +26,11 @@ pub(super) fn request(turn: &mut Turn, peers: &mut Peers, request: &Request) -> 
         Ok(packet) => packet,
         Err(refusal) => return Ok(Err(refusal)),
     };
+    if let Content::Messages(parts) = &content
+        && let Err(refusal) = parts.iter().try_for_each(|part| turn.claim_space(part.data.len()))
+    {
+        return Ok(Err(refusal));
+    }
     let ready = peer.step(turn, |sequencer, step| sequencer.receive(step, content))?;
     let answer = peer.seal(turn, nonce, Content::Ready(ready));
     Ok(answer
@@ -100,6 +105,9 @@ fn keep_stranger(turn: &mut Turn, aside: Aside, body: &[u8]) -> Result<Failure> 
     let Aside { node, remark: from, .. } = &aside;
     let text = format!("the unknown node {node} calls from {from}; to take its messages: ecstool -a {node} {from}");
     turn.notes.push(Note::problem("UNKNOWN_NODE", text));
+    if let Err(refusal) = turn.claim_space(body.len()) {
+        return Ok(refusal);
+    }
     if aside.numbers.is_none() {
         turn.store.put_aside(
             Shelf::Trash,

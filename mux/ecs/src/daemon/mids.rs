@@ -129,6 +129,7 @@ fn send(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, Hal
         let never = || ecs::NOT_THERE.because("the message that this one is to follow has not come").into();
         return Err(if turn.now.mono < patience(call) { Halt::Waits(patience(call)) } else { never() });
     }
+    turn.claim_space(body.len())?;
     if !has_more && length <= PART_BYTES as u64 && offset == 0 {
         return Ok(numbered(store.enqueue(row, token, body)?));
     }

@@ -146,7 +146,7 @@ impl Peer {
                 trim.current = 0;
                 continue;
             };
-            store.retire(name, way, target.min(oldest.label.seq + TRIM_STEP))?;
+            store.retire(name, way, target.min(oldest.label.seq + store.removal_step(TRIM_STEP)))?;
             turn.wake_at(Instant::ZERO);
         }
         Ok(())

@@ -16,6 +16,7 @@ use crate::error::{Error, OnFile, Result, fail};
 use crate::folder::Folder;
 use crate::message::Label;
 use crate::name::NodeName;
+use crate::perl_ecs::MAILDROP;
 use crate::sequencer::Way;
 use crate::store::{Damaged, Store};
 
@@ -64,6 +65,9 @@ impl Task {
             let mut command = Command::new(&program);
             command.args(options).arg(file).arg(self.sender.as_str()).arg(self.label.seq.to_string());
             command.current_dir(&self.folder.path).env("ECS_DAT_DIR", &self.folder.path).env_remove("NOTIFY_SOCKET");
+            if let Some(adapter) = &self.folder.config.adapter_cmd {
+                command.env("ADAPTER_CMD", adapter).env("ECS_DRP_DIR", self.folder.path.join(MAILDROP));
+            }
             command.stdin(desk.lock.try_clone()?).stdout(output.try_clone()?).stderr(output.try_clone()?);
             command.process_group(0).spawn()
         })();
@@ -93,7 +97,10 @@ impl Task {
         }
         let mut words = shlex::split(&self.command).unwrap_or_default().into_iter();
         let program = words.next().unwrap_or_default();
-        (if program.contains('/') { self.folder.path.join(program) } else { program.into() }, words.collect())
+        let in_folder = program.contains('/').then(|| self.folder.path.join(&program));
+        let in_bin_dir = self.folder.config.ecs_bin_dir.as_ref().map(|folder| folder.join(&program));
+        let existing = [in_folder.clone(), in_bin_dir].into_iter().flatten().find(|file| file.is_file());
+        (existing.or(in_folder).unwrap_or_else(|| program.into()), words.collect())
     }
 }
 

@@ -15,6 +15,7 @@ use crate::message::Tag;
 use crate::name::NodeName;
 use crate::note::Note;
 use crate::openpgp::SecretKey;
+use crate::perl_ecs::{MAILDROP, MAILDROP_ADVICE};
 use crate::sequencer::WINDOW;
 use crate::store::Store;
 
@@ -41,6 +42,14 @@ pub(super) struct Turn<'a> {
 }
 
 impl Turn<'_> {
+    /// Refuses one request's messages if the disk is nearly full. The rest of the turn, which may free space, goes on.
+    pub(super) fn claim_space(&mut self, bytes: usize) -> Result<(), Failure> {
+        self.store.claim_space(bytes).map_err(|error| {
+            self.notes.push(Note::problem("STORE", error.to_string()));
+            ecs::STORE_FAILED.because(error.to_string())
+        })
+    }
+
     pub(super) fn wake_at(&mut self, time: Instant) {
         self.deadline = self.deadline.min(time);
     }
@@ -122,6 +131,9 @@ impl State {
         if is_housekeeping {
             self.housekeeping_at = now.mono + HOUSEKEEPING;
             store.sweep_parts(now.wall.since_epoch().as_secs().saturating_sub(ABANDONED_AFTER_SECONDS))?;
+            if std::fs::read_dir(folder.path.join(MAILDROP)).is_ok_and(|mut files| files.next().is_some()) {
+                turn.notes.push(Note::problem("MAILDROP", format!("files lie in {MAILDROP}, but {MAILDROP_ADVICE}")));
+            }
         }
         for peer in peers.values_mut() {
             peer.acknowledge_and_trim(turn, is_housekeeping)?;

@@ -46,24 +46,23 @@ fn because<E: Display>(what: &'static str) -> impl Fn(E) -> Error {
 impl Keys<'_> {
     /// `now` is in seconds since the epoch.
     pub(crate) fn seal(self, packet: &Packet, now: u64) -> Result<Vec<u8>> {
-        let (signer, mut random) = (self.ours.signer(now)?, rand::thread_rng());
-        let recipient = self.theirs.recipient(now)?;
-        let sealed = if packet.content.span().is_some() {
-            let mut builder =
-                MessageBuilder::from_bytes("", packet.encode()).seipd_v1(&mut random, SymmetricKeyAlgorithm::AES256);
-            builder.sign(signer, Password::empty(), signer.hash_alg());
-            match recipient {
-                Some(subkey) => builder.encrypt_to_key(&mut random, subkey),
-                None => builder.encrypt_to_key(&mut random, &self.theirs.key.primary_key),
-            }
-            .map_err(because("cannot encrypt"))?;
-            builder.to_vec(&mut random)
-        } else {
-            let text = String::from_utf8_lossy(&packet.encode()).into_owned();
-            CleartextSignedMessage::sign(random, &text, &Box::new(signer), &Password::empty())
-                .and_then(|signed| signed.to_armored_bytes(ArmorOptions::default()))
-        };
-        sealed.map_err(because("cannot sign"))
+        if packet.content.span().is_some() {
+            return self.encrypt(packet.encode(), now);
+        }
+        let signer = self.ours.signer(now)?;
+        self.theirs.recipient(now)?;
+        let text = String::from_utf8_lossy(&packet.encode()).into_owned();
+        CleartextSignedMessage::sign(rand::thread_rng(), &text, &Box::new(signer), &Password::empty())
+            .and_then(|signed| signed.to_armored_bytes(ArmorOptions::default()))
+            .map_err(because("cannot sign"))
+    }
+
+    /// Fails unless a node with `key` could send a message to itself, which needs the secrets of both its subkeys.
+    pub(crate) fn try_out(key: &SecretKey, now: u64) -> Result<()> {
+        key.public().check(now)?;
+        let keys = Keys { ours: key, theirs: key.public() };
+        let opened = keys.encrypt(b"trial".to_vec(), now).and_then(|sealed| keys.decrypt(&sealed, now));
+        opened.map(drop).map_err(|error| Error::new(format!("a trial message with this key has failed: {error}")))
     }
 
     pub(crate) fn open(self, body: &[u8], now: u64) -> Result<Packet> {
@@ -83,6 +82,18 @@ impl Keys<'_> {
             fail!("it holds messages that are not encrypted");
         }
         Ok(packet)
+    }
+
+    fn encrypt(self, plain: Vec<u8>, now: u64) -> Result<Vec<u8>> {
+        let (signer, mut random) = (self.ours.signer(now)?, rand::thread_rng());
+        let mut builder = MessageBuilder::from_bytes("", plain).seipd_v1(&mut random, SymmetricKeyAlgorithm::AES256);
+        builder.sign(signer, Password::empty(), signer.hash_alg());
+        match self.theirs.recipient(now)? {
+            Some(subkey) => builder.encrypt_to_key(&mut random, subkey),
+            None => builder.encrypt_to_key(&mut random, &self.theirs.key.primary_key),
+        }
+        .map_err(because("cannot encrypt"))?;
+        builder.to_vec(&mut random).map_err(because("cannot sign"))
     }
 
     fn decrypt(self, body: &[u8], now: u64) -> Result<Bytes> {

@@ -1,14 +1,16 @@
 //! A public key, and what it may be used for when. The `pgp` crate leaves expiry and revocation to its caller.
 
-use pgp::composed::{ArmorOptions, PublicOrSecret, SignedPublicKey, SignedPublicSubKey};
-use pgp::crypto::public_key::PublicKeyAlgorithm;
+use pgp::composed::{ArmorOptions, MessageBuilder, PublicOrSecret, SignedPublicKey, SignedPublicSubKey};
+use pgp::crypto::sym::SymmetricKeyAlgorithm;
 use pgp::packet::{self, Signature, SignatureType};
 use pgp::ser::Serialize;
-use pgp::types::{KeyDetails, Tag, VerifyingKey};
+use pgp::types::{EncryptionKey, KeyDetails, PublicParams, Tag, VerifyingKey};
 
 use super::because;
 use crate::clock;
 use crate::error::{Error, Result, fail};
+
+const SUPPORTED: &str = "use RSA, Curve25519 or a NIST curve";
 
 /// A certificate whose self-signatures have been checked.
 #[derive(Clone, Debug)]
@@ -24,18 +26,22 @@ pub(crate) struct PublicKey {
 struct Grant {
     signs: bool,
     encrypts: bool,
+    /// It is meant for encryption, but uses an algorithm that the `pgp` crate lacks.
+    is_unsupported: bool,
     expires: Option<u64>,
     is_revoked: bool,
 }
 
 impl Grant {
-    fn new(key: &impl KeyDetails, signature: &Signature, is_revoked: bool) -> Self {
+    fn new(key: &impl EncryptionKey, signature: &Signature, is_revoked: bool) -> Self {
         let flags = signature.key_flags();
         let life = signature.key_expiration_time().map(|life| u64::from(life.as_secs())).filter(|life| *life > 0);
-        let is_elgamal = matches!(key.algorithm(), PublicKeyAlgorithm::Elgamal | PublicKeyAlgorithm::ElgamalEncrypt);
+        let is_for_encryption = flags.encrypt_comms() || flags.encrypt_storage();
+        let encrypts = is_for_encryption && can_encrypt_to(key);
         Self {
             signs: flags.sign(),
-            encrypts: (flags.encrypt_comms() || flags.encrypt_storage()) && !is_elgamal,
+            encrypts,
+            is_unsupported: is_for_encryption && !encrypts,
             expires: life.map(|life| u64::from(key.created_at().as_secs()) + life),
             is_revoked,
         }
@@ -43,6 +49,23 @@ impl Grant {
 
     fn holds(self, now: u64) -> bool {
         !self.is_revoked && self.expires.is_none_or(|expires| now < expires)
+    }
+}
+
+/// The `pgp` crate reads more kinds of key than it can encrypt to, and only a trial tells them apart.
+fn can_encrypt_to(key: &impl EncryptionKey) -> bool {
+    let mut random = rand::thread_rng();
+    let mut trial = MessageBuilder::from_bytes("", "").seipd_v1(&mut random, SymmetricKeyAlgorithm::AES256);
+    trial.encrypt_to_key(&mut random, key).is_ok()
+}
+
+/// A key's algorithm or curve, for an error.
+fn algorithm(key: &impl KeyDetails) -> String {
+    match key.public_params() {
+        PublicParams::ECDH(params) => params.curve().to_string(),
+        PublicParams::ECDSA(params) => params.curve().to_string(),
+        PublicParams::Elgamal(_) => "Elgamal".to_owned(),
+        _ => format!("{:?}", key.algorithm()),
     }
 }
 
@@ -120,7 +143,10 @@ impl PublicKey {
         // A direct signature without key flags is about something else, such as who may revoke the key.
         let direct = key.details.direct_signatures.iter().filter(|it| it.key_flags() != Default::default());
         let Some(signature) = latest(certifications.chain(direct.filter(|it| it.verify_key(primary).is_ok()))) else {
-            fail!("the key has no valid self-signature; export it again");
+            fail!(
+                "the key, of type {}, has no self-signature that can be verified; export it again, or {SUPPORTED}",
+                algorithm(primary)
+            );
         };
         let is_revoked = key.details.revocation_signatures.iter().any(|it| it.verify_key(primary).is_ok());
         let mut subkeys: Vec<_> = key
@@ -159,8 +185,13 @@ impl PublicKey {
             || self.subkeys.iter().any(|(index, grant)| grant.is_revoked && is_good_in_other(*index))
     }
 
+    /// When it can no longer both sign and be encrypted to, if that day is set.
     pub(crate) fn expires(&self) -> Option<u64> {
-        self.primary.expires
+        let end = |grant: &Grant| grant.expires.unwrap_or(u64::MAX);
+        let grants = || self.subkeys.iter().map(|(_, grant)| grant).chain([&self.primary]).filter(|it| !it.is_revoked);
+        let last_end = |wanted: fn(&&Grant) -> bool| grants().filter(wanted).map(end).max().unwrap_or(0);
+        let first_end = end(&self.primary).min(last_end(|grant| grant.signs)).min(last_end(|grant| grant.encrypts));
+        (first_end < u64::MAX).then_some(first_end)
     }
 
     /// Fails unless it can both sign and be encrypted to at `now`.
@@ -196,13 +227,17 @@ impl PublicKey {
 
     /// The subkey to encrypt to; `None` for the primary key.
     pub(super) fn recipient(&self, now: u64) -> Result<Option<&packet::PublicSubkey>> {
-        match self.subkeys(now, |grant| grant.encrypts)?.next() {
-            None if !self.primary.encrypts => fail!(
-                "the key {} cannot encrypt: it has no RSA or elliptic-curve subkey for that which is neither expired nor revoked",
-                self.fingerprint()
-            ),
-            subkey => Ok(subkey),
+        let subkey = self.subkeys(now, |grant| grant.encrypts)?.next();
+        if subkey.is_some() || self.primary.encrypts {
+            return Ok(subkey);
         }
+        let cause = match self.subkeys(now, |grant| grant.is_unsupported)?.next() {
+            Some(subkey) => {
+                format!("its subkey of type {} is not supported; add one, and {SUPPORTED}", algorithm(subkey))
+            }
+            None => "it has no RSA or elliptic-curve subkey for that which is neither expired nor revoked".to_owned(),
+        };
+        fail!("the key {} cannot encrypt: {cause}", self.fingerprint())
     }
 }
 

@@ -101,6 +101,7 @@ fn a_key_that_expires_while_in_use_is_refused_from_then_on() {
     // GnuPG made it on 2020-01-01, good for 730 days, with a subkey for 365.
     let theirs = &PublicKey::parse(include_bytes!("expiring.asc")).unwrap();
     let (keys, day) = (Keys { ours: &KEYS[0], theirs }, |number: u64| 1_577_836_800 + number * 86_400);
+    assert_eq!(theirs.expires(), Some(day(365)));
     assert!(keys.seal(&letter(), day(365) - 1).is_ok());
     assert!(keys.seal(&letter(), day(365)).unwrap_err().to_string().contains("cannot encrypt"));
     let sealed = between(1, 0).seal(&letter(), day(0)).unwrap();

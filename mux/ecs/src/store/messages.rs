@@ -184,7 +184,10 @@ impl Store {
         };
         let mut piece = Vec::new();
         if read_piece(&mut piece)? <= PART_BYTES {
-            return self.update(node, |partner| self.enqueue(partner, None, &piece));
+            return self.update(node, |partner| {
+                self.claim_space(piece.len())?;
+                self.enqueue(partner, None, &piece)
+            });
         }
         let id = Tag::random();
         let mut upload = || {
@@ -193,7 +196,7 @@ impl Store {
                 if length + piece.len() as u64 > MAX_MESSAGE_BYTES {
                     fail!("the message is over the limit of 1 GiB; split it");
                 }
-                self.write(|| self.put_piece(node, id, length, &piece))?;
+                self.write(|| self.claim_space(piece.len()).and_then(|()| self.put_piece(node, id, length, &piece)))?;
                 length += piece.len() as u64;
                 read_piece(&mut piece)?;
             }

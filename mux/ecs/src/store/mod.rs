@@ -3,15 +3,14 @@
 mod account;
 mod aside;
 mod errand;
+mod file;
 mod messages;
 mod partners;
+mod space;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{File, Permissions};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::time::Duration;
 
 use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row, ToSql};
@@ -19,70 +18,86 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row, ToSql};
 pub(crate) use self::account::Account;
 pub(crate) use self::aside::{Aside, Shelf};
 pub(crate) use self::errand::Errand;
+use self::file::DatabaseFile;
+pub(crate) use self::file::FILE_NAME;
 pub(crate) use self::messages::{Damaged, Stamped};
 pub(crate) use self::partners::Partner;
-use crate::error::{Error, OnFile, Result, fail};
+use self::space::Space;
+use crate::error::{Error, Result, fail};
 use crate::message::Tag;
 use crate::name::NodeName;
 use crate::sequencer::Way;
 
-pub(crate) const FILE_NAME: &str = "ecs.db";
-const VERSION: u32 = 1;
-/// "ECS" and a space.
-const APPLICATION_ID: u32 = 0x4543_5320;
-
 /// One connection to the database.
 #[derive(Debug)]
-pub(crate) struct Store(Connection);
+pub(crate) struct Store {
+    connection: Connection,
+    file: DatabaseFile,
+    space: Space,
+    /// Whether the database has the table `partner_copy`.
+    has_copies: bool,
+}
 
 impl Store {
     /// Opens the database in `folder`, making it first if there is none.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
-        let path = folder.join(FILE_NAME);
-        if !path.try_exists().on("read", &path)? {
-            create(folder, &path)?;
+        let space = Space::new(folder);
+        // Even opening the database takes a little space.
+        space.release_if_full();
+        let (file, connection) = DatabaseFile::open(folder)?;
+        let mut store = Self { has_copies: has_copies(&connection)?, connection, file, space };
+        if !store.has_copies {
+            // On a full disk this fails, and the database must still open so that messages can be deleted.
+            let add_table = || Ok(store.connection.execute_batch(include_str!("partner_copy.sql"))?);
+            store.has_copies = store.write(add_table).is_ok();
         }
-        let store = Self::connect(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        if store.0.is_readonly(rusqlite::MAIN_DB)? {
-            fail!("cannot write {}; run this as the user that owns it", path.display());
-        }
-        store.0.execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 33554432")?;
         Ok(store)
     }
 
     /// A connection for reading large messages beside the daemon's own.
     pub(crate) fn open_reader(folder: &Path) -> Result<Self> {
-        Self::connect(&folder.join(FILE_NAME), OpenFlags::SQLITE_OPEN_READ_ONLY)
-    }
-
-    fn connect(path: &Path, access: OpenFlags) -> Result<Self> {
-        let mut connection = Connection::open_with_flags(path, access | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
-        // SQLite's own handler backs off to 100 ms, and would seldom catch a busy daemon between two transactions.
-        connection.busy_handler(Some(|attempts| {
-            std::thread::sleep(Duration::from_millis(1));
-            attempts < 60_000
-        }))?;
-        connection.set_prepared_statement_cache_capacity(64);
-        let store = Self(connection);
-        let number = |pragma| store.get::<u32>(pragma, ());
-        match (number("PRAGMA application_id")?, number("PRAGMA user_version")?) {
-            (Some(APPLICATION_ID), Some(VERSION)) => Ok(store),
-            (Some(APPLICATION_ID), Some(other)) => {
-                fail!("{} has format {other}, and this program reads format {VERSION}; upgrade it", path.display())
-            }
-            _ => fail!("{} is damaged: it is not an ECS database; restore the folder from a backup", path.display()),
-        }
+        let (file, connection) = DatabaseFile::connect(folder, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+        Ok(Self { has_copies: has_copies(&connection)?, connection, file, space: Space::new(folder) })
     }
 
     /// Makes all that `work` changes durable, or none of it. Work that changes nothing costs no sync.
     pub(crate) fn write<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.space.begin(&self.connection);
         self.run("BEGIN IMMEDIATE", ())?;
-        let outcome = work().and_then(|value| self.run("COMMIT", ()).map(|_| value));
-        if !self.0.is_autocommit() {
+        let outcome = work().and_then(|value| {
+            self.check_in_place()?;
+            // A quota can fill up while the disk still reports free space.
+            self.run("COMMIT", ()).inspect_err(|error| _ = *error == Error::disk_full() && self.space.release())?;
+            Ok(value)
+        });
+        if !self.connection.is_autocommit() {
             // The cause of the failure says more than a failure to roll back would.
             let _ = self.run("ROLLBACK", ());
         }
         outcome
+    }
+
+    /// Call this in a transaction before storing `bytes` of new messages. It fails if the disk is nearly full.
+    pub(crate) fn claim_space(&self, bytes: usize) -> Result<()> {
+        self.space.claim(&self.connection, bytes)
+    }
+
+    /// How many messages one transaction should delete: `most`, or fewer if the disk is nearly full.
+    pub(crate) fn removal_step(&self, most: u64) -> u64 {
+        self.space.step(most)
+    }
+
+    /// Fails if `ecs.db` is no longer the file that this connection has open.
+    pub(crate) fn check_in_place(&self) -> Result<()> {
+        self.file.check_in_place()
+    }
+
+    /// Fails if the messages disagree with their index, which would hide a message as though it had been given up.
+    pub(crate) fn check_index(&self) -> Result<()> {
+        match self.file.find_fault(&self.connection, "PRAGMA integrity_check(message)") {
+            Some(fault) => fail!("ecs.db is damaged ({fault}); restore the folder from a backup"),
+            None => Ok(()),
+        }
     }
 
     /// Differs from its last value when another connection has written.
@@ -92,19 +107,17 @@ impl Store {
 
     /// Grows with every row that this connection changes.
     pub(crate) fn changes(&self) -> u64 {
-        self.0.total_changes()
+        self.connection.total_changes()
     }
 
     /// Gives the space of deleted messages back to the file system, a little at a time so that others can write.
     pub(crate) fn shrink(&self) -> Result<()> {
-        while self.get::<u64>("PRAGMA freelist_count", ())? > Some(0)
-            && !self.write(|| self.all("PRAGMA incremental_vacuum(1000)", (), |_| Ok(())))?.is_empty()
-        {}
+        while self.write(|| self.space.vacuum(&self.connection))? > 0 {}
         self.get::<bool>("PRAGMA wal_checkpoint(TRUNCATE)", ()).map(drop)
     }
 
     fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
-        Ok(self.0.prepare_cached(sql)?.execute(params)?)
+        Ok(self.connection.prepare_cached(sql)?.execute(params)?)
     }
 
     fn one<T>(
@@ -113,7 +126,7 @@ impl Store {
         params: impl Params,
         read: impl FnOnce(&Row) -> rusqlite::Result<T>,
     ) -> Result<Option<T>> {
-        Ok(self.0.prepare_cached(sql)?.query_row(params, read).optional()?)
+        Ok(self.connection.prepare_cached(sql)?.query_row(params, read).optional()?)
     }
 
     fn get<T: FromSql>(&self, sql: &str, params: impl Params) -> Result<Option<T>> {
@@ -121,28 +134,12 @@ impl Store {
     }
 
     fn all<T>(&self, sql: &str, params: impl Params, read: impl FnMut(&Row) -> rusqlite::Result<T>) -> Result<Vec<T>> {
-        Ok(self.0.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<_, _>>()?)
+        Ok(self.connection.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<_, _>>()?)
     }
 }
 
-/// Builds the database under another name, so that an `ecs.db` without tables can only be a damaged one.
-fn create(folder: &Path, path: &Path) -> Result<()> {
-    let draft = tempfile::Builder::new().prefix(".ecs").permissions(Permissions::from_mode(0o660)).tempfile_in(folder);
-    let draft = draft.on("create", path)?.into_temp_path();
-    let connection = Connection::open(&draft)?;
-    connection.execute_batch(&format!(
-        "PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL;
-         BEGIN; {} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;
-         PRAGMA journal_mode = WAL",
-        include_str!("schema.sql")
-    ))?;
-    connection.close().map_err(|(_, error)| Error::from(error))?;
-    match draft.persist_noclobber(path) {
-        Err(failure) if failure.error.kind() != std::io::ErrorKind::AlreadyExists => {
-            Err(failure.error).on("create", path)
-        }
-        _ => File::open(folder).and_then(|folder| folder.sync_all()).on("sync", folder),
-    }
+fn has_copies(connection: &Connection) -> Result<bool> {
+    Ok(connection.table_exists(None, "partner_copy")?)
 }
 
 impl ToSql for Tag {

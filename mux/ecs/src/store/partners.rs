@@ -1,11 +1,13 @@
-//! The node table.
+//! The node table. Each row is stored twice, because one wrong counter would skip or repeat messages unnoticed.
+
+use std::collections::BTreeMap;
 
 use imip_wire::ServerId;
 use rusqlite::types::Type;
 use rusqlite::{Row, params};
 
 use super::Store;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::message::{Position, Tag};
 use crate::name::NodeName;
 use crate::sequencer::{Counters, Hearsay};
@@ -30,6 +32,16 @@ pub(crate) struct Partner {
     pub trouble: Option<String>,
 }
 
+/// How a row compares with its copy.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Condition {
+    Intact,
+    /// It was written by a program that makes no copies.
+    Uncopied,
+    /// One of the two is damaged, and the other was read.
+    Damaged,
+}
+
 impl Partner {
     pub(crate) fn new(name: NodeName, addr: ServerId, addr_r: ServerId, now: u64) -> Self {
         Self {
@@ -44,6 +56,20 @@ impl Partner {
             counters: Counters::default(),
             trouble: None,
         }
+    }
+
+    /// Covers every column but `trouble`. It is stored, so its recipe must not change.
+    fn checksum(&self) -> u32 {
+        let Counters { received, processed, acknowledged, sent, hearsay } = self.counters;
+        let Hearsay { delivered, ack_seq, announced, last_in, last_out, missed_at, resends } = hearsay;
+        let own = [self.revision.0, self.added_at, self.copied, self.backed_up, processed, acknowledged];
+        let positions = [received.seq, received.link.0, sent.seq, sent.link.0];
+        let learnt = [delivered, ack_seq, announced, last_in, last_out, missed_at, resends];
+        let mut crc = crc32fast::Hasher::new();
+        own.iter().chain(&positions).chain(&learnt).for_each(|number| crc.update(&number.to_be_bytes()));
+        crc.update(format!("{} {} {} ", self.name, self.addr, self.addr_r).as_bytes());
+        crc.update(self.public_key.as_deref().unwrap_or_default());
+        crc.finalize()
     }
 
     fn read(row: &Row) -> rusqlite::Result<Self> {
@@ -81,12 +107,51 @@ impl Partner {
 }
 
 impl Store {
+    /// All partners, in the order of their names.
     pub(crate) fn partners(&self) -> Result<Vec<Partner>> {
-        self.all("SELECT * FROM partner ORDER BY node", (), Partner::read)
+        Ok(self.checked_partners()?.into_iter().map(|(partner, _)| partner).collect())
     }
 
     pub(crate) fn find_partner(&self, name: &NodeName) -> Result<Option<Partner>> {
-        self.one("SELECT * FROM partner WHERE node = ?", [name], Partner::read)
+        Ok(self.partners()?.into_iter().find(|partner| partner.name == *name))
+    }
+
+    /// Rewrites the rows that are damaged or have no copy, and returns the names of the damaged ones.
+    pub(crate) fn repair_partners(&self) -> Result<Vec<NodeName>> {
+        let faulty = || Ok::<_, Error>(self.checked_partners()?.into_iter().filter(|(_, it)| *it != Condition::Intact));
+        if !self.has_copies || faulty()?.next().is_none() {
+            return Ok(Vec::new());
+        }
+        let mut damaged = Vec::new();
+        // Reading gives the right values even without this repair, so a full disk must not make it a failure.
+        let _ = self.write(|| {
+            faulty()?.try_for_each(|(partner, condition)| {
+                damaged.extend((condition == Condition::Damaged).then(|| partner.name.clone()));
+                self.save_partner(&partner)
+            })
+        });
+        Ok(damaged)
+    }
+
+    fn checked_partners(&self) -> Result<Vec<(Partner, Condition)>> {
+        let rows = self.all("SELECT * FROM partner", (), Partner::read)?;
+        let mut partners: BTreeMap<_, _> =
+            rows.into_iter().map(|row| (row.name.clone(), (row, Condition::Uncopied))).collect();
+        let read_copy = |row: &Row| Ok(Partner::read(row).ok().zip(row.get::<_, u32>("checksum").ok()));
+        let copies = if self.has_copies { self.all("SELECT * FROM partner_copy", (), read_copy)? } else { Vec::new() };
+        for (copy, stored) in copies.into_iter().flatten() {
+            let (name, of_copy) = (copy.name.clone(), copy.checksum());
+            match partners.get_mut(&name).map(|(row, condition)| (row.checksum(), condition)) {
+                Some((of_row, condition)) if of_row == stored && of_copy == stored => *condition = Condition::Intact,
+                _ if of_copy == stored => _ = partners.insert(name, (copy, Condition::Damaged)),
+                Some((of_row, condition)) if of_row == stored || of_row == of_copy => *condition = Condition::Damaged,
+                Some(_) => {
+                    fail!("ecs.db is damaged (both copies of {name}'s numbers); restore the folder from a backup")
+                }
+                None => {}
+            }
+        }
+        Ok(partners.into_values().collect())
     }
 
     /// A partner that must exist.
@@ -132,6 +197,10 @@ impl Store {
             "REPLACE INTO partner VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             values,
         )?;
+        if self.has_copies {
+            let copy = "INSERT INTO partner_copy SELECT *, ? FROM partner WHERE node = ?";
+            self.run(copy, (partner.checksum(), &partner.name))?;
+        }
         Ok(())
     }
 

@@ -69,7 +69,7 @@ fn a_full_disk_takes_no_number_and_leaves_no_parts() {
 #[test]
 fn a_damaged_or_newer_database_is_never_taken_for_an_empty_one() {
     let (folder, store, _) = store();
-    store.0.execute_batch("PRAGMA user_version = 2").unwrap();
+    store.connection.execute_batch("PRAGMA user_version = 2").unwrap();
     drop(store);
     let complaint = || Store::open(folder.path()).unwrap_err().to_string();
     assert!(complaint().contains("has format 2"));
@@ -113,4 +113,79 @@ fn trash_keeps_its_latest_and_unknown_nodes_cannot_fill_the_disk() {
     let trash = store.shelf(Shelf::Trash).unwrap();
     assert_eq!((trash.len(), trash[0].slot), (1000, 6));
     assert_eq!(fill(Shelf::Strangers, 34, &vec![0; 2 << 20]), 32);
+}
+
+#[test]
+fn any_changed_number_of_a_partner_is_repaired_and_two_are_refused() {
+    let (_folder, store, name) = store();
+    let partner = store.partner(&name).unwrap();
+    let numbers = "SELECT name FROM pragma_table_info(?) WHERE type LIKE 'INT%' OR name = 'checksum'";
+    for table in ["partner", "partner_copy"] {
+        let columns: Vec<String> = store.all(numbers, [table], |row| row.get(0)).unwrap();
+        assert!(columns.len() >= 17);
+        for column in columns {
+            store.run(&format!("UPDATE {table} SET {column} = ({column} | 4) - ({column} & 4)"), ()).unwrap();
+            assert_eq!(store.partner(&name).unwrap(), partner, "{table}.{column}");
+            assert_eq!(store.repair_partners().unwrap(), std::slice::from_ref(&name), "{table}.{column}");
+            assert!(store.repair_partners().unwrap().is_empty());
+        }
+    }
+    store.connection.execute_batch("UPDATE partner SET processed = 1; UPDATE partner_copy SET in_seq = 1").unwrap();
+    assert!(store.partners().unwrap_err().to_string().contains("ecs.db is damaged"));
+}
+
+#[test]
+fn a_database_without_copies_gains_them_and_stays_usable_by_a_program_that_makes_none() {
+    let (folder, mut old, name) = store();
+    let remove_copies = "DROP TRIGGER partner_written; DROP TRIGGER partner_deleted; DROP TABLE partner_copy";
+    old.connection.execute_batch(remove_copies).unwrap();
+    old.has_copies = false;
+    send(&old, &name, b"one");
+    let new = Store::open(folder.path()).unwrap();
+    assert!(new.repair_partners().unwrap().is_empty());
+    assert_eq!(new.get("SELECT out_seq FROM partner_copy", ()).unwrap(), Some(1));
+    assert_eq!(send(&old, &name, b"two"), 2);
+    assert!(new.repair_partners().unwrap().is_empty());
+    assert_eq!((send(&new, &name, b"three"), read(&new, &name, 1).unwrap()), (3, b"one".to_vec()));
+    old.delete_partner(&name).unwrap();
+    assert!(new.partners().unwrap().is_empty());
+}
+
+#[test]
+fn a_log_is_not_applied_to_a_new_or_a_restored_database() {
+    let (folder, store, name) = store();
+    let (database, wal) = (folder.path().join(FILE_NAME), folder.path().join(file::WAL_NAME));
+    store.shrink().unwrap();
+    let backup = std::fs::read(&database).unwrap();
+    (0..10).for_each(|_| _ = send(&store, &name, &[1; 20_000]));
+    store.shrink().unwrap();
+    send(&store, &name, b"last");
+    let log = std::fs::read(&wal).unwrap();
+    std::fs::remove_file(&database).unwrap();
+    assert!(store.send(&name, &b"x"[..], Error::new).unwrap_err().to_string().contains("removed or replaced"));
+    drop(store);
+
+    let complaint = || Store::open(folder.path()).unwrap_err().to_string();
+    std::fs::write(&wal, log).unwrap();
+    assert!(complaint().contains("is missing, but its log is there"));
+    std::fs::write(&database, &backup).unwrap();
+    assert!(complaint().contains("if it was restored on its own, remove ecs.db-wal"), "{}", complaint());
+    std::fs::remove_file(&wal).unwrap();
+    assert_eq!(send(&Store::open(folder.path()).unwrap(), &name, b"first"), 1);
+}
+
+#[test]
+fn a_message_that_its_index_hides_is_noticed() {
+    let (folder, store, name) = store();
+    (1..=3).for_each(|number| _ = send(&store, &name, &[number]));
+    store.check_index().unwrap();
+    let page: usize =
+        store.get("SELECT rootpage FROM sqlite_schema WHERE name = 'message_by_seq'", ()).unwrap().unwrap();
+    drop(store);
+    let mut bytes = std::fs::read(folder.path().join(FILE_NAME)).unwrap();
+    let index = &mut bytes[(page - 1) * 8192..page * 8192];
+    let entry = index.windows(3).position(|bytes| bytes == b"BB\x02").unwrap();
+    index[entry + 2] ^= 4;
+    std::fs::write(folder.path().join(FILE_NAME), bytes).unwrap();
+    assert!(Store::open(folder.path()).unwrap().check_index().unwrap_err().to_string().contains("ecs.db is damaged"));
 }

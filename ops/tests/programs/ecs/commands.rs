@@ -2,11 +2,12 @@
 
 use std::fs;
 use std::os::unix::net::UnixDatagram;
+use std::time::UNIX_EPOCH;
 
 use tempfile::TempDir;
 
 use super::Site;
-use crate::harness::{PATIENCE, Process, until};
+use crate::harness::{PATIENCE, Process, run, until};
 
 fn lone_site() -> (TempDir, Site) {
     let folder = tempfile::tempdir().unwrap();
@@ -95,6 +96,7 @@ fn a_mistake_is_one_line_and_changes_nothing() {
     ] {
         site.tool(arguments).fails(status, words);
     }
+    assert!(site.read("ecs.err").contains("| ecstool | FAILED | there is no node CC"));
     for (rows, words) in [
         ("CC|a/b|a/b|0|0|0|0|0\nBB|a/b|a/b|x|0|1|0|0", "line 2: in_seq cannot be \"x\""),
         ("BB|a/b|a/b|0|0|0|0|0", "message 1 for BB is not delivered yet"),
@@ -132,4 +134,40 @@ fn commands_that_send_at_the_same_time_each_get_a_number() {
         }
     });
     assert_eq!((site.state("out_seq"), site.ecs("mbox out_BB").ok().lines().count()), (20.into(), 21));
+}
+
+#[test]
+fn a_daemon_that_hangs_fails_state_and_is_ended_by_stop() {
+    let (_folder, site) = lone_site();
+    let mut daemon = site.start();
+    daemon.pause();
+    let mut files = fs::read_dir(&site.0).unwrap().map(|entry| entry.unwrap().path());
+    let semaphore = fs::File::open(files.find(|file| file.extension() == Some("lck".as_ref())).unwrap()).unwrap();
+    until("state fails", || {
+        // This spares the test the ten seconds after which the last heartbeat is too old.
+        semaphore.set_modified(UNIX_EPOCH).unwrap();
+        let state = site.ecs("state");
+        state.status == Some(1) && state.stdout.contains("hangs")
+    });
+    assert!(site.ecs("stop").stderr.contains("was killed"));
+    assert_eq!(daemon.wait(), None);
+}
+
+#[test]
+fn a_daemon_stops_when_its_database_is_removed() {
+    let (_folder, site) = lone_site();
+    let mut daemon = site.start();
+    fs::remove_file(site.path("ecs.db")).unwrap();
+    assert_eq!(daemon.wait(), Some(1));
+    assert!(site.read("ecs.err").contains("removed or replaced while in use"));
+}
+
+#[test]
+fn an_archive_goes_only_where_it_is_kept() {
+    let (_folder, site) = lone_site();
+    for (target, words) in [("/dev/stdout", "add -s"), (".", "is a folder"), ("ecs.db", "the node's own files")] {
+        run(&mut site.command("ecs_archive", &format!("-X {target}"))).fails(1, words);
+    }
+    assert!(site.ecs("-s archive -X /dev/stdout").ok().starts_with("archive/"));
+    assert!(site.ecs("archive -X all.tar").stderr.contains("on the node's own disk"));
 }

@@ -5,6 +5,7 @@ mod delivery;
 mod kills;
 mod mids;
 mod recovery;
+mod surroundings;
 
 use std::fs;
 use std::io::Write;

@@ -1,7 +1,6 @@
 //! Backups, restores, damage and archives.
 
 use std::fs;
-use std::process::Command;
 
 use super::{Network, damage};
 use crate::harness::{run, until};
@@ -83,8 +82,7 @@ fn a_sender_keeps_its_messages_until_they_are_backed_up_and_acknowledged() {
     assert!(bb.read("all.tar").contains(&copies) && bb.read("all.tar").contains("archive/ecs_node_tbl.asc_"));
     assert!(!bb.path("backup/in_bck").exists() && !bb.read("ecs.log").contains("RECEIVED"));
     assert_eq!(bb.ecs("mbox in").ok().lines().count(), 1);
-    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_ecs"), bb.path("ecs_ack_all")).unwrap();
-    run(Command::new(bb.path("ecs_ack_all")).env("ECS_DAT_DIR", &bb.0)).ok();
+    run(&mut bb.command("ecs_ack_all", "")).ok();
     receiver.restart();
     aa.await_state("ack_seq", 3);
     assert_eq!(aa.ecs("clean_outboxes").ok(), "removed 2 messages from out_BB\n");
