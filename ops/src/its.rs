@@ -30,7 +30,7 @@ pub(crate) struct ItsFlags {
     #[arg(long, value_name = "FILE")]
     hosts: Option<PathBuf>,
     /// Also take $receive requests from this deployment; may be repeated
-    #[arg(long, value_name = "DEPLOYMENT")]
+    #[arg(long, value_name = "DEPLOYMENT", value_delimiter = ',')]
     receive_from: Vec<Name>,
     /// Disconnect a server when its client leaves, rather than giving it the next client
     #[arg(long)]

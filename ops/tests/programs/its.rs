@@ -231,6 +231,9 @@ fn a_mids_message_reaches_the_numbered_server_and_sighup_reads_the_hosts_again()
     let message = |number, port| RemoteMessage { port: Some(port), ..RemoteMessage::new(1234, number, "balance") };
     let code = |number, port| mid.send_remote(message(number, port)).unwrap_err().code().unwrap().0;
     assert_eq!([code(2, address.port()), code(1, unused.port())], [7405, 6316]);
+    fs::write(cluster.path("hosts"), format!("<{}/001>", its.address.ip())).unwrap();
+    assert!(its.process.reload().contains("reloaded"));
+    assert!(mid.send_remote(message(1, 0)).unwrap_err().to_string().contains("is this its itself"));
 
     fs::write(cluster.path("hosts"), format!("<{}/002>", address.ip())).unwrap();
     assert!(its.process.reload().contains("reloaded"));

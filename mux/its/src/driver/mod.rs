@@ -74,7 +74,7 @@ impl Driver {
         let origin = std::time::Instant::now();
         let driver = Self {
             switch: Switch::new(config.clone(), us.clone(), now(origin)),
-            receiver: Receiver::new(hosts, listener.local_addr().map_err(Error::System)?.port(), &config),
+            receiver: Receiver::new(hosts, listener.local_addr().map_err(Error::System)?, &config),
             config,
             us,
             origin,
