@@ -26,6 +26,8 @@ pub(super) struct Mask {
 pub(super) struct Filter {
     /// A main name.
     pub(super) host: Option<ServerId>,
+    /// This host's main name, if `host` is the machine's name and so may turn out to mean this host.
+    pub(super) or_host: Option<ServerId>,
     pub(super) mask: Mask,
 }
 
@@ -41,7 +43,8 @@ impl Mask {
 
 impl Filter {
     pub(super) fn matches(&self, host: &ServerId, label: &Label) -> bool {
-        self.host.as_ref().is_none_or(|wanted| wanted == host) && self.mask.matches(label)
+        (self.host.as_ref().is_none_or(|wanted| wanted == host) || self.or_host.as_ref() == Some(host))
+            && self.mask.matches(label)
     }
 }
 

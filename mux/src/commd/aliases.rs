@@ -1,11 +1,13 @@
 //! The names of hosts, and the file that gives one host several.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use imip_wire::text::{self, NotText};
-use imip_wire::{Code, Failure, InvalidName, Name, ServerId};
+use imip_wire::{InvalidName, Name, ServerId};
 
 const MAX_NAMES_PER_HOST: usize = 64;
+const MAX_DNS_NAME_BYTES: usize = 253;
 
 /// The contents of an aliases file. Each line has a host's main name and then its aliases.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -14,6 +16,8 @@ pub struct Aliases {
     aliases: BTreeMap<ServerId, Vec<ServerId>>,
     /// Each alias's main name.
     main_names: BTreeMap<ServerId, ServerId>,
+    /// For each alias that is too long for a server, another name of its host.
+    long_aliases: BTreeMap<String, ServerId>,
 }
 
 /// Why an aliases file cannot be used.
@@ -36,11 +40,17 @@ pub enum AliasesError {
         /// Counted from 1.
         line: usize,
         /// The alias.
-        alias: ServerId,
+        alias: String,
         /// The main name that it had.
         earlier: ServerId,
         /// The main name that this line would give it.
         later: ServerId,
+    },
+    /// A host has no name that its certificate could hold.
+    #[error("line {line}: every name here is over 64 characters; add the name that the host's mux has")]
+    NoServerName {
+        /// Counted from 1.
+        line: usize,
     },
     /// One host has too many names, as when the line ends were lost.
     #[error("line {line}: a host may have {MAX_NAMES_PER_HOST} names at most; give each host a line of its own")]
@@ -54,20 +64,24 @@ impl Aliases {
     /// Reads a file in which a name without a slash is a server of `deployment`.
     ///
     /// Names are separated by spaces, tabs, commas or semicolons, and `#` starts a comment. A line that starts with a
-    /// name from an earlier line adds to that host.
+    /// name from an earlier line adds to that host. A main name has at most 64 bytes, so it is the first name that short.
     pub fn parse(bytes: &[u8], deployment: &Name) -> Result<Self, AliasesError> {
         let mut aliases = Self::default();
         for (line, text) in (1..).zip(text::decode(bytes)?.lines()) {
             let before_comment = text.split('#').next().unwrap_or("");
             // A spreadsheet puts its cells in quotes.
             let words = before_comment.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '"'));
-            let names = words.filter(|word| !word.is_empty()).map(|word| qualify(word, deployment));
-            let names: Vec<ServerId> =
+            let names = words.filter(|word| !word.is_empty()).map(|word| HostName::parse(word, deployment));
+            let names: Vec<HostName> =
                 names.collect::<Result<_, _>>().map_err(|source| AliasesError::Spelling { line, source })?;
-            if let Some((first, others)) = names.split_first() {
-                let main = aliases.main_name(first).clone();
+            if !names.is_empty() {
+                let main = names.iter().find_map(|name| aliases.resolve(name)).cloned();
+                let main = main.ok_or(AliasesError::NoServerName { line })?;
                 aliases.aliases.entry(main.clone()).or_default();
-                others.iter().try_for_each(|alias| aliases.add(line, &main, alias))?;
+                names.into_iter().try_for_each(|name| match name {
+                    HostName::Server(alias) => aliases.add(line, &main, &alias),
+                    HostName::Long(alias) => aliases.add_long(line, &main, alias),
+                })?;
             }
         }
         Ok(aliases)
@@ -83,6 +97,19 @@ impl Aliases {
         self.main_names.get(name).unwrap_or(name)
     }
 
+    /// The main name for any name. `None` for a long one that the file does not have.
+    pub(super) fn resolve<'a>(&'a self, name: &'a HostName) -> Option<&'a ServerId> {
+        match name {
+            HostName::Server(name) => Some(self.main_name(name)),
+            HostName::Long(name) => self.long_aliases.get(name).map(|name| self.main_name(name)),
+        }
+    }
+
+    /// Each alias that is too long for a server, with its main name.
+    pub(super) fn long_aliases(&self) -> impl Iterator<Item = (&str, &ServerId)> {
+        self.long_aliases.iter().map(|(alias, name)| (alias.as_str(), self.main_name(name)))
+    }
+
     /// `None` if the file does not have this main name.
     pub(super) fn of(&self, main: &ServerId) -> Option<&[ServerId]> {
         self.aliases.get(main).map(Vec::as_slice)
@@ -92,7 +119,7 @@ impl Aliases {
         match self.main_name(alias) {
             same if same == main => return Ok(()),
             earlier if earlier != alias => {
-                let (alias, earlier, later) = (alias.clone(), earlier.clone(), main.clone());
+                let (alias, earlier, later) = (alias.to_string(), earlier.clone(), main.clone());
                 return Err(AliasesError::Ambiguous { line, alias, earlier, later });
             }
             _ => {}
@@ -106,49 +133,49 @@ impl Aliases {
         }
         if all.len() < MAX_NAMES_PER_HOST { Ok(()) } else { Err(AliasesError::TooManyNames { line }) }
     }
+
+    fn add_long(&mut self, line: usize, main: &ServerId, alias: String) -> Result<(), AliasesError> {
+        match self.long_aliases.insert(alias.clone(), main.clone()).map(|earlier| self.main_name(&earlier).clone()) {
+            Some(earlier) if earlier != *main => {
+                Err(AliasesError::Ambiguous { line, alias, earlier, later: main.clone() })
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
-/// `SERVER` or `DEPLOYMENT/SERVER`, in full and in lower case.
-fn qualify(word: &str, deployment: &Name) -> Result<ServerId, InvalidName> {
-    let (deployment, server) = word.split_once('/').unwrap_or((deployment.as_str(), word));
-    Ok(in_lower_case(&ServerId { deployment: deployment.parse()?, server: server.parse()? }))
+/// What a host may be called, in lower case.
+pub(super) enum HostName {
+    Server(ServerId),
+    /// A DNS name that is too long for a server, and so can only be an alias.
+    Long(String),
 }
 
-fn in_lower_case(id: &ServerId) -> ServerId {
+impl HostName {
+    /// Reads `SERVER`, `DEPLOYMENT/SERVER`, or a DNS name of any length.
+    pub(super) fn parse(word: &str, deployment: &Name) -> Result<Self, InvalidName> {
+        let (deployment, server) = word.split_once('/').unwrap_or((deployment.as_str(), word));
+        let dns_name = word.strip_suffix('.').unwrap_or(word);
+        let is_dns_name =
+            || dns_name.len() <= MAX_DNS_NAME_BYTES && dns_name.split('.').all(|label| label.parse::<Name>().is_ok());
+        match (deployment.parse()?, server.parse()) {
+            (_, Err(_)) if is_dns_name() => Ok(Self::Long(dns_name.to_lowercase())),
+            (deployment, server) => Ok(Self::Server(in_lower_case(&ServerId { deployment, server: server? }))),
+        }
+    }
+}
+
+impl fmt::Display for HostName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Server(name) => name.fmt(f),
+            Self::Long(name) => name.fmt(f),
+        }
+    }
+}
+
+pub(super) fn in_lower_case(id: &ServerId) -> ServerId {
     // A few letters grow or gain a mark in lower case. A name that would then be invalid stays as it is.
     let lower = |name: &Name| name.as_str().to_lowercase().parse().unwrap_or_else(|_| name.clone());
     ServerId { deployment: lower(&id.deployment), server: lower(&id.server) }
-}
-
-/// Turns whatever a host is called into its main name.
-pub(super) struct Hosts {
-    /// The name in our certificate, in lower case.
-    own: ServerId,
-    pub(super) aliases: Aliases,
-}
-
-impl Hosts {
-    pub(super) fn new(own: &ServerId, aliases: Aliases) -> Self {
-        Self { own: in_lower_case(own), aliases }
-    }
-
-    /// The main name of the host whose certificate has this one.
-    pub(super) fn main_name_of(&self, server: &ServerId) -> ServerId {
-        self.aliases.main_name(&in_lower_case(server)).clone()
-    }
-
-    /// The main name of this host.
-    pub(super) fn own(&self) -> &ServerId {
-        self.aliases.main_name(&self.own)
-    }
-
-    /// The main name of the host that is called so. No name and `localhost` mean this one.
-    pub(super) fn resolve(&self, called: Option<&str>) -> Result<ServerId, Failure> {
-        let Some(called) = called.filter(|it| !it.is_empty() && !it.eq_ignore_ascii_case("localhost")) else {
-            return Ok(self.own().clone());
-        };
-        let name = qualify(called, &self.own.deployment)
-            .map_err(|why| Code::NO_DESTINATION.because(format!("a host is SERVER or DEPLOYMENT/SERVER, but {why}")))?;
-        Ok(self.aliases.main_name(&name).clone())
-    }
 }

@@ -205,7 +205,7 @@ impl Commd {
         let open = Call::Open(Open { boot: self.boot, channel: id, opening: channel.opening });
         let names = match channel.stage {
             Stage::Seeking => vec![channel.host.clone()],
-            _ => self.hosts.aliases.of(&channel.host).unwrap_or_default().to_vec(),
+            _ => self.hosts.aliases().of(&channel.host).unwrap_or_default().to_vec(),
         };
         if names.is_empty() {
             self.fail_to_find(now, id);
@@ -216,7 +216,10 @@ impl Commd {
     /// No mux has any of the host's names. What was accepted while there was no telling is still tried again.
     fn fail_to_find(&mut self, now: Instant, id: ChannelId) {
         let Some(channel) = self.channels.get(id) else { return };
-        let host = &channel.host;
+        let host = channel.host.clone();
+        if self.hosts.not_found(&host) {
+            return self.resolve_again(now, |other| *other == host);
+        }
         let failure = Code::NO_DESTINATION
             .because(format!("the host {host} is unknown: no such mux is connected; see imipctl topology"));
         (channel.stage, channel.trouble) = (Stage::Seeking, Some(failure.clone()));
@@ -317,6 +320,7 @@ impl Commd {
         match errand {
             Errand::Open(server) => {
                 let Opened { session } = Opened::read(answer)?;
+                self.hosts.found(server);
                 if let Some(channel) = self.channels.get(id).filter(|it| it.is_seeking()) {
                     channel.stage = Stage::Open(server.clone(), session);
                 }

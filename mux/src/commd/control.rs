@@ -73,8 +73,11 @@ impl Commd {
     /// Bodies are the applications' secrets, and are left out.
     fn describe(&self, now: Instant, text: &mut String) -> fmt::Result {
         writeln!(text, "host {}", self.hosts.own())?;
-        for (main, aliases) in self.hosts.aliases.hosts() {
+        for (main, aliases) in self.hosts.aliases().hosts() {
             writeln!(text, "alias {main} {}", imip_wire::typed::Words(aliases))?;
+        }
+        for (alias, main) in self.hosts.aliases().long_aliases() {
+            writeln!(text, "alias {main} {alias}")?;
         }
         for commproc in self.commprocs.all.values() {
             let (letters, idle) = (commproc.mailbox.letters(), (now - commproc.active_at).as_secs());

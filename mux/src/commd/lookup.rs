@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use imip_wire::commd::{AskCommproc, DEFAULT_TIMEOUT, GetUniqueHostname, UniqueHostname};
 use imip_wire::machine::ReplyTo;
-use imip_wire::{Code, Failure, Instant, Typed};
+use imip_wire::{Code, Failure, Instant, ServerId, Typed};
 
 use super::address::Mask;
 use super::channel::Stage;
@@ -81,7 +81,6 @@ impl Commd {
         mask: Option<Mask>,
         timeout: Option<Duration>,
     ) -> Result<QuestionId, Failure> {
-        self.hosts.resolve(host.as_deref())?;
         if self.lookups.questions.len() >= MAX_QUESTIONS {
             return Err(Code::OVERLOADED.because("too many questions wait for other hosts; ask again later"));
         }
@@ -99,7 +98,7 @@ impl Commd {
                 let found = self.commprocs.matching(mask).next().is_some();
                 return self.answer_ask(id, found);
             }
-            (Ok(host), None) if host == *self.hosts.own() || self.hosts.aliases.of(&host).is_some() => {
+            (Ok(host), None) if host == *self.hosts.own() || self.hosts.is_listed(&host) => {
                 return self.answer_question(id, Ok(()));
             }
             (host, _) => host.and_then(|host| self.channel_to(now, host)),
@@ -182,12 +181,18 @@ impl Commd {
 
     /// Replaces the aliases, and looks again for the hosts that have not been found.
     pub(crate) fn set_aliases(&mut self, now: Instant, aliases: Aliases) {
-        if aliases == self.hosts.aliases {
+        if aliases == *self.hosts.aliases() {
             return;
         }
         tracing::info!(hosts = aliases.hosts().count(), "the aliases have changed");
-        self.hosts.aliases = aliases;
-        let seeking = self.channels.all.iter().filter(|(_, channel)| channel.is_seeking()).map(|(id, _)| *id);
+        self.hosts.set_aliases(aliases);
+        self.resolve_again(now, |_| true);
+    }
+
+    /// Routes anew what waits for a host that has not been found, since its name may now stand for another.
+    pub(super) fn resolve_again(&mut self, now: Instant, is_affected: impl Fn(&ServerId) -> bool) {
+        let seeking =
+            self.channels.all.iter().filter(|(_, it)| it.is_seeking() && is_affected(&it.host)).map(|(id, _)| *id);
         let channels: Vec<_> =
             seeking.collect::<Vec<_>>().into_iter().filter_map(|id| self.channels.remove(id)).collect();
         let mut sendings: Vec<_> = channels.iter().flat_map(|channel| channel.window.ids()).collect();

@@ -152,7 +152,9 @@ impl Commd {
         call: ReceiveMessage,
     ) -> Result<(), Failure> {
         let host = call.from_host.filter(|host| !host.is_empty()).map(|host| self.hosts.resolve(Some(&host)));
-        let filter = Filter { host: host.transpose()?, mask: Mask::new(call.from_name, call.from_id) };
+        let host = host.transpose()?;
+        let or_host = host.as_ref().filter(|host| self.hosts.may_be_own(host)).map(|_| self.hosts.own().clone());
+        let filter = Filter { host, or_host, mask: Mask::new(call.from_name, call.from_id) };
         let (serial, _) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
         self.end_receive(now, serial);
         let Some(mailbox) = self.commprocs.mailbox(serial) else { return Ok(()) };

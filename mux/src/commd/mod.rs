@@ -8,6 +8,7 @@ mod aliases;
 mod channel;
 mod commprocs;
 mod control;
+mod hosts;
 mod lookup;
 mod mailbox;
 mod relay;
@@ -28,9 +29,9 @@ use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, Kind, Message, ServerId, Typed};
 pub use lookup::AliasesTicket;
 
-use self::aliases::Hosts;
 use self::channel::Channels;
 use self::commprocs::Commprocs;
+use self::hosts::Hosts;
 use self::lookup::Lookups;
 use self::sending::Sending;
 use self::session::Sessions;
@@ -55,6 +56,8 @@ type SessionId = u64;
 pub struct Config {
     /// The hosts' other names.
     pub aliases: Aliases,
+    /// The operating system's names for this machine. Each stands for this host unless another mux has it.
+    pub machine_names: Vec<String>,
     /// A commproc that neither calls nor waits for this long is no longer enrolled.
     pub idle_timeout: Duration,
     /// The most messages in one mailbox.
@@ -69,7 +72,14 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         let idle_timeout = Duration::from_secs(3600);
-        Self { aliases: Aliases::default(), idle_timeout, mailbox_messages: 4096, mailbox_bytes: 32 << 20, uid: 0 }
+        Self {
+            aliases: Aliases::default(),
+            machine_names: Vec::new(),
+            idle_timeout,
+            mailbox_messages: 4096,
+            mailbox_bytes: 32 << 20,
+            uid: 0,
+        }
     }
 }
 
@@ -116,7 +126,7 @@ pub(crate) struct Commd {
 impl Commd {
     pub(crate) fn new(mut config: Config, id: &ServerId, boot: u64, restarted: bool) -> Self {
         Self {
-            hosts: Hosts::new(id, std::mem::take(&mut config.aliases)),
+            hosts: Hosts::new(id, std::mem::take(&mut config.aliases), &config.machine_names),
             config,
             boot,
             phase: Phase::Running,
@@ -222,6 +232,7 @@ impl Commd {
     /// Does whatever an event has made possible. `hub` is the link that takes requests now.
     pub(crate) fn settle(&mut self, now: Instant, hub: Option<LinkId>, out: &mut Outbox) {
         if std::mem::replace(&mut self.hub, hub) != hub {
+            self.hosts.set_has_hub(hub.is_some());
             self.channels.wake_all();
         }
         self.run_channels(now);

@@ -106,6 +106,7 @@ impl Commd {
 
     /// Ending the sessions that this one succeeds keeps their stragglers from arriving after its own messages.
     fn open_session(&mut self, now: Instant, from: ServerId, open: Open) -> Result<SessionId, Failure> {
+        self.hosts.found(&from);
         let (mut succeeded, mut others) = (Vec::new(), Vec::new());
         for (id, session) in self.sessions.of_host(&from) {
             match &session.open {

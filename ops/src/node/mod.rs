@@ -2,6 +2,7 @@
 
 mod aliases;
 pub mod hub;
+mod machine_names;
 mod metrics;
 pub mod mux;
 

@@ -34,8 +34,8 @@ pub struct MuxFlags {
     #[arg(long, value_name = "ADDR", required = true, num_args = 1.., value_delimiter = ',')]
     #[arg(value_parser = value::dial_address)]
     hub: Vec<Address>,
-    /// A customer that this server has; may be repeated [default: any]
-    #[arg(long, value_name = "NAME", num_args = 1.., value_parser = value::word)]
+    /// A customer that this server has; may be repeated, or a list with commas [default: any]
+    #[arg(long, value_name = "NAME", num_args = 1.., value_delimiter = ',', value_parser = value::word)]
     customer: Vec<String>,
     /// How to reach the hub; auto tries QUIC, and TLS where UDP does not pass
     #[arg(long, default_value = "auto", ignore_case = true)]
@@ -146,6 +146,7 @@ impl MuxFlags {
         config.drain_timeout = self.node.drain_timeout;
         config.commd = commd::Config {
             aliases: self.aliases_read.clone(),
+            machine_names: super::machine_names::read(),
             idle_timeout: self.commd_idle_timeout,
             mailbox_messages: self.mailbox_messages as usize,
             mailbox_bytes: self.mailbox_size,

@@ -204,3 +204,12 @@ async fn a_cancelled_receive_loses_nothing_and_a_dropped_commproc_leaves() {
     drop(commproc);
     assert!(!commd::is_enrolled(&client, &address, PATIENCE).await.unwrap());
 }
+
+#[test]
+fn the_machines_own_name_is_this_host() {
+    let cluster = Cluster::new();
+    let mux = lone_mux(&cluster, "");
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap();
+    let _receiver = start_receiver(&cluster, &mux, "qmaster");
+    run(&mut tool(&cluster, &mux, &format!("tstsnd -ae {} qmaster 0", name.trim()))).ok();
+}

@@ -103,3 +103,13 @@ fn a_line_that_repeats_is_counted_instead_at_its_own_level() {
         assert!(suppressed > 0 && suppressed + log.matches(words).count() == 100, "{log}");
     }
 }
+
+#[test]
+fn customers_with_commas_are_a_list() {
+    let cluster = Cluster::new();
+    let [hub] = cluster.hubs("");
+    let _mux = cluster.mux("vic/adm1", &hub, "--customer acme,zenith");
+    until("the hub knows both", || {
+        cluster.server(&hub, "vic/adm1").is_some_and(|it| it.customers == ["acme", "zenith"])
+    });
+}

@@ -110,3 +110,52 @@ fn a_file_that_is_never_read_holds_up_no_look_up_for_good() {
     let (asker, _reads) = (world.connect(WEB, "", 0), watch_reads(&mut world));
     assert_eq!(code(&world.call(asker, ask("nowhere::"))), Some(Code::NO_DESTINATION));
 }
+
+#[test]
+fn the_machines_name_is_this_host_with_or_without_a_hub() {
+    for has_hub in [true, false] {
+        let mut world = World::new(Config { machine_names: vec!["Box".into()], ..Config::default() }, 1);
+        let (sender, receiver) = (world.enroll(WEB, "qsub", 1), world.enroll(WEB, "worker", 1));
+        if !has_hub {
+            world.cut(WEB);
+        }
+        let receive = world.begin(receiver, receiver.receives("box::").with("timeout", 60));
+        let posts = [1, 2].map(|mid| world.begin(sender, sender.posts("BOX:worker:", mid)));
+        assert_eq!(posts.map(|post| code(&world.finish(post))), [None, None]);
+        assert_eq!(world.finish(receive).body, "1");
+        assert_eq!(
+            [(); 2].map(|()| world.take(receiver, "box::").unwrap()),
+            ["snc/web1:qsub:1 1", "snc/web1:qsub:1 2"]
+        );
+        for name in ["box", "127.0.0.1", "::1"] {
+            assert_eq!(world.call(sender, main_name(name)).fields.get("host"), Some("snc/web1"));
+        }
+    }
+}
+
+#[test]
+fn a_mux_that_is_named_like_the_machine_keeps_its_name() {
+    let mut world = World::new(Config { machine_names: vec!["vic/adm1".into()], ..Config::default() }, 1);
+    let (sender, receiver) = (world.enroll(WEB, "qsub", 1), world.enroll(ADM, "worker", 1));
+    let bystander = world.enroll(WEB, "worker", 1);
+    assert_eq!(code(&world.call(sender, sender.posts("vic/adm1:worker:", 1))), None);
+    world.cut(WEB);
+    assert_eq!(code(&world.call(sender, sender.posts("vic/adm1:worker:", 2))), None);
+    assert_eq!((world.take(receiver, "::"), world.take(bystander, "::")), (Some("snc/web1:qsub:1 1".into()), None));
+}
+
+#[test]
+fn an_alias_may_be_as_long_as_a_dns_name_wherever_it_stands() {
+    let (first, second) = (["a".repeat(63).as_str(); 3].join("."), "b".repeat(60) + ".example.org");
+    let mut world = with_aliases(&format!("{first} vic/adm1\n{first} master {second}"));
+    let (asker, _) = (world.connect(WEB, "", 0), world.enroll(ADM, "qmaster", 3));
+    for name in [first.to_uppercase(), format!("{second}."), "master".to_owned()] {
+        assert_eq!(world.call(asker, main_name(&name)).fields.get("host"), Some("vic/adm1"));
+        assert_eq!(code(&world.call(asker, ask(&format!("{name}:qmaster:3")))), None);
+    }
+    assert_eq!(code(&world.call(asker, main_name(&format!("c{second}")))), Some(Code::NO_DESTINATION));
+    for (text, cause) in [(format!("a {first}\nb {first}"), "already stands for snc/a"), (first, "over 64 characters")]
+    {
+        assert!(Aliases::parse(text.as_bytes(), &"snc".parse().unwrap()).unwrap_err().to_string().contains(cause));
+    }
+}
