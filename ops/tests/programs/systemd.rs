@@ -1,7 +1,8 @@
 //! `Type=notify`, the watchdog and socket activation, with the test in systemd's place.
 
 use std::os::fd::OwnedFd;
-use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
 use std::process::Command;
 
 use imip_wire::{Kind, Message};
@@ -36,6 +37,24 @@ fn a_daemon_tells_systemd_of_each_stage_and_feeds_its_watchdog() {
         assert!(next_stage().starts_with("STOPPING=1\n"));
         assert_eq!(daemon.wait(), Some(0));
     }
+}
+
+#[test]
+fn a_notify_socket_may_be_abstract_and_a_full_one_stops_nothing() {
+    let (cluster, address) = (Cluster::new(), own_address());
+    let name = format!("imip-notify-{address}");
+    let systemd = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut command = cluster.node_command("h1", &format!("--listen {address}"));
+    command.env("NOTIFY_SOCKET", format!("@{name}")).env("WATCHDOG_USEC", "3000");
+    let mut hub = cluster.spawn("h1", command);
+
+    let mut buffer = [0; 256];
+    let length = systemd.recv(&mut buffer).unwrap();
+    assert!(buffer[..length].starts_with(b"READY=1\n"));
+    hub.await_log("cannot notify systemd");
+    drop(systemd);
+    hub.terminate();
 }
 
 #[test]
