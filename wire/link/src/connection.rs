@@ -48,7 +48,7 @@ struct Lane {
 }
 
 impl Connection {
-    /// Connects within about three seconds. With no `transport`, QUIC is tried first and then TLS.
+    /// Connects within about three seconds of resolving the name. With no `transport`, QUIC is tried first and then TLS.
     pub async fn dial(
         hub: &Address,
         credentials: &Credentials,

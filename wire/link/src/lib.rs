@@ -27,5 +27,5 @@ pub use driver::{Driver, DriverConfig, Handle, QueueLimits};
 pub use error::SetupError;
 pub use identity::{Certificate, Credentials, Date, IdentityError, Role};
 pub use local::{DEFAULT_SOCKET_MODE, LocalListener};
-pub use network::{NetworkListener, Resolver};
+pub use network::{NetworkListener, Order, Resolved, Resolver};
 pub use state::StateFolder;

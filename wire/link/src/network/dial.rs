@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -11,11 +11,14 @@ use imip_wire::machine::{DialError, Transport};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{Resolver, Setback, quic, tls};
-use crate::Credentials;
+use super::resolve::{Order, Resolved, Resolver, Rotation};
+use super::{Setback, quic, tls};
+use crate::identity::{Credentials, Role};
 use crate::pipe::Established;
 
+/// Counts from when the name is resolved, so that a slow name server takes no time from the handshakes.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_CANDIDATES: usize = 32;
 /// How long one of a name's addresses is tried before the next joins in, unless there are many.
 const STAGGER: Duration = Duration::from_millis(250);
 const ALL_STARTED_WITHIN: Duration = Duration::from_millis(1500);
@@ -32,6 +35,7 @@ pub(crate) struct Dialler {
     /// `None` races both.
     transport: Option<Transport>,
     resolver: Resolver,
+    rotation: Mutex<Rotation>,
     /// By local address, each made when first needed.
     endpoints: Mutex<HashMap<IpAddr, quinn::Endpoint>>,
 }
@@ -43,7 +47,7 @@ enum Handshaken {
 
 impl Dialler {
     pub(crate) fn new(transport: Option<Transport>, resolver: Resolver) -> Arc<Self> {
-        Arc::new(Self { transport, resolver, endpoints: Mutex::default() })
+        Arc::new(Self { transport, resolver, rotation: Mutex::default(), endpoints: Mutex::default() })
     }
 
     pub(crate) async fn dial(
@@ -51,8 +55,8 @@ impl Dialler {
         address: &Address,
         credentials: &Credentials,
     ) -> Result<Established, DialError> {
+        let Resolved { sockets: candidates, missing } = self.candidates(address, credentials).await?;
         let deadline = Instant::now() + DIAL_TIMEOUT;
-        let candidates = self.resolver.resolve(address).await?;
         let stagger = STAGGER.min(ALL_STARTED_WITHIN / candidates.len().max(1) as u32);
         let mut setbacks = vec![Setback::Failed(self.silence()); candidates.len()];
         let (mut untried, mut attempts) = (candidates.iter().copied().enumerate(), JoinSet::new());
@@ -72,7 +76,10 @@ impl Dialler {
                     Err(setback) => Err(setback),
                 };
                 match outcome {
-                    Ok(link) => return Some(link),
+                    Ok(link) => {
+                        self.rotation().record(candidates[index], std::time::Instant::now());
+                        return Some(link);
+                    }
                     Err(setback) => setbacks[index] = setback,
                 }
             }
@@ -82,7 +89,22 @@ impl Dialler {
             link = race => link,
             () = sleep_until(deadline) => None,
         }
-        .ok_or_else(|| verdict(address, &candidates, &setbacks))
+        .ok_or_else(|| verdict(address, &candidates, &setbacks, missing))
+    }
+
+    async fn candidates(&self, address: &Address, credentials: &Credentials) -> Result<Resolved, DialError> {
+        let order = if Role::of(credentials.identity()) == Role::Hub { Order::Fixed } else { Order::Random };
+        let mut resolved = self.resolver.resolve(address, order).await?;
+        self.rotation().arrange(&mut resolved.sockets, order, std::time::Instant::now());
+        if resolved.sockets.len() > MAX_CANDIDATES {
+            resolved.sockets.truncate(MAX_CANDIDATES);
+            resolved.missing = Some(format!("only {MAX_CANDIDATES} of its addresses are tried"));
+        }
+        Ok(resolved)
+    }
+
+    fn rotation(&self) -> MutexGuard<'_, Rotation> {
+        self.rotation.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     async fn handshake(&self, address: SocketAddr, credentials: &Credentials) -> Result<Handshaken, Setback> {
@@ -151,8 +173,8 @@ impl Dialler {
     }
 }
 
-/// What to say when no candidate gave a link.
-fn verdict(address: &Address, candidates: &[SocketAddr], setbacks: &[Setback]) -> DialError {
+/// What to say when no candidate gave a link. It is `Itself` only if nothing is `missing` and no other hub could be there.
+fn verdict(address: &Address, candidates: &[SocketAddr], setbacks: &[Setback], missing: Option<String>) -> DialError {
     let tried = || candidates.iter().zip(setbacks);
     // `localhost` has two addresses, and a hub that listens on one of them has no sibling on the other.
     let is_own_port = |candidate: &SocketAddr| {
@@ -169,12 +191,12 @@ fn verdict(address: &Address, candidates: &[SocketAddr], setbacks: &[Setback]) -
         .collect();
     reasons.sort_by_key(|(rank, ..)| *rank);
     match (address, &reasons[..]) {
-        (_, []) => DialError::Itself,
+        (_, []) => missing.map_or(DialError::Itself, DialError::Failed),
         (Address::Ip(_), [(_, _, why)]) => DialError::Failed((*why).clone()),
         _ => {
             let listed =
                 reasons.iter().take(SETBACKS_LISTED).map(|(_, candidate, why)| format!("at {candidate}: {why}"));
-            DialError::Failed(listed.collect::<Vec<_>>().join("; "))
+            DialError::Failed(listed.chain(missing).collect::<Vec<_>>().join("; "))
         }
     }
 }

@@ -24,7 +24,7 @@ use crate::Certificate;
 use crate::pipe::{Established, Pipe};
 pub use accept::NetworkListener;
 pub(crate) use dial::Dialler;
-pub use resolve::Resolver;
+pub use resolve::{Order, Resolved, Resolver};
 
 /// Names this way of making lanes. A TLS client that offers no ALPN gets one connection of plain messages.
 const ALPN: &[u8] = b"imip/1";
