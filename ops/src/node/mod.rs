@@ -221,10 +221,14 @@ impl<N: Node> Steering<N> {
 
 fn warn_of_expiry(credentials: &Credentials) {
     let expires = credentials.expires();
+    let (certificate, fix) = match credentials.expiring_ca() {
+        Some(ca) => (format!("the certificate of the CA {ca:?}"), "replace it in cert.pem or ca.pem"),
+        None => ("the certificate".to_owned(), "run imipctl ca renew"),
+    };
     match expires.remaining() {
-        None => tracing::error!(%expires, "the certificate has expired; run imipctl ca renew, then send SIGHUP"),
+        None => tracing::error!(%expires, "{certificate} has expired; {fix}, then send SIGHUP"),
         Some(left) if left < EXPIRY_NOTICE => {
-            tracing::warn!(%expires, "the certificate expires soon; run imipctl ca renew, then send SIGHUP");
+            tracing::warn!(%expires, "{certificate} expires soon; {fix}, then send SIGHUP");
         }
         Some(_) => {}
     }

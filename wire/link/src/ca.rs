@@ -15,12 +15,15 @@ use rcgen::{
     ExtendedKeyUsagePurpose, IsCa, Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose, PublicKeyData, RevokedCertParams,
     SerialNumber, SubjectPublicKeyInfo,
 };
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
 use time::OffsetDateTime;
 
 use crate::durable::{self, PRIVATE, PUBLIC};
-use crate::identity::{CA_FILE, CERTIFICATE_FILE, CRL_FILE, KEY_FILE, Trust, pem, random, subject};
-use crate::{Certificate, Date, IdentityError};
+use crate::identity::pem::{self, Kind, Section};
+use crate::identity::{
+    CA_FILE, CERTIFICATE_FILE, CRL_FILE, Certificate, Date, IdentityError, KEY_FILE, Trust, parse_der, random,
+    read_chain, subject,
+};
 
 /// How long a certificate lasts unless the operator says otherwise: two years.
 pub const DEFAULT_VALIDITY: Duration = Duration::from_secs(730 * 24 * 60 * 60);
@@ -116,10 +119,10 @@ impl Ca {
             other => other.into(),
         };
         let (file, key_file) = (folder.join(CA_FILE), folder.join(CA_KEY_FILE));
-        let der = pem::read_first::<CertificateDer>(&file, "certificate").map_err(or_no_ca)?;
-        let key = pem::read_first::<PrivateKeyDer>(&key_file, "private key without a passphrase").map_err(or_no_ca)?;
+        let der = pem::read_all::<CertificateDer>(&file, Kind::Certificate).map_err(or_no_ca)?.swap_remove(0);
+        let key = pem::read_one::<PrivateKeyDer>(&key_file, Kind::PrivateKey).map_err(or_no_ca)?;
         let key = KeyPair::try_from(&key).map_err(|_| damaged(&key_file))?;
-        let (_, parsed) = x509_parser::parse_x509_certificate(&der).map_err(|_| damaged(&file))?;
+        let parsed = parse_der(&der).map_err(|_| damaged(&file))?;
         if parsed.public_key().raw != key.subject_public_key_info() {
             return Err(CaError::KeyMismatch(folder));
         }
@@ -155,11 +158,12 @@ impl Ca {
     ) -> Result<Certificate, CaError> {
         let (out, _lock) = (out.as_ref(), self.lock()?);
         prepare(out, &[KEY_FILE, CERTIFICATE_FILE, CA_KEY_FILE])?;
+        self.write_trusted(&out.join(CA_FILE))?;
+        self.update_revocations(out)?;
         let key = new_key()?;
         let certificate = self.sign(identity, &key, validity)?;
         create(&out.join(KEY_FILE), &key.serialize_pem(), PRIVATE)?;
-        self.copy(CA_FILE, out)?;
-        self.install(&certificate, out)
+        install(&certificate, out)
     }
 
     /// Replaces the certificate in an identity folder with a fresh one for the same name and key, and brings the
@@ -167,15 +171,23 @@ impl Ca {
     pub fn renew(&self, folder: impl AsRef<Path>, validity: Duration) -> Result<Certificate, CaError> {
         let (folder, _lock) = (folder.as_ref(), self.lock()?);
         let file = folder.join(CERTIFICATE_FILE);
-        let old = Certificate::read(&file)?;
-        if !self.has_signed(&pem::read_first(&file, "certificate")?) {
+        let (old, chain) = read_chain(&file)?;
+        if !self.has_signed(&chain[0]) {
             return Err(CaError::Foreign(file));
         }
         if Trust::read(&self.folder)?.revoked.since(&old).is_some() {
             return Err(IdentityError::Revoked(file).into());
         }
-        let certificate = self.sign(&old.identity, &SubjectPublicKeyInfo::from_der(&old.public_key)?, validity)?;
-        self.install(&certificate, folder)
+        let sections = pem::read_sections(&file, Kind::Certificate)?;
+        if sections.iter().any(|section| section.kind == Kind::PrivateKey) {
+            let problem = "also holds a private key, which is never overwritten; move that to a key.pem of its own";
+            return Err(IdentityError::Unusable(file, problem.to_owned()).into());
+        }
+        self.update_revocations(folder)?;
+        let mut text = self.sign(&old.identity, &SubjectPublicKeyInfo::from_der(&old.public_key)?, validity)?;
+        let intermediates = certificates(sections).zip(&chain).filter(|(_, der)| **der != chain[0]);
+        text.extend(intermediates.map(|(section, _)| section.text));
+        install(&text, folder)
     }
 
     /// Puts every certificate issued so far for `identity` on the revocation list, and returns those that were not
@@ -189,8 +201,10 @@ impl Ca {
         }
         let fresh: Vec<_> = issued.into_iter().filter(|one| one.revoked.is_none()).map(|one| one.certificate).collect();
         let (now, earlier) = (OffsetDateTime::now_utc(), Trust::read(&self.folder)?.revoked);
-        let revoked_certs: Vec<_> = (earlier.entries())
-            .chain(fresh.iter().map(|certificate| (certificate.serial.as_slice(), Date(now))))
+        let own_name =
+            parse_der(&self.der).map_err(|_| damaged(&self.folder.join(CA_FILE)))?.subject().as_raw().to_vec();
+        let revoked_certs: Vec<_> = (earlier.entries_of(&own_name))
+            .chain(fresh.iter().map(|certificate| (certificate.id.serial.as_slice(), Date(now))))
             .map(|(serial, date)| RevokedCertParams {
                 serial_number: SerialNumber::from_slice(serial),
                 revocation_time: date.0,
@@ -207,7 +221,8 @@ impl Ca {
             revoked_certs,
             key_identifier_method: self.key_identifier.clone(),
         };
-        replace(&self.crl_file(), list.signed_by(&self.issuer)?.pem()?.as_bytes())?;
+        let text = list.signed_by(&self.issuer)?.pem()? + &self.foreign_lists(&self.crl_file())?;
+        replace(&self.crl_file(), text.as_bytes())?;
         Ok(fresh)
     }
 
@@ -222,7 +237,7 @@ impl Ca {
         for entry in entries {
             let file = entry.map_err(at(&folder))?.path();
             if file.extension().is_some_and(|extension| extension == "pem") {
-                let certificate = Certificate::read(&file)?;
+                let (certificate, _) = read_chain(&file)?;
                 issued.push(Issued { revoked: revoked.since(&certificate), certificate });
             }
         }
@@ -252,29 +267,68 @@ impl Ca {
     }
 
     fn has_signed(&self, certificate: &CertificateDer) -> bool {
-        match (x509_parser::parse_x509_certificate(certificate), x509_parser::parse_x509_certificate(&self.der)) {
-            (Ok((_, certificate)), Ok((_, own))) => certificate.verify_signature(Some(own.public_key())).is_ok(),
+        match (parse_der(certificate), parse_der(&self.der)) {
+            (Ok(certificate), Ok(own)) => certificate.verify_signature(Some(own.public_key())).is_ok(),
             _ => false,
         }
     }
 
-    fn install(&self, certificate: &str, folder: &Path) -> Result<Certificate, CaError> {
-        if self.crl_file().exists() {
-            self.copy(CRL_FILE, folder)?;
+    /// Writes the certificates in our `ca.pem` to an identity's, unless that trusts us already and perhaps others too.
+    fn write_trusted(&self, file: &Path) -> Result<(), CaError> {
+        if pem::read_all::<CertificateDer>(file, Kind::Certificate).is_ok_and(|trusted| trusted.contains(&self.der)) {
+            return Ok(());
         }
-        let file = folder.join(CERTIFICATE_FILE);
-        replace(&file, certificate.as_bytes())?;
-        Ok(Certificate::read(&file)?)
+        let own = certificates(pem::read_sections(&self.folder.join(CA_FILE), Kind::Certificate)?);
+        replace(file, own.map(|section| section.text).collect::<String>().as_bytes())
     }
 
-    fn copy(&self, name: &str, to_folder: &Path) -> Result<(), CaError> {
-        let from = self.folder.join(name);
-        replace(&to_folder.join(name), &fs::read(&from).map_err(at(&from))?)
+    /// Brings an identity's `crl.pem` up to date. While a CA is being replaced, the other CA's list stays in it.
+    fn update_revocations(&self, folder: &Path) -> Result<(), CaError> {
+        let ours = revocation_lists(&self.crl_file())?;
+        if ours.is_empty() {
+            return Ok(());
+        }
+        let file = folder.join(CRL_FILE);
+        let mut text = self.foreign_lists(&file)?;
+        let lacking: Vec<_> = ours.into_iter().filter(|section| !text.contains(&section.text)).collect();
+        text.extend(lacking.into_iter().map(|section| section.text));
+        replace(&file, text.as_bytes())
+    }
+
+    /// The revocation lists in `file` that other CAs have signed, as PEM.
+    fn foreign_lists(&self, file: &Path) -> Result<String, CaError> {
+        let (own, mut text) = (parse_der(&self.der).map_err(|_| damaged(&self.folder.join(CA_FILE)))?, String::new());
+        for section in revocation_lists(file)? {
+            let der: CertificateRevocationListDer = section.decode(file)?;
+            let (_, list) = x509_parser::parse_x509_crl(&der).map_err(|_| damaged(file))?;
+            if list.verify_signature(own.public_key()).is_err() {
+                text += &section.text;
+            }
+        }
+        Ok(text)
     }
 
     fn lock(&self) -> Result<File, CaError> {
         let file = self.folder.join(CA_KEY_FILE);
         File::open(&file).and_then(|lock| lock.lock().map(|()| lock)).map_err(at(&file))
+    }
+}
+
+fn install(chain: &str, folder: &Path) -> Result<Certificate, CaError> {
+    let file = folder.join(CERTIFICATE_FILE);
+    replace(&file, chain.as_bytes())?;
+    Ok(read_chain(&file)?.0)
+}
+
+fn certificates(sections: Vec<Section>) -> impl Iterator<Item = Section> {
+    sections.into_iter().filter(|section| section.kind == Kind::Certificate)
+}
+
+/// The revocation lists in a file that need not exist.
+fn revocation_lists(file: &Path) -> Result<Vec<Section>, CaError> {
+    match pem::read_sections(file, Kind::RevocationList) {
+        Err(IdentityError::Missing(_)) => Ok(Vec::new()),
+        sections => Ok(sections?.into_iter().filter(|section| section.kind == Kind::RevocationList).collect()),
     }
 }
 

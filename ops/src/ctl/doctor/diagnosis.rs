@@ -81,7 +81,8 @@ fn certificates(evidence: &Evidence) -> Vec<Finding> {
     let nodes = evidence.answers().filter_map(|status| Some((status.node.clone(), status.setup.certificate_expires?)));
     let left = nodes.chain(evidence.own_expiry.clone()).map(|(node, at)| (node, at.saturating_sub(evidence.now)));
     let due = left.filter(|(_, seconds)| *seconds < EXPIRY_NOTICE.as_secs().cast_signed());
-    let advice = "Run imipctl ca renew CA_DIR DIR, put the new cert.pem in place and send the daemon SIGHUP.";
+    let advice = "Run imipctl ca renew CA_DIR DIR, put the new cert.pem in place and send the daemon SIGHUP. \
+                  If it is a CA's certificate that expires, the daemon's log names it.";
     let by_days = grouped(due.map(|(node, seconds)| (usize::try_from(seconds.div_euclid(DAY_SECONDS)).ok(), node)));
     let findings = by_days.map(|(days, nodes)| {
         let whose = format!("The certificate of {}", names(&nodes));

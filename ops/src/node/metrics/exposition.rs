@@ -51,7 +51,7 @@ impl Page<'_> {
         self.gauge("imip_ready", "1 if the node can take requests.", u64::from(status.ready))?;
         self.gauge("imip_draining", "1 if the node is about to stop.", u64::from(status.draining))?;
         if let Some(expires) = status.setup.certificate_expires {
-            let help = "When the certificate in use, or its CA's, expires.";
+            let help = "When the first certificate in this node's chain expires.";
             self.gauge("imip_certificate_expiry_timestamp_seconds", help, expires)?;
         }
         let count = |words| status.warnings.iter().filter(|warning| warning.message.contains(words)).count() as u64;

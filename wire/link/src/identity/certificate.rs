@@ -1,17 +1,15 @@
 //! What a certificate says. Its subject is `OU=ROLE, CN=NAME`, and for a mux `O=DEPLOYMENT, OU=mux, CN=SERVER`.
 
 use std::fmt;
-use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use imip_wire::{Identity, Name, ServerId};
 use rcgen::{DistinguishedName, DnType};
-use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::pki_types::UnixTime;
 use time::OffsetDateTime;
+use x509_parser::certificate::X509Certificate;
 use x509_parser::time::ASN1Time;
 use x509_parser::x509::{AttributeTypeAndValue, X509Name};
-
-use super::{IdentityError, Rejection, pem};
 
 /// What an identity is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +62,10 @@ impl Date {
         Self(time.to_datetime())
     }
 
+    pub(crate) fn to_unix(self) -> UnixTime {
+        UnixTime::since_unix_epoch(Duration::from_secs(self.unix_seconds().try_into().unwrap_or(0)))
+    }
+
     pub(crate) fn from_unix(time: UnixTime) -> Self {
         let seconds = i64::try_from(time.as_secs()).unwrap_or(i64::MAX);
         Self(OffsetDateTime::UNIX_EPOCH.saturating_add(time::Duration::seconds(seconds)))
@@ -76,6 +78,49 @@ impl fmt::Display for Date {
     }
 }
 
+/// What is wrong with a certificate. Each message continues "the certificate ...".
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Rejection {
+    #[error("expired on {0}")]
+    Expired(Date),
+    #[error("comes from a CA whose certificate expired on {0}")]
+    CaExpired(Date),
+    #[error("is not valid before {0}")]
+    NotYetValid(Date),
+    #[error("was issued by another CA")]
+    ForeignCa,
+    #[error("has been revoked")]
+    Revoked,
+    #[error("is not a hub's")]
+    NotAHub,
+    #[error("names no hub, mux or admin")]
+    NoRole,
+    #[error("cannot be used ({0})")]
+    Unusable(String),
+}
+
+/// How a revocation list names a certificate.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct CertificateId {
+    pub(crate) issuer: Vec<u8>,
+    pub(crate) serial: Vec<u8>,
+}
+
+impl CertificateId {
+    pub(crate) fn of(certificate: &X509Certificate) -> Self {
+        Self { issuer: certificate.issuer().as_raw().to_vec(), serial: certificate.serial.to_bytes_be() }
+    }
+}
+
+/// Parses exactly one certificate, with nothing after it.
+pub(crate) fn parse_der(der: &[u8]) -> Result<X509Certificate<'_>, Rejection> {
+    match x509_parser::parse_x509_certificate(der) {
+        Ok(([], parsed)) => Ok(parsed),
+        Ok(_) => Err(Rejection::Unusable("more data follows it".to_owned())),
+        Err(error) => Err(Rejection::Unusable(error.to_string())),
+    }
+}
+
 /// The certificate of a hub, mux or admin.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificate {
@@ -85,34 +130,28 @@ pub struct Certificate {
     pub valid_from: Date,
     /// The end of its validity.
     pub expires: Date,
-    pub(crate) issuer: Vec<u8>,
-    pub(crate) serial: Vec<u8>,
+    pub(crate) id: CertificateId,
+    /// The intermediate certificates that a peer presented with it. Revoking one of them revokes this one too.
+    pub(crate) intermediates: Vec<CertificateId>,
     pub(crate) public_key: Vec<u8>,
 }
 
 impl Certificate {
-    /// Reads the first certificate of a PEM file, without judging it.
-    pub fn read(file: &Path) -> Result<Self, IdentityError> {
-        let der = pem::read_first::<CertificateDer>(file, "certificate")?;
-        Self::parse(&der).map_err(|rejection| IdentityError::Damaged(file.to_owned(), rejection.to_string()))
-    }
-
     pub(crate) fn parse(der: &[u8]) -> Result<Self, Rejection> {
-        let (_, parsed) =
-            x509_parser::parse_x509_certificate(der).map_err(|error| Rejection::Unusable(error.to_string()))?;
+        let parsed = parse_der(der)?;
         Ok(Self {
             identity: identity_in(parsed.subject()).ok_or(Rejection::NoRole)?,
             valid_from: Date::from_asn1(parsed.validity().not_before),
             expires: Date::from_asn1(parsed.validity().not_after),
-            issuer: parsed.issuer().as_raw().to_vec(),
-            serial: parsed.serial.to_bytes_be(),
+            id: CertificateId::of(&parsed),
+            intermediates: Vec::new(),
             public_key: parsed.public_key().raw.to_vec(),
         })
     }
 
     /// The serial number, in hexadecimal.
     pub fn serial(&self) -> String {
-        self.serial.iter().map(|byte| format!("{byte:02x}")).collect()
+        self.id.serial.iter().map(|byte| format!("{byte:02x}")).collect()
     }
 }
 

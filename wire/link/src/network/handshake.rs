@@ -118,6 +118,7 @@ pub(super) const NO_CERTIFICATE: &str = "the peer has no certificate; give it an
 fn consequences(rejection: &Rejection) -> (CertificateError, &'static str) {
     match rejection {
         Rejection::Expired(_) => (CertificateError::Expired, "renew it with `imipctl ca renew`"),
+        Rejection::CaExpired(_) => (CertificateError::Expired, "replace that one, in its cert.pem or in our ca.pem"),
         Rejection::NotYetValid(_) => (CertificateError::NotValidYet, "check both clocks"),
         Rejection::ForeignCa => (CertificateError::UnknownIssuer, "issue both identities from the same CA"),
         Rejection::Revoked => (CertificateError::Revoked, "it needs a new one from `imipctl ca issue`"),
@@ -137,11 +138,11 @@ macro_rules! check_signatures_as_usual {
             certificate: &CertificateDer,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            self.credentials.trust.verifier.$method(message, certificate, signature)
+            self.credentials.trust.signature_verifier().$method(message, certificate, signature)
         })*
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-            self.credentials.trust.verifier.supported_verify_schemes()
+            self.credentials.trust.signature_verifier().supported_verify_schemes()
         }
     };
 }

@@ -65,7 +65,13 @@ fn each_mistake_in_a_folder_has_its_own_line() {
     let (sibling, foreign) = (authority.issue(&hub("h2"), "sibling"), other.issue(&hub("h1"), "h1"));
     other.ca.revoke(&hub("h1")).unwrap();
     let read = |file: PathBuf| Some(fs::read(file).unwrap());
+    let own = authority.issue(&hub("h1"), "own");
+    let joined = |first: PathBuf, second: PathBuf| Some([read(first)?, read(second)?].concat());
     let mistakes = [
+        ("ca.pem", joined(own.join("ca.pem"), other.ca.crl_file()), "ca.pem also holds a revocation list; move"),
+        ("crl.pem", joined(other.ca.crl_file(), sibling.join("cert.pem")), "crl.pem also holds a certificate"),
+        ("cert.pem", joined(own.join("cert.pem"), sibling.join("cert.pem")), "more than one node's certificate"),
+        ("key.pem", joined(own.join("key.pem"), sibling.join("key.pem")), "key.pem holds more than one private key"),
         ("key.pem", None, "key.pem is missing"),
         ("key.pem", read(sibling.join("key.pem")), "key.pem does not belong to cert.pem"),
         ("key.pem", read(sibling.join("cert.pem")), "key.pem holds no private key"),

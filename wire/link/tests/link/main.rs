@@ -3,6 +3,7 @@
 
 mod backpressure;
 mod certificates;
+mod chains;
 mod driver;
 mod identities;
 mod local;
