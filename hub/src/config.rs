@@ -12,8 +12,10 @@ pub struct Config {
     pub name: Name,
     /// Where others should dial it.
     pub address: Address,
-    /// Hubs to join through. With none, or only itself, and no state, it founds a cluster.
+    /// Hubs to join through. With none, no `expect_hubs` and no state, it founds a cluster at once.
     pub peers: Vec<Address>,
+    /// Without state, it founds no cluster until this many hubs have met.
+    pub expect_hubs: Option<u32>,
     /// The size of its cache.
     pub cache_bytes: u64,
     /// The length of a lease, which must be the same on every hub.
@@ -33,6 +35,7 @@ impl Config {
             name,
             address,
             peers: Vec::new(),
+            expect_hubs: None,
             cache_bytes: 256 << 20,
             lease: LeaseTiming::default().lease,
             trust_requesters: false,

@@ -29,20 +29,25 @@ enum Awaiting {
 }
 
 impl Hub {
-    pub(crate) fn handle_forget(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+    pub(crate) fn handle_forget(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
         let (asker, Forget { hub }) = (ReplyTo::required(link, message)?, Forget::from_message(message)?);
         if hub == self.config.name {
             return Err(Code::FORBIDDEN.because(format!("{hub} cannot forget itself; stop it and ask another hub")));
         }
         if self.roster.get(&hub).is_none() {
-            return Err(Code::NO_DESTINATION.because(format!("no hub is named {hub}; imipctl topology lists them")));
+            let unknown =
+                || Code::NO_DESTINATION.because(format!("no hub is named {hub}; imipctl topology lists them"));
+            let address = self.founding.hinted_address(&hub).ok_or_else(unknown)?.clone();
+            let changes = self.roster.forget_unknown(hub.clone(), address);
+            self.apply(now, changes);
+            self.resend_topologies();
         }
         if self.forgettings.len() >= MAX_FORGETTINGS {
             return Err(Code::OVERLOADED.because("too many hubs are being forgotten; try again"));
         }
         let is_present = self.roster.peers().any(|member| member.name == hub);
         let stage = if is_present { Awaiting::Silence } else { Awaiting::Disks };
-        self.forgettings.push(Forgetting { asker, hub, stage, until: now + PATIENCE });
+        self.forgettings.push(Forgetting { asker, hub, stage, until: now.mono + PATIENCE });
         Ok(())
     }
 
@@ -75,7 +80,7 @@ impl Hub {
             }
             (Awaiting::Disks, _) => {
                 let (slow, away): (Vec<Name>, _) =
-                    self.lagging_hubs().into_iter().partition(|hub| self.gossip.reaches(hub));
+                    self.lagging_hubs(now.mono).into_iter().partition(|hub| self.gossip.reaches(hub));
                 let done = Message::new(Kind::Done);
                 return match (slow.is_empty(), away.is_empty()) {
                     (true, true) => Some(done),

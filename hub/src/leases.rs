@@ -68,6 +68,7 @@ impl Hub {
         }
         let grant = LeaseGrant::from_message(message)?;
         self.check_clock(now, link, grant.time);
+        self.gossip.observe_round_trip(link, now.mono - Instant::from_nanos(grant.asked));
         let Some(hub) = self.links.hubs.get_mut(&link) else { return Ok(()) };
         if hub.connection.clock.is_off || !self.quorum.is_admitted(&hub.name) {
             return Ok(());

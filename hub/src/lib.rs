@@ -8,6 +8,7 @@ mod config;
 mod dialler;
 mod drain;
 mod forget;
+mod founding;
 mod hello;
 mod leases;
 mod links;
@@ -24,7 +25,6 @@ use std::time::Duration;
 pub use config::Config;
 use imip_cache::{Desk, Grantor, LeaseTiming, Quorum};
 use imip_topology::{Gossip, Roster, Warnings};
-use imip_wire::control::{Member, Membership};
 use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, ReplyTo};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
@@ -34,6 +34,7 @@ use crate::cleans::Cleans;
 use crate::dialler::Dialler;
 use crate::drain::Drain;
 use crate::forget::Forgetting;
+use crate::founding::Founding;
 use crate::leases::LeaseState;
 use crate::links::Links;
 use crate::overload::Overload;
@@ -65,6 +66,7 @@ pub struct Hub {
     out: Outbox,
     links: Links,
     dialler: Dialler,
+    founding: Founding,
     references: References<Purpose>,
     /// Links that have said `leaving`, and get `drained` once they have answered all that we asked.
     owed_drained: BTreeSet<LinkId>,
@@ -97,13 +99,7 @@ impl Hub {
         let saved = saved.map(|bytes| HubState::load(bytes, &config.name)).transpose()?;
         let (timing, mut random) = (LeaseTiming { lease: config.lease }, fastrand::Rng::with_seed(seed));
         let members = saved.as_ref().map_or(&[][..], |state| &state.hubs);
-        let (generation, membership) = match members.iter().find(|member| member.name == config.name) {
-            Some(me) => (me.generation, me.membership),
-            None if config.peers.is_empty() => (now.wall.as_micros(), Membership::Admitted),
-            None => (now.wall.as_micros(), Membership::Joining),
-        };
-        let me = Member { name: config.name.clone(), generation, membership, address: config.address.clone() };
-        let roster = Roster::new(me, members.iter().cloned());
+        let roster = membership::first_roster(&config, members, now);
         let incarnation =
             saved.as_ref().map_or(0, |state| state.incarnation.saturating_add(1)).max(now.wall.as_micros());
         let mut hub = Self {
@@ -112,7 +108,8 @@ impl Hub {
             started: now.mono,
             out: Outbox::default(),
             links: Links::default(),
-            dialler: Dialler::new(&config.peers, random),
+            dialler: Dialler::new(random),
+            founding: Founding::new(&config),
             references: References::default(),
             owed_drained: BTreeSet::new(),
             quorum: membership::quorum_of(&roster),
@@ -144,10 +141,10 @@ impl Hub {
         Ok(hub)
     }
 
-    /// Replaces the addresses to join through. Hubs that are known already stay known.
-    pub fn set_peers(&mut self, now: Now, peers: Vec<Address>) {
-        self.dialler.set_seeds(&peers);
-        self.config.peers = peers;
+    /// Replaces the addresses to join through, and the number of hubs to expect. Hubs that are known stay known.
+    pub fn set_peers(&mut self, now: Now, peers: Vec<Address>, expect_hubs: Option<u32>) {
+        self.founding.configure(&peers, expect_hubs);
+        (self.config.peers, self.config.expect_hubs) = (peers, expect_hubs);
         self.review_membership(now);
         self.settle(now);
     }
@@ -219,7 +216,7 @@ impl Hub {
             Kind::GetStatus => return self.handle_get_status(now, link, message),
             Kind::CacheClean => return self.handle_clean(now.mono, link, message),
             Kind::MoveServer => return self.move_server(now.mono, link, message),
-            Kind::Forget => return self.handle_forget(now.mono, link, message),
+            Kind::Forget => return self.handle_forget(now, link, message),
             Kind::HelloHub | Kind::HelloMux | Kind::Request => {
                 return Err(Code::FORBIDDEN.because(format!("an admin's certificate does not allow {}", message.kind)));
             }
@@ -262,6 +259,7 @@ impl Hub {
         if self.next_heartbeat <= now.mono {
             self.next_heartbeat = now.mono + self.timing.renewal();
             self.ask_for_leases(now);
+            self.review_membership(now);
             self.gossip.repair(&mut self.out, now.mono);
             self.gossip.directory.tidy(now.mono);
             self.publish_held_hellos(now.mono);
@@ -319,7 +317,7 @@ impl Hub {
 
     fn announce(&mut self, now: Instant) {
         (self.last_announced, self.announcement_due) = (now, Instant::NEVER);
-        let (stored, room, loads) = (self.stored_fingerprint(), self.room(), self.gossip.directory.own_loads());
+        let (stored, room, loads) = (self.stored_fingerprint(now), self.room(), self.gossip.directory.own_loads());
         self.gossip.update_head(&mut self.out, |head| {
             (head.stored, head.room, head.loads) = (stored, room, loads);
             head.not_caching = self.lease_state.not_caching;

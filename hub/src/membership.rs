@@ -1,14 +1,27 @@
 //! Keeps the roster in step with the other hubs, and acts on its changes.
 
-use std::collections::BTreeSet;
-
 use imip_cache::Quorum;
 use imip_topology::{Changes, Roster};
-use imip_wire::control::{self, Membership};
-use imip_wire::{Address, Failure, Message, Name, Now, Typed};
+use imip_wire::control::{self, Member, Membership};
+use imip_wire::{Address, Failure, Instant, Message, Name, Now, Typed, Warning};
 
 use crate::Hub;
-use crate::dialler::Seed;
+use crate::config::Config;
+use crate::dialler::Pace;
+use crate::founding::{Founding, Obstacle};
+
+/// The roster of a hub that starts with these `saved` entries, which are none if it has no state.
+pub(crate) fn first_roster(config: &Config, saved: &[Member], now: Now) -> Roster {
+    let (name, address) = (config.name.clone(), config.address.clone());
+    let me = match saved.iter().find(|member| member.name == name) {
+        Some(me) => Member { address, ..me.clone() },
+        None => {
+            let membership = if Founding::is_immediate(config) { Membership::Admitted } else { Membership::Joining };
+            Member { name, generation: now.wall.as_micros(), membership, address, merging: false }
+        }
+    };
+    Roster::new(me, saved.iter().cloned())
+}
 
 pub(crate) fn quorum_of(roster: &Roster) -> Quorum {
     Quorum::new(roster.members().into_iter().map(|member| (member.name, member.membership)))
@@ -43,6 +56,12 @@ impl Hub {
             tracing::info!(%hub, "a hub has been forgotten");
             self.grantor.forget_hub(hub);
         }
+        if !changes.departed.is_empty() {
+            self.resend_topologies();
+        }
+        if changes.merging {
+            tracing::warn!("met hubs of another cluster; all hubs of both empty their caches and join again as one");
+        }
         if changes.empty_caches {
             self.empty_caches(now.mono);
         }
@@ -66,51 +85,56 @@ impl Hub {
             }
         }
         self.choose_dial_targets();
-        if self.roster.awaits_agreement() && self.lagging_hubs().is_empty() {
+        self.warn_of_founding(now.mono);
+        if self.roster.awaits_agreement() && self.lagging_hubs(now.mono).is_empty() {
+            if !self.roster.has_cluster() {
+                tracing::info!(hubs = self.roster.peers().count() + 1, "founding a cluster");
+            }
             let changes = self.roster.agreed();
             self.apply(now, changes);
         }
     }
 
     /// The present hubs, ourselves included, that are not known to have our roster on disk.
-    pub(crate) fn lagging_hubs(&self) -> Vec<Name> {
+    pub(crate) fn lagging_hubs(&self, now: Instant) -> Vec<Name> {
         let fingerprint = Some(Roster::fingerprint(&self.roster.members()));
         let peers = self.roster.peers().map(|member| &member.name);
         let lagging =
             peers.filter(|hub| self.gossip.record(hub).is_none_or(|record| record.head.stored != fingerprint));
-        lagging.chain((self.stored_fingerprint() != fingerprint).then_some(&self.config.name)).cloned().collect()
+        lagging.chain((self.stored_fingerprint(now) != fingerprint).then_some(&self.config.name)).cloned().collect()
     }
 
-    /// The roster on our disk, unless we may not have found the cluster yet. New hubs that reach only each other would
-    /// otherwise admit each other to a cluster of their own.
-    pub(crate) fn stored_fingerprint(&self) -> Option<u64> {
+    /// The roster on our disk. It is held back while no cluster may be founded, so that nobody is admitted.
+    pub(crate) fn stored_fingerprint(&self, now: Instant) -> Option<u64> {
         let stored = self.saver.stored()?;
-        self.unreached_seeds().next().is_none().then(|| Roster::fingerprint(&stored.hubs))
+        self.founding.obstacle(now, &self.roster).is_none().then(|| Roster::fingerprint(&stored.hubs))
     }
 
-    /// While we know no admitted hub: the `--peer` addresses whose rosters we have not seen.
+    /// While we know of no cluster: the `--peer` addresses whose rosters we have not seen.
     pub(crate) fn unreached_seeds(&self) -> impl Iterator<Item = &Address> {
-        let has_found_cluster =
-            self.roster.peers().chain([self.roster.me()]).any(|hub| hub.membership == Membership::Admitted);
-        let is_unreached = move |seed: &Seed| match seed {
-            _ if has_found_cluster => false,
-            Seed::Unreached => true,
-            Seed::Itself => false,
-            Seed::Hub(name) => self.roster.get(name).is_none(),
-        };
-        self.dialler.seeds().filter(move |(_, seed)| is_unreached(seed)).map(|(address, _)| address)
+        self.founding.unreached_peers(&self.roster).filter(|_| !self.roster.has_cluster())
     }
 
     pub(crate) fn choose_dial_targets(&mut self) {
-        let lacks_link = |hub: &Name| self.gossip.route(hub).is_none_or(|route| route.hops > 1);
-        let known = self.roster.peers().filter(|member| lacks_link(&member.name)).map(|member| &member.address);
-        let seeds = self.dialler.seeds().filter(|(_, seed)| match seed {
-            Seed::Unreached => true,
-            Seed::Itself => false,
-            Seed::Hub(name) => lacks_link(name),
-        });
-        let wanted = known.chain(seeds.map(|(address, _)| address)).filter(|_| self.drain.is_none());
-        let wanted: BTreeSet<Address> = wanted.cloned().collect();
-        self.dialler.want(wanted);
+        let is_linked = |hub: &Name| self.gossip.route(hub).is_some_and(|route| route.hops == 1);
+        let unlinked = self.roster.peers().filter(|member| !is_linked(&member.name));
+        let wanted = unlinked.map(|member| (&member.address, Pace::Eager));
+        let wanted = wanted.chain(self.founding.seeds(&self.roster, is_linked));
+        self.dialler.want(wanted.filter(|_| self.drain.is_none()));
+    }
+
+    fn warn_of_founding(&mut self, now: Instant) {
+        let trouble = match self.founding.obstacle(now, &self.roster) {
+            // Each peer that does not answer has a warning of its own.
+            Some(Obstacle::UnreachedPeers(_)) => None,
+            // Hubs that are started together meet within moments, which is no trouble.
+            Some(Obstacle::TooFewHubs { .. }) if now < self.started + self.timing.lease => None,
+            Some(obstacle) => Some(obstacle.to_string()),
+            None => self.founding.doubt(&self.roster),
+        };
+        match trouble {
+            Some(trouble) => self.warnings.raise(now, Warning::FOUNDING, &trouble),
+            None => self.warnings.clear(Warning::FOUNDING),
+        }
     }
 }

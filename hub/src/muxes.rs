@@ -20,6 +20,7 @@ impl Hub {
         let offer = Offer::from_message(message)?;
         let Some(mux) = self.links.muxes.get_mut(&link) else { return Ok(()) };
         (mux.server.mids, mux.server.serves) = (offer.mids, Server::types(offer.serves));
+        mux.server.round_trip = offer.round_trip;
         if offer.new_customers {
             mux.server.customers = Arc::new(offer.customers.into_iter().collect());
         }
@@ -75,16 +76,21 @@ impl Hub {
         let up: Vec<_> = up.map(|head| (head.hub.clone(), head.address.clone())).collect();
         if up != self.links.advertised && !up.is_empty() {
             self.links.advertised = up;
-            for (link, mux) in &self.links.muxes {
-                self.out.tell(*link, &self.topology_for(&mux.id));
-            }
+            self.resend_topologies();
+        }
+    }
+
+    pub(crate) fn resend_topologies(&mut self) {
+        for (link, mux) in &self.links.muxes {
+            self.out.tell(*link, &self.topology_for(&mux.id));
         }
     }
 
     pub(crate) fn topology_for(&self, server: &ServerId) -> Topology {
         let mut hubs: Vec<_> = self.links.advertised.iter().collect();
         hubs.sort_by_cached_key(|(hub, _)| preference(server, hub));
-        Topology { hubs: hubs.into_iter().map(|(_, address)| address.clone()).collect() }
+        let (names, hubs) = hubs.into_iter().cloned().unzip();
+        Topology { hubs, names, forgotten: self.roster.forgotten().cloned().collect() }
     }
 
     /// Takes a `move_server` from an admin or a hub, and carries it out or passes it toward the mux's hub.

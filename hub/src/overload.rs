@@ -30,6 +30,13 @@ impl Hub {
         self.config.max_muxes.map(|most| most.saturating_sub(self.links.servers.len() as u32))
     }
 
+    /// Whether a mux that has a working hub would be as well off here, and would not soon be sent away again.
+    pub(crate) fn welcomes_returning_muxes(&self) -> bool {
+        self.gossip.own().head.not_caching.is_none()
+            && self.room() != Some(0)
+            && self.overload.cpu_percent < OVERLOADED_PERCENT - MARGIN_PERCENT
+    }
+
     pub(crate) fn handle_cpu_load(&mut self, now: Instant, percent: u32) {
         self.overload.cpu_percent = percent.min(100) / 10 * 10;
         if self.drain.is_some() {

@@ -40,6 +40,7 @@ impl Hub {
             setup: self.setup.clone(),
             hubs_known: known.len() as u64,
             hubs_reachable: known.iter().filter(|hub| self.gossip.reaches(&hub.name)).count() as u64,
+            hubs_expected: Some(self.config.expect_hubs.unwrap_or(0).into()),
             cache_limit_bytes: self.config.cache_bytes,
             ready: self.drain.is_none() && self.quorum.is_admitted(&self.config.name),
             draining: self.drain.is_some(),

@@ -9,6 +9,7 @@ use imip_wire::machine::{Action, DialError, DialId, LinkId, ReplyTo, Transport};
 use imip_wire::{Address, Code, Failure, Identity, Instant, Kind, Message, Now, Typed, VERSION};
 
 use crate::Mux;
+use crate::home::Visit;
 use crate::search::DialReason;
 use crate::uplink::{Stage, Uplink};
 
@@ -22,12 +23,22 @@ impl Mux {
             self.search.step(&mut self.out, now, talking_to);
         } else {
             self.search.stop();
+            if self.wants(&DialReason::Return) {
+                self.search.return_if_due(&mut self.out, now);
+            }
+        }
+    }
+
+    /// Takes in a heartbeat's round trip. The hub hears of it in an `offer`, and prefers servers that are nearer.
+    pub(crate) fn observe_round_trip(&mut self, link: LinkId, sample: Duration) {
+        if self.uplinks.current == Some(link) && self.search.observe_round_trip(sample) {
+            self.mids.mark_changed();
         }
     }
 
     pub(crate) fn handle_topology(&mut self, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let Topology { hubs } = Topology::from_message(message)?;
-        if self.uplinks.current == Some(link) && self.search.learn(&hubs) {
+        let topology = Topology::from_message(message)?;
+        if self.uplinks.current == Some(link) && self.search.learn(&topology) {
             self.saver.touch();
         }
         Ok(())
@@ -35,10 +46,7 @@ impl Mux {
 
     pub(crate) fn handle_reconnect(&mut self, link: LinkId, message: &Message) -> Result<(), Failure> {
         let Reconnect { hub } = Reconnect::from_message(message)?;
-        let is_greeting =
-            |uplink: &Uplink| matches!(uplink.stage, Stage::Greeting { dial_reason: DialReason::Move(_), .. });
-        let is_moving = self.search.is_moving() || self.uplinks.links.values().any(is_greeting);
-        if !is_moving && self.uplinks.current == Some(link) && self.drain.is_none() {
+        if !self.is_moving() && self.uplinks.current == Some(link) && self.drain.is_none() {
             self.search.dial(&mut self.out, hub, DialReason::Move(ReplyTo::of(link, message)));
         } else if message.my_ref.is_some() {
             return Err(Code::OVERLOADED.because(format!("{} is already moving or stopping", self.config.id)));
@@ -80,6 +88,8 @@ impl Mux {
             version: Some(VERSION),
             boot: Some(self.boot),
             needs_majority: *dial_reason == DialReason::Search && self.uplinks.current.is_some(),
+            returning: *dial_reason == DialReason::Return,
+            hubs: self.search.known_hubs(&uplink.socket.into()),
         };
         self.out.send(link, hello.to_message().asking(0));
     }
@@ -108,6 +118,7 @@ impl Mux {
                 self.search.hurry(now);
             }
             DialReason::Search => {}
+            DialReason::Return => tracing::debug!(%address, "cannot return to this hub yet: {cause}"),
         }
     }
 
@@ -117,7 +128,18 @@ impl Mux {
     }
 
     fn wants(&self, dial_reason: &DialReason) -> bool {
-        if *dial_reason == DialReason::Search { self.needs_hub() } else { self.drain.is_none() }
+        match dial_reason {
+            DialReason::Search => self.needs_hub(),
+            DialReason::Move(_) => self.drain.is_none(),
+            DialReason::Return => self.drain.is_none() && !self.is_moving(),
+        }
+    }
+
+    /// Whether we are carrying out a `reconnect`.
+    fn is_moving(&self) -> bool {
+        let is_greeting =
+            |uplink: &Uplink| matches!(uplink.stage, Stage::Greeting { dial_reason: DialReason::Move(_), .. });
+        self.search.is_moving() || self.uplinks.links.values().any(is_greeting)
     }
 
     fn handle_refusal(&mut self, now: Instant, link: LinkId, failure: &Failure) {
@@ -133,10 +155,20 @@ impl Mux {
     }
 
     fn handle_welcome(&mut self, now: Now, link: LinkId, welcome: &Welcome) {
-        let dial_reason = match self.uplinks.links.get(&link).map(|uplink| &uplink.stage) {
-            Some(Stage::Greeting { dial_reason, .. }) if self.wants(dial_reason) => dial_reason.clone(),
+        let Some(uplink) = self.uplinks.links.get(&link) else { return };
+        let (dial_reason, until, name) = match (&uplink.stage, &uplink.hub) {
+            (Stage::Greeting { dial_reason, until, .. }, Identity::Hub(name)) if self.wants(dial_reason) => {
+                (dial_reason.clone(), *until, name.clone())
+            }
             _ => return self.close(now.mono, link, "another hub was quicker"),
         };
+        let timing = welcome.lease.map_or_else(LeaseTiming::default, |lease| LeaseTiming { lease });
+        let round_trip = (now.mono + WELCOME_TIMEOUT) - until;
+        let visit = Visit { name, address: uplink.address.clone(), round_trip, timing };
+        if dial_reason == DialReason::Return && !self.search.accepts_as_home(&visit) {
+            return self.close(now.mono, link, "it is another hub, or further away than the one that we have");
+        }
+        self.search.found(visit, uplink.socket.into(), &dial_reason);
         if let DialReason::Move(Some(asker)) = dial_reason {
             self.out.answer(asker, Message::new(Kind::Done));
         }
@@ -145,9 +177,8 @@ impl Mux {
         }
         let Some(uplink) = self.uplinks.links.get_mut(&link) else { return };
         tracing::info!(peer = uplink.hub.to_string(), address = %uplink.address, transport = %uplink.transport, "joined a hub");
-        uplink.timing = welcome.lease.map_or_else(LeaseTiming::default, |lease| LeaseTiming { lease });
+        uplink.timing = timing;
         (uplink.stage, uplink.heard) = (Stage::Open { next_ask: now.mono + uplink.timing.renewal() }, now.mono);
-        self.search.found(vec![uplink.address.clone(), uplink.socket.into()]);
         self.uplinks.trusts_requesters = welcome.trusts_requesters;
         self.warnings = Default::default();
         self.offer();

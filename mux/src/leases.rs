@@ -23,6 +23,7 @@ impl Mux {
             }
             uplink.lease.extend(now.mono, &grant);
             self.desk.set_lease(self.uplinks.lease_until());
+            self.observe_round_trip(link, now.mono - Instant::from_nanos(grant.asked));
         }
         Ok(())
     }

@@ -8,6 +8,8 @@ pub mod commd;
 mod config;
 mod drain;
 mod hello;
+mod home;
+mod learnt;
 mod leases;
 mod mids;
 mod report;
@@ -31,6 +33,7 @@ use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now
 use crate::cleans::{CleanId, Cleans};
 use crate::commd::{Aliases, AliasesTicket, Commd};
 use crate::drain::Drain;
+use crate::learnt::LearntHubs;
 use crate::mids::Mids;
 use crate::requests::Held;
 use crate::search::Search;
@@ -81,7 +84,8 @@ impl Mux {
         let serving = Serving::new(now.mono, saved.is_some());
         let boot = random.u64(..);
         let commd = Commd::new(config.commd.clone(), &config.id, boot, saved.is_some());
-        let (hubs, cleans) = saved.map(|state| (state.hubs, state.cleans)).unwrap_or_default();
+        let (hubs, cleans) =
+            saved.map(|state| (LearntHubs::restore(state.hubs, &state.hub_names), state.cleans)).unwrap_or_default();
         let mut mux = Self {
             from: config.id.to_string().into(),
             customers: config.customers.iter().cloned().collect(),

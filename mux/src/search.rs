@@ -3,12 +3,18 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use imip_topology::RoundTrip;
+use imip_wire::control::{KnownHub, Topology};
 use imip_wire::machine::{Action, DialId, Outbox, ReplyTo};
 use imip_wire::{Address, Backoff, Instant};
 
+use crate::home::{Home, Visit};
+use crate::learnt::LearntHubs;
+
 /// How long one hub has to answer before the next is tried beside it.
 const STAGGER: Duration = Duration::from_millis(500);
-const MAX_LEARNT: usize = 256;
+/// How many hubs a hello names. One that answers is enough to find the rest.
+const MAX_NAMED_IN_HELLO: usize = 16;
 
 /// Why a hub is being dialled.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,17 +23,22 @@ pub(crate) enum DialReason {
     Search,
     /// Our hub has sent `reconnect`, and may want to hear how it went.
     Move(Option<ReplyTo>),
+    /// We have a working hub, but belong at this one.
+    Return,
 }
 
 pub(crate) struct Search {
     configured: Vec<Address>,
-    learnt: Vec<Address>,
+    learnt: LearntHubs,
+    home: Home,
+    /// To the hub that we have.
+    round_trip: RoundTrip,
     /// The addresses of the hub that we last had, which is tried last.
     last_hub: Vec<Address>,
     /// What is left of this pass over the hubs.
     untried: VecDeque<Address>,
     dials: BTreeMap<DialId, (Address, DialReason)>,
-    last_dial: u64,
+    last_dial: DialId,
     /// `None` while we are not searching.
     next_dial: Option<Instant>,
     backoff: Backoff,
@@ -35,30 +46,43 @@ pub(crate) struct Search {
 }
 
 impl Search {
-    pub(crate) fn new(configured: Vec<Address>, learnt: Vec<Address>, random: fastrand::Rng) -> Self {
-        let (last_hub, untried, dials, backoff) = Default::default();
-        Self { configured, learnt, last_hub, untried, dials, last_dial: 0, next_dial: None, backoff, random }
+    pub(crate) fn new(configured: Vec<Address>, learnt: LearntHubs, random: fastrand::Rng) -> Self {
+        let (round_trip, last_hub, untried, dials, next_dial, backoff) = Default::default();
+        let (home, last_dial) = (Home::new(configured.first().cloned()), DialId(0));
+        Self { configured, learnt, home, round_trip, last_hub, untried, dials, last_dial, next_dial, backoff, random }
     }
 
+    /// A home that the operator has taken off the list is given up.
     pub(crate) fn set_configured(&mut self, hubs: Vec<Address>) {
+        if self.configured.first().is_some_and(|first| !hubs.contains(first)) {
+            self.home.stay();
+        }
         self.configured = hubs;
     }
 
-    pub(crate) fn learnt(&self) -> &[Address] {
+    pub(crate) fn learnt(&self) -> &LearntHubs {
         &self.learnt
     }
 
-    /// Takes in the hubs that are up. Those that were up before stay at the end of the list, since they may be the ones
-    /// that come back first. Returns whether the list has changed.
-    pub(crate) fn learn(&mut self, up: &[Address]) -> bool {
-        let mut hubs = distinct(up.iter().chain(&self.learnt));
-        hubs.truncate(MAX_LEARNT);
-        std::mem::replace(&mut self.learnt, hubs) != self.learnt
+    /// Takes in which hubs are up. Returns whether that changes what is kept on disk.
+    pub(crate) fn learn(&mut self, topology: &Topology) -> bool {
+        self.home.observe(topology);
+        self.learnt.learn(topology)
     }
 
-    /// We have a hub, which goes by these addresses.
-    pub(crate) fn found(&mut self, addresses: Vec<Address>) {
-        self.last_hub = addresses;
+    /// The hubs to name in a hello, which leaves out the IP address of the hub that gets it.
+    pub(crate) fn known_hubs(&self, except: &Address) -> Vec<KnownHub> {
+        let unlearnt = self.configured.iter().filter(|address| self.learnt.iter().all(|hub| hub.address != **address));
+        let unlearnt = unlearnt.map(|address| KnownHub { name: None, address: address.clone() });
+        let hubs = self.learnt.iter().cloned().chain(unlearnt);
+        hubs.filter(|hub| hub.address != *except).take(MAX_NAMED_IN_HELLO).collect()
+    }
+
+    /// A hub has welcomed us. `socket` is what its address resolved to.
+    pub(crate) fn found(&mut self, visit: Visit, socket: Address, dial_reason: &DialReason) {
+        self.last_hub = vec![visit.address.clone(), socket];
+        self.round_trip = RoundTrip::default();
+        self.home.arrive(visit, matches!(dial_reason, DialReason::Move(_)));
         self.stop();
     }
 
@@ -82,11 +106,9 @@ impl Search {
         }
         if self.untried.is_empty() {
             // The operator's choice comes first at the start; later the hubs' order spreads the muxes.
-            let lists = if self.last_hub.is_empty() {
-                [&self.configured, &self.learnt]
-            } else {
-                [&self.learnt, &self.configured]
-            };
+            let learnt = self.learnt.addresses();
+            let lists =
+                if self.last_hub.is_empty() { [&self.configured, &learnt] } else { [&learnt, &self.configured] };
             let mut hubs = distinct(lists.into_iter().flatten());
             hubs.sort_by_key(|hub| self.last_hub.contains(hub));
             self.untried = hubs.into();
@@ -99,6 +121,30 @@ impl Search {
         self.next_dial = Some(now + if self.untried.is_empty() { pause } else { STAGGER });
     }
 
+    /// Dials the hub that we belong at, if we are elsewhere and it is time to try. This needs no deadline of its own,
+    /// since the heartbeats of the hub that we have come often enough.
+    pub(crate) fn return_if_due(&mut self, out: &mut Outbox, now: Instant) {
+        if self.dials.is_empty()
+            && let Some(home) = self.home.poll(now, || self.random.f64())
+        {
+            self.dial(out, home, DialReason::Return);
+        }
+    }
+
+    /// Whether to move to the hub that has welcomed a dial for [`DialReason::Return`].
+    pub(crate) fn accepts_as_home(&mut self, answerer: &Visit) -> bool {
+        self.home.accepts(answerer)
+    }
+
+    /// Takes in how long our hub took to answer a heartbeat. Returns whether the hub should be told.
+    pub(crate) fn observe_round_trip(&mut self, sample: Duration) -> bool {
+        self.round_trip.observe(sample)
+    }
+
+    pub(crate) fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.get()
+    }
+
     /// A hub has failed us, so the next one need not wait its turn.
     pub(crate) fn hurry(&mut self, now: Instant) {
         if !self.untried.is_empty() {
@@ -107,9 +153,9 @@ impl Search {
     }
 
     pub(crate) fn dial(&mut self, out: &mut Outbox, hub: Address, dial_reason: DialReason) {
-        self.last_dial += 1;
-        self.dials.insert(DialId(self.last_dial), (hub.clone(), dial_reason));
-        out.push(Action::Dial(DialId(self.last_dial), hub));
+        self.last_dial.0 += 1;
+        self.dials.insert(self.last_dial, (hub.clone(), dial_reason));
+        out.push(Action::Dial(self.last_dial, hub));
     }
 
     /// A dial is over, whichever way.
@@ -118,7 +164,7 @@ impl Search {
     }
 
     pub(crate) fn is_moving(&self) -> bool {
-        self.dials.values().any(|(_, dial_reason)| *dial_reason != DialReason::Search)
+        self.dials.values().any(|(_, dial_reason)| matches!(dial_reason, DialReason::Move(_)))
     }
 
     pub(crate) fn deadline(&self) -> Instant {

@@ -132,6 +132,7 @@ impl Mux {
         let Some((link, uplink)) = self.uplinks.current_mut() else { return };
         let mut offer = self.mids.offer();
         offer.serves.push(Commd::offer());
+        offer.round_trip = self.search.round_trip();
         if std::mem::take(&mut uplink.has_old_customers) {
             (offer.new_customers, offer.customers) = (true, self.config.customers.clone());
         }

@@ -1,7 +1,9 @@
 //! What a mux keeps on disk.
 
+use std::collections::BTreeMap;
+
 use imip_wire::state::{self, State, StateError};
-use imip_wire::{Address, Identity, Instant, Pattern, ServerId};
+use imip_wire::{Address, Identity, Instant, Name, Pattern, ServerId};
 use serde::{Deserialize, Serialize};
 
 use crate::Mux;
@@ -11,6 +13,9 @@ pub(crate) struct MuxState {
     owner: String,
     /// The hubs that we were last told of, in our order of preference.
     pub(crate) hubs: Vec<Address>,
+    /// Which hub each of those addresses belongs to, as far as we have been told.
+    #[serde(default)]
+    pub(crate) hub_names: BTreeMap<Name, Address>,
     /// Cleans that found no hub.
     pub(crate) cleans: Vec<Pattern>,
 }
@@ -29,7 +34,8 @@ impl Mux {
     pub(crate) fn state(&self) -> MuxState {
         MuxState {
             owner: Identity::Mux(self.config.id.clone()).to_string(),
-            hubs: self.search.learnt().to_vec(),
+            hubs: self.search.learnt().addresses(),
+            hub_names: self.search.learnt().names(),
             cleans: self.cleans.owed.patterns().cloned().collect(),
         }
     }

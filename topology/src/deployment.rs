@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use imip_wire::{Instant, Name, ServerId};
@@ -33,6 +34,8 @@ pub(crate) struct Listing {
     pub(crate) id: ServerId,
     pub(crate) hub: Name,
     pub(crate) hops: u32,
+    /// The round trip from us to its hub.
+    pub(crate) hub_round_trip: Duration,
     pub(crate) server: Arc<Server>,
     pub(crate) gates: BTreeMap<String, Gate>,
     pub(crate) in_hand: InHand,
@@ -45,8 +48,24 @@ pub(crate) struct Listing {
 
 impl Listing {
     fn new(id: ServerId, hub: Name, server: Arc<Server>) -> Self {
-        let (gates, in_hand) = Default::default();
-        Self { id, hub, hops: 0, server, gates, in_hand, reported_load: 0, last_turn: 0, superseded: false }
+        let (gates, in_hand, hub_round_trip) = Default::default();
+        Self {
+            id,
+            hub,
+            hops: 0,
+            hub_round_trip,
+            server,
+            gates,
+            in_hand,
+            reported_load: 0,
+            last_turn: 0,
+            superseded: false,
+        }
+    }
+
+    /// The round trip from us to the server.
+    pub(crate) fn distance(&self) -> Duration {
+        self.hub_round_trip.saturating_add(self.server.round_trip.unwrap_or_default())
     }
 
     pub(crate) fn takes(&self, destination: &Destination<'_>) -> bool {
@@ -168,7 +187,15 @@ mod tests {
 
     fn server(types: &[&str]) -> Arc<Server> {
         let (customers, serves) = (Arc::default(), types.iter().map(|kind| (kind.to_string(), 1)).collect());
-        Arc::new(Server { customers, since: 0, transport: Transport::Quic, mids: 1, serves, not_caching: None })
+        Arc::new(Server {
+            customers,
+            since: 0,
+            transport: Transport::Quic,
+            mids: 1,
+            serves,
+            not_caching: None,
+            round_trip: None,
+        })
     }
 
     fn candidates(deployment: &Deployment, kind: &str, server: &str) -> Vec<String> {

@@ -9,9 +9,9 @@ use imip_wire::control::{NotCaching, Retry};
 use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, Name, ServerId};
 
-use crate::deployment::{Deployment, InHand, Listing};
+use crate::deployment::{Deployment, InHand, Listing, ListingId};
 use crate::destination::lower_case;
-use crate::{Destination, Record, Server};
+use crate::{DISTANCE_MARGIN, Destination, Record, Server};
 
 /// How long a destination that has gone is waited for.
 pub const WAS_THERE_WAIT: Duration = Duration::from_secs(10);
@@ -68,13 +68,47 @@ impl Presence {
     }
 }
 
+/// Another hub whose servers are listed.
+struct ListedHub {
+    hops: u32,
+    round_trip: Duration,
+    servers: BTreeSet<ServerId>,
+}
+
+/// A server that can take a request. Of two candidates the lesser is the better.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    /// Its hub has lately queued our request behind those of other hubs.
+    is_crowded: bool,
+    /// The share of its capacity that is in use, in units of 2⁻³².
+    load: u64,
+    hops: u32,
+    last_turn: u64,
+    listing: ListingId,
+    distance: Duration,
+}
+
+impl Candidate {
+    fn new(now: Instant, destination: &Destination<'_>, id: ListingId, listing: &Listing) -> Option<Self> {
+        let gate = listing.gates.get(&*destination.kind)?;
+        let capacity = u64::from(gate.capacity);
+        (gate.closed_until <= now && gate.in_hand.count() < capacity && listing.takes(destination)).then(|| Self {
+            is_crowded: now < gate.crowded_until,
+            load: (listing.in_hand.count().max(listing.reported_load.into()) << 32) / capacity,
+            hops: listing.hops,
+            last_turn: listing.last_turn,
+            listing: id,
+            distance: listing.distance(),
+        })
+    }
+}
+
 /// The servers of every reachable hub, with what we have sent them.
 #[derive(Default)]
 pub struct Directory {
     /// By the deployment's name in lower case.
     deployments: HashMap<String, Deployment>,
-    /// The other hubs whose servers are listed.
-    hubs: BTreeMap<Name, (u32, BTreeSet<ServerId>)>,
+    hubs: BTreeMap<Name, ListedHub>,
     /// What servers offered before they withdrew some of it, oldest first.
     departures: VecDeque<(Instant, ServerId, Arc<Server>)>,
     turn: u64,
@@ -82,25 +116,26 @@ pub struct Directory {
 }
 
 impl Directory {
-    /// The least loaded server that has room for the request: the nearer on a tie, and among equals each in turn.
+    /// The least loaded of the nearest servers that have room for the request. On a tie it is the one with fewer hops,
+    /// and equals take turns.
     pub fn choose(&mut self, now: Instant, destination: &Destination<'_>) -> Option<Choice> {
         let deployment = self.deployments.get_mut(&*destination.filed_under)?;
-        let mut uncrowded = 0;
-        let candidates = deployment.candidates(destination).filter_map(|(number, listing)| {
-            let gate = listing.gates.get(&*destination.kind)?;
-            if now < gate.closed_until
-                || gate.in_hand.count() >= u64::from(gate.capacity)
-                || !listing.takes(destination)
-            {
-                return None;
+        let candidates = || {
+            deployment.candidates(destination).filter_map(|(id, listing)| Candidate::new(now, destination, id, listing))
+        };
+        let (mut uncrowded, mut nearest) = (0, Duration::MAX);
+        let counted = candidates().inspect(|candidate| {
+            if !candidate.is_crowded {
+                uncrowded += 1;
+                nearest = nearest.min(candidate.distance);
             }
-            let crowded = now < gate.crowded_until;
-            uncrowded += usize::from(!crowded);
-            let load = listing.in_hand.count().max(listing.reported_load.into());
-            Some((crowded, (load << 32) / u64::from(gate.capacity), listing.hops, listing.last_turn, number))
         });
-        let (.., best) = candidates.min()?;
-        let listing = deployment.listings.get_mut(&best)?;
+        let mut best = counted.min()?;
+        let furthest = nearest.saturating_add(DISTANCE_MARGIN);
+        if best.distance > furthest {
+            best = candidates().filter(|candidate| candidate.distance <= furthest).min()?;
+        }
+        let listing = deployment.listings.get_mut(&best.listing)?;
         self.turn += 1;
         listing.last_turn = self.turn;
         let claim = Claim {
@@ -180,33 +215,45 @@ impl Directory {
     }
 
     pub(crate) fn hops_to(&self, hub: &Name) -> Option<u32> {
-        self.hubs.get(hub).map(|(hops, _)| *hops)
+        self.hubs.get(hub).map(|listed| listed.hops)
+    }
+
+    pub(crate) fn set_round_trip(&mut self, hub: &Name, round_trip: Duration) {
+        let Some(listed) = self.hubs.get_mut(hub).filter(|listed| listed.round_trip != round_trip) else { return };
+        listed.round_trip = round_trip;
+        for id in listed.servers.clone() {
+            self.listing(hub, &id).into_iter().for_each(|listing| listing.hub_round_trip = round_trip);
+        }
     }
 
     /// Lists exactly the record's servers at this distance, or none of them.
     pub(crate) fn list_hub(&mut self, now: Instant, hub: &Name, hops: Option<u32>, record: &Record) {
-        let (_, listed) = self.hubs.remove(hub).unwrap_or_default();
+        let (round_trip, listed) = self.hubs.remove(hub).map(|old| (old.round_trip, old.servers)).unwrap_or_default();
         for id in listed.iter().filter(|id| hops.is_none() || !record.servers.contains_key(id)) {
             self.unlist(now, hub, id);
         }
         if let Some(hops) = hops {
-            self.hubs.insert(hub.clone(), (hops, BTreeSet::new()));
+            self.hubs.insert(hub.clone(), ListedHub { hops, round_trip, servers: BTreeSet::new() });
             record.servers.iter().for_each(|(id, server)| self.list(now, hub, hops, id, server.clone()));
             self.set_loads(hub, &[], &record.head.loads);
         }
     }
 
     pub(crate) fn list(&mut self, now: Instant, hub: &Name, hops: u32, id: &ServerId, server: Arc<Server>) {
-        self.hubs.get_mut(hub).map(|(_, listed)| listed.insert(id.clone()));
         self.grown = true;
         let deployment = self.deployments.entry(lower_case(id.deployment.as_str()).into_owned()).or_default();
         if let Some(withdrawn) = deployment.list(hub, hops, id, server) {
             self.depart(now, id, withdrawn);
         }
+        if let Some(listed) = self.hubs.get_mut(hub) {
+            listed.servers.insert(id.clone());
+            let round_trip = listed.round_trip;
+            self.listing(hub, id).into_iter().for_each(|listing| listing.hub_round_trip = round_trip);
+        }
     }
 
     pub(crate) fn unlist(&mut self, now: Instant, hub: &Name, id: &ServerId) {
-        self.hubs.get_mut(hub).map(|(_, listed)| listed.remove(id));
+        self.hubs.get_mut(hub).map(|listed| listed.servers.remove(id));
         let filed_under = lower_case(id.deployment.as_str());
         let Some(deployment) = self.deployments.get_mut(&*filed_under) else { return };
         let Some(gone) = deployment.unlist(hub, id) else { return };

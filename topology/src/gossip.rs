@@ -14,7 +14,7 @@ use imip_wire::machine::{LinkId, Outbox};
 use imip_wire::typed::Pair;
 use imip_wire::{Address, Failure, Instant, Kind, Message, Name, ServerId, Typed};
 
-use crate::{Directory, Record, Route, Server, routes};
+use crate::{Directory, Record, RoundTrip, Route, Server, routes};
 
 const DIGEST_EVERY: Duration = Duration::from_secs(20);
 const MAX_SERVERS_PER_HUB: usize = 1 << 16;
@@ -29,6 +29,7 @@ struct Neighbour {
     repairing: bool,
     /// The servers of a whole record that it is in the middle of sending.
     arriving: BTreeMap<ServerId, Arc<Server>>,
+    round_trip: RoundTrip,
 }
 
 /// One hub's copy of every reachable hub's record, and the routes and the directory that follow from them.
@@ -104,8 +105,8 @@ impl Gossip {
 
     /// A link to a hub has been welcomed.
     pub fn add_link(&mut self, out: &mut Outbox, now: Instant, link: LinkId, hub: Name) {
-        let (subscribed, arriving) = (BTreeSet::new(), BTreeMap::new());
-        self.neighbours.insert(link, Neighbour { hub, subscribed, wanted: Vec::new(), repairing: false, arriving });
+        let (subscribed, wanted, arriving, round_trip) = Default::default();
+        self.neighbours.insert(link, Neighbour { hub, subscribed, wanted, repairing: false, arriving, round_trip });
         self.reroute(out, now);
     }
 
@@ -113,6 +114,13 @@ impl Gossip {
     pub fn remove_link(&mut self, out: &mut Outbox, now: Instant, link: LinkId) {
         if self.neighbours.remove(&link).is_some() {
             self.reroute(out, now);
+        }
+    }
+
+    /// Takes in how long the hub on `link` took to answer a heartbeat.
+    pub fn observe_round_trip(&mut self, link: LinkId, sample: Duration) {
+        if self.neighbours.get_mut(&link).is_some_and(|neighbour| neighbour.round_trip.observe(sample)) {
+            self.update_round_trips();
         }
     }
 
@@ -135,8 +143,9 @@ impl Gossip {
         let message = match self.own.servers.get(id) {
             Some(old) if **old == server => return,
             Some(old) if Arc::ptr_eq(&old.customers, &server.customers) => {
-                let Server { mids, not_caching, .. } = server;
-                UpdateServer { hub, stamp, id: id.clone(), mids, serves: server.type_words(), not_caching }.to_message()
+                let Server { mids, not_caching, round_trip, .. } = server;
+                let (id, serves) = (id.clone(), server.type_words());
+                UpdateServer { hub, stamp, id, mids, serves, not_caching, round_trip }.to_message()
             }
             _ => server.to_message(&hub, id, Some(stamp)),
         };
@@ -185,11 +194,17 @@ impl Gossip {
                 }
             }
             Kind::UpdateServer => {
-                let UpdateServer { hub, stamp, id, mids, serves, not_caching } = UpdateServer::from_message(message)?;
+                let UpdateServer { hub, stamp, id, mids, serves, not_caching, round_trip } =
+                    UpdateServer::from_message(message)?;
                 if self.advance(out, link, &hub, stamp, message) {
                     let old = self.copies.get(&hub).and_then(|record| record.servers.get(&id));
-                    let new =
-                        old.map(|old| Server { mids, serves: Server::types(serves), not_caching, ..(**old).clone() });
+                    let new = old.map(|old| Server {
+                        mids,
+                        serves: Server::types(serves),
+                        not_caching,
+                        round_trip,
+                        ..(**old).clone()
+                    });
                     self.handle_server(now, &hub, id, new);
                 }
             }
@@ -308,6 +323,7 @@ impl Gossip {
             }
         }
         self.copies.retain(|hub, _| self.routes.contains_key(hub));
+        self.update_round_trips();
         let mut wanted: BTreeMap<LinkId, Vec<Name>> = BTreeMap::new();
         self.routes.iter().for_each(|(hub, route)| wanted.entry(route.link).or_default().push(hub.clone()));
         for (link, neighbour) in &mut self.neighbours {
@@ -316,6 +332,14 @@ impl Gossip {
                 out.tell(*link, &digest(&wanted, &self.copies));
                 neighbour.wanted = wanted;
             }
+        }
+    }
+
+    /// A hub that is reached through others counts as being as far away as the first of them.
+    fn update_round_trips(&mut self) {
+        for (hub, route) in &self.routes {
+            let round_trip = self.neighbours.get(&route.link).and_then(|next| next.round_trip.get());
+            self.directory.set_round_trip(hub, round_trip.unwrap_or_default());
         }
     }
 

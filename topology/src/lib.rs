@@ -13,6 +13,7 @@ mod preference;
 mod queues;
 mod record;
 mod roster;
+mod round_trip;
 mod routes;
 mod warnings;
 
@@ -24,5 +25,6 @@ pub use preference::preference;
 pub use queues::Queues;
 pub use record::{Record, Server};
 pub use roster::{Changes, Roster};
+pub use round_trip::{DISTANCE_MARGIN, RoundTrip};
 pub use routes::Route;
 pub use warnings::Warnings;

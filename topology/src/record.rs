@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use imip_wire::control::{AddServer, HubRecord, NotCaching, Stamp};
 use imip_wire::machine::Transport;
@@ -32,15 +33,19 @@ pub struct Server {
     pub serves: BTreeMap<String, u32>,
     /// Why it gets no lease, if the reason is its own.
     pub not_caching: Option<NotCaching>,
+    /// The round trip between it and its hub, if that is long enough to matter.
+    pub round_trip: Option<Duration>,
 }
 
 impl Server {
     pub(crate) fn from_message(add: AddServer) -> (ServerId, Self) {
-        let AddServer { deployment, server, customers, since, transport, mids, serves, not_caching, .. } = add;
+        let AddServer {
+            deployment, server, customers, since, transport, mids, serves, not_caching, round_trip, ..
+        } = add;
         let customers = Arc::new(customers.into_iter().collect());
         (
             ServerId { deployment, server },
-            Self { customers, since, transport, mids, serves: Self::types(serves), not_caching },
+            Self { customers, since, transport, mids, serves: Self::types(serves), not_caching, round_trip },
         )
     }
 
@@ -56,6 +61,7 @@ impl Server {
             mids: self.mids,
             serves: self.type_words(),
             not_caching: self.not_caching,
+            round_trip: self.round_trip,
         }
         .to_message()
     }

@@ -2,6 +2,10 @@
 //!
 //! Each name's entry only ever moves forward, to a later stage or a later generation, so two rosters merge by taking
 //! the further entry for each name, in any order and any number of times.
+//!
+//! A hub is admitted only when every hub has it on disk. So an admitted hub that hears of an admitted stranger has met
+//! another cluster. Neither side's majorities and leases were counted with the other's hubs, so every hub of both sides
+//! empties its caches and joins again, in a new generation that is marked as `merging`.
 
 use std::collections::BTreeMap;
 
@@ -16,6 +20,8 @@ const MAX_NAMES: usize = 1024;
 pub struct Roster {
     me: Member,
     others: BTreeMap<Name, Member>,
+    /// The generation that we left for a merge. Copies of it are still on their way, and are no sign of lost state.
+    generation_before_merge: Option<u64>,
 }
 
 /// What a change to the roster means for the hub.
@@ -29,6 +35,8 @@ pub struct Changes {
     pub admitted: bool,
     /// The cluster knew an earlier hub of our name, whose state we do not have.
     pub lost_state: bool,
+    /// We have met another cluster, and are joining again.
+    pub merging: bool,
     /// These hubs have been forgotten.
     pub departed: Vec<Name>,
 }
@@ -37,7 +45,7 @@ impl Roster {
     /// A roster of `me` and `others`. An entry for ourselves among the others is ignored.
     pub fn new(me: Member, others: impl IntoIterator<Item = Member>) -> Self {
         let others = others.into_iter().filter(|other| other.name != me.name);
-        Self { others: others.map(|other| (other.name.clone(), other)).collect(), me }
+        Self { others: others.map(|other| (other.name.clone(), other)).collect(), me, generation_before_merge: None }
     }
 
     /// Our own entry.
@@ -57,6 +65,16 @@ impl Roster {
         self.others.values().filter(|member| is_present(member))
     }
 
+    /// The hubs that have been forgotten.
+    pub fn forgotten(&self) -> impl Iterator<Item = &Name> {
+        self.others.values().filter(|member| !is_present(member)).map(|member| &member.name)
+    }
+
+    /// Whether any hub in it is part of a cluster. If none is, they have yet to find one or to found one.
+    pub fn has_cluster(&self) -> bool {
+        self.others.values().chain([&self.me]).any(has_been_admitted)
+    }
+
     /// Another hub's entry.
     pub fn get(&self, hub: &Name) -> Option<&Member> {
         self.others.get(hub)
@@ -72,7 +90,12 @@ impl Roster {
     /// Takes in another hub's roster.
     pub fn merge(&mut self, theirs: Vec<Member>) -> Changes {
         let mut changes = Changes::default();
-        let was_admitted = self.me.membership == Membership::Admitted;
+        // A hub that was forgotten has missed the admissions since then, and its strangers are of its own cluster.
+        let is_forgotten = theirs.iter().any(|member| {
+            member.name == self.me.name && member.generation == self.me.generation && !is_present(member)
+        });
+        let was_admitted = self.me.membership == Membership::Admitted && !is_forgotten;
+        let generation = self.me.generation;
         for member in theirs {
             if member.name == self.me.name {
                 self.merge_own(&member, &mut changes);
@@ -84,16 +107,20 @@ impl Roster {
             }
             let same_hub = known.filter(|known| known.generation == member.generation);
             let counted = known.is_some_and(|known| known.membership != Membership::Forgotten);
-            // No hub is admitted until we have it on disk, unless it comes from another cluster.
-            let stranger = was_admitted && same_hub.is_none() && member.membership == Membership::Admitted;
+            changes.merging |= was_admitted && same_hub.is_none() && has_been_admitted(&member);
             // A hub that is gone, or back as a new one, will never run the cleans that it still owed.
-            changes.empty_caches |= stranger || (counted && (!is_present(&member) || same_hub.is_none()));
+            changes.empty_caches |= counted && (!is_present(&member) || same_hub.is_none());
             if known.is_some_and(is_present) && !is_present(&member) {
                 changes.departed.push(member.name.clone());
             }
             let address = same_hub.map_or(&member.address, |known| &known.address).clone();
             self.others.insert(member.name.clone(), Member { address, ..member });
             changes.changed = true;
+        }
+        if changes.merging {
+            self.generation_before_merge = Some(generation);
+            self.me.merging = true;
+            self.join_again(self.me.generation, &mut changes);
         }
         changes
     }
@@ -103,6 +130,11 @@ impl Roster {
         let departing =
             self.others.get(hub).map(|member| Member { membership: Membership::Departing, ..member.clone() });
         self.merge(departing.into_iter().collect())
+    }
+
+    /// Records as forgotten a hub that we know of only through a mux. If it does exist, its own entry is later.
+    pub fn forget_unknown(&mut self, name: Name, address: Address) -> Changes {
+        self.merge(vec![Member { name, generation: 0, membership: Membership::Forgotten, address, merging: false }])
     }
 
     /// Whether an entry waits for every present hub to have this roster on disk.
@@ -126,7 +158,8 @@ impl Roster {
     }
 
     fn merge_own(&mut self, theirs: &Member, changes: &mut Changes) {
-        changes.lost_state |= theirs.generation != self.me.generation && is_present(theirs);
+        let is_ours = [Some(self.me.generation), self.generation_before_merge].contains(&Some(theirs.generation));
+        changes.lost_state |= !is_ours && is_present(theirs);
         if progress(theirs) <= progress(&self.me) {
             return;
         }
@@ -134,16 +167,27 @@ impl Roster {
         if theirs.generation == self.me.generation && is_present(theirs) {
             self.me.membership = theirs.membership;
             changes.admitted = true;
+            // During the merge, a mux may have come to us with a cache from a hub that had not yet heard of it.
+            changes.empty_caches |= std::mem::take(&mut self.me.merging);
         } else {
-            self.me.generation = theirs.generation.saturating_add(1);
-            self.me.membership = Membership::Joining;
-            changes.empty_caches = true;
+            self.me.merging |= theirs.merging && is_present(theirs);
+            self.join_again(theirs.generation, changes);
         }
+    }
+
+    fn join_again(&mut self, after_generation: u64, changes: &mut Changes) {
+        self.me.generation = after_generation.saturating_add(1);
+        self.me.membership = Membership::Joining;
+        changes.empty_caches = true;
     }
 }
 
 fn progress(member: &Member) -> (u64, Membership) {
     (member.generation, member.membership)
+}
+
+fn has_been_admitted(member: &Member) -> bool {
+    member.membership == Membership::Admitted || (member.membership == Membership::Joining && member.merging)
 }
 
 fn is_present(member: &Member) -> bool {
@@ -175,6 +219,26 @@ mod tests {
         let mut roster = roster("b,1,admitted a,1,admitted");
         assert!(roster.merge(members("a,1,admitted b,1,forgotten")).empty_caches);
         assert_eq!(roster.members(), members("a,1,admitted b,2,joining"));
+    }
+
+    #[test]
+    fn every_hub_of_two_clusters_joins_again_once() {
+        let (mut a, mut b) = (roster("a,1,admitted b,1,admitted"), roster("b,1,admitted a,1,admitted"));
+        let mut c = roster("c,1,admitted");
+        assert!(c.merge(a.members()).merging);
+        // The first that `a` hears of `c` is that it is joining already.
+        assert!(a.merge(c.members()).merging && b.merge(a.members()).merging);
+        assert_eq!(c.merge(members("a,1,admitted c,1,admitted")), Changes::default());
+        assert!(!c.merge(b.members()).merging && c.has_cluster());
+        assert_eq!(c.me().to_string(), "c,2,joining,127.0.0.1:1,merging");
+        assert!(c.agreed().empty_caches);
+        assert_eq!(c.me().to_string(), "c,2,admitted,127.0.0.1:1");
+    }
+
+    #[test]
+    fn a_forgotten_hub_does_not_take_later_hubs_for_another_cluster() {
+        let mut roster = roster("b,1,admitted a,1,admitted");
+        assert!(!roster.merge(members("a,1,admitted b,1,forgotten c,1,admitted")).merging);
     }
 
     #[test]

@@ -111,6 +111,9 @@ pub struct Status {
     pub hubs_known: u64,
     /// How many of them it reaches.
     pub hubs_reachable: u64,
+    /// A hub's `--expect-hubs`, or 0 if it has none. Absent from muxes and older hubs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hubs_expected: Option<u64>,
     /// A mux's mids.
     pub mids: u64,
     /// Objects in its cache.

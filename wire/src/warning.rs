@@ -18,6 +18,8 @@ impl Warning {
     pub const SKEW: &str = "clocks are not synchronized";
     /// The same for two muxes with one name.
     pub const DUPLICATE_SERVER: &str = "duplicate server name";
+    /// The `about` of a hub that waits to found a cluster, or that may have founded one beside the real one.
+    pub const FOUNDING: &str = "founding";
 }
 
 impl fmt::Display for Warning {

@@ -11,7 +11,7 @@ use imip_wire::machine::{Action, DialError, DialId, LinkId, Peer, ReplyTo};
 use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, Ref, ServerId, Typed, VERSION};
 
 use crate::Hub;
-use crate::dialler::Seed;
+use crate::founding::Answerer;
 use crate::links::Connection;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
@@ -37,7 +37,7 @@ enum Then {
     Replace {
         incumbent: LinkId,
         id: ServerId,
-        hello: HelloMux,
+        hello: Box<HelloMux>,
         my_ref: Option<Ref>,
     },
 }
@@ -61,7 +61,9 @@ impl Hub {
         self.links.greetings.insert(link, Greeting { connection, dial, until: Instant::NEVER, then: Then::Close });
         self.await_greeting(link, now.mono + HELLO_TIMEOUT, Then::Close);
         if let (Some(dial), Identity::Hub(name)) = (dial, identity) {
-            self.dialler.found(dial, Seed::Hub(name.clone()));
+            if let Some(address) = self.dialler.address_of(dial) {
+                self.founding.record(now.mono, address, &Answerer::Hub(name.clone()));
+            }
             if self.links.to_hub(&name).is_some() || self.drain.is_some() {
                 self.close(now.mono, link, "not needed");
             } else {
@@ -72,11 +74,17 @@ impl Hub {
     }
 
     pub(crate) fn handle_dial_failure(&mut self, now: Now, dial: DialId, error: &DialError) {
-        if *error == DialError::Itself {
-            self.dialler.found(dial, Seed::Itself);
-        }
-        if let (Some(address), DialError::Failed(cause)) = (self.dialler.finish(now.mono, dial), error) {
-            self.warnings.raise(now.mono, address, &format!("cannot reach this hub, will keep trying: {cause}"));
+        let Some(address) = self.dialler.finish(now.mono, dial) else { return };
+        let answerer = if *error == DialError::Itself { Answerer::Itself } else { Answerer::Nobody };
+        self.founding.record(now.mono, &address, &answerer);
+        match error {
+            DialError::Itself => self.warnings.clear(address),
+            DialError::Failed(cause) if self.founding.is_hint(&address) && self.roster.peers().next().is_none() => {
+                tracing::debug!(%address, "cannot reach a hub that a mux knows of: {cause}");
+            }
+            DialError::Failed(cause) => {
+                self.warnings.raise(now.mono, address, &format!("cannot reach this hub, will keep trying: {cause}"));
+            }
         }
         self.review_membership(now);
     }
@@ -130,7 +138,7 @@ impl Hub {
                 Then::SayHelloAgain => self.say_hello(now, link),
                 Then::Replace { incumbent, id, hello, my_ref } => {
                     self.replace_mux(now.mono, incumbent);
-                    self.establish_mux(now, link, &id, hello, my_ref);
+                    self.establish_mux(now, link, &id, *hello, my_ref);
                 }
             }
         }

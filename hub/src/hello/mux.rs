@@ -35,6 +35,12 @@ impl Hub {
         if self.links.muxes.len() >= MAX_MUXES {
             return Err(Code::OVERLOADED.because(format!("this hub has {MAX_MUXES} muxes, which is the most")));
         }
+        if !hello.hubs.is_empty() && self.founding.add_hints(&self.roster, &hello.hubs) {
+            self.review_membership(now);
+        }
+        if hello.returning && !self.welcomes_returning_muxes() {
+            return Err(Code::OVERLOADED.because("this hub is not caching, or has no room"));
+        }
         if hello.needs_majority && !self.quorum.is_majority(|hub| self.gossip.reaches(hub)) {
             return Err(Code::OVERLOADED.because("this hub does not reach most of the cluster"));
         }
@@ -48,7 +54,7 @@ impl Hub {
                 self.await_greeting(
                     link,
                     now.mono + RIVAL_WAIT,
-                    Then::Replace { incumbent, id: id.clone(), hello, my_ref },
+                    Then::Replace { incumbent, id: id.clone(), hello: hello.into(), my_ref },
                 );
                 return Ok(());
             }
@@ -85,6 +91,7 @@ impl Hub {
             mids: 0,
             serves: if boot.is_some() { BTreeMap::new() } else { read_types.collect() },
             not_caching: boot.is_none().then_some(NotCaching::SpecOnly),
+            round_trip: None,
         };
         let (connection, from) = (Connection { heard: now.mono, ..connection }, id.to_string().into());
         let mux = MuxLink {

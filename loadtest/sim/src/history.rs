@@ -1,6 +1,7 @@
 //! What the mids and operators have asked, done and heard. All times are true time, in which no two events coincide.
 
 use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 use imip_wire::{Code, Failure, Instant, Kind, Message};
@@ -21,6 +22,8 @@ pub struct History {
     pub holdups: Vec<(NodeId, Instant, Instant)>,
     /// Each node that lost what it had not saved, and when: it was killed, or stopped while its disk was failing.
     pub losses: Vec<(NodeId, Instant)>,
+    /// From when to when a hub may have been a cluster of its own. Reads in that time are outside the promise.
+    pub splits: Vec<Range<Instant>>,
 }
 
 /// One question and what came of it.

@@ -28,9 +28,12 @@ pub struct HubFlags {
     /// The address that others should dial; needed when --listen is 0.0.0.0 or [::] [default: --listen]
     #[arg(long, value_name = "ADDR", value_parser = value::dial_address)]
     advertise: Option<Address>,
-    /// A hub of the cluster to join; may be repeated. With none, and no state, this hub founds a cluster
+    /// A hub of the cluster to join; may be repeated
     #[arg(long, value_name = "ADDR", num_args = 1.., value_delimiter = ',', value_parser = value::dial_address)]
     peer: Vec<Address>,
+    /// Without state, found no cluster until this many hubs have met; give every hub the size of the cluster
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
+    expect_hubs: Option<u32>,
     /// The most memory that cached objects take
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = value::size)]
     cache_size: u64,
@@ -54,11 +57,11 @@ pub struct HubFlags {
 
 const EXAMPLES: &str = "\
 Each flag can also come from --config (cache-size = \"1GiB\") or a variable (IMIP_CACHE_SIZE=1GiB).
-SIGHUP reloads certificates, peers and the log level. SIGTERM drains, then exits 0.
+SIGHUP reloads certificates, peers, --expect-hubs and the log level. SIGTERM drains, then exits 0.
 
 Examples:
-  mi_hub --identity ./h1 --state-dir ./h1-state --listen 127.0.0.1:2345
-  mi_hub --identity ./h2 --state-dir ./h2-state --listen 127.0.0.1:2346 --peer 127.0.0.1:2345";
+  mi_hub --identity ./h1 --state-dir ./h1-state --listen 127.0.0.1:2345 --expect-hubs 2
+  mi_hub --identity ./h2 --state-dir ./h2-state --listen 127.0.0.1:2346 --expect-hubs 2 --peer 127.0.0.1:2345";
 
 /// Runs a hub until it is stopped.
 pub fn run(sources: &Sources) -> Result<(), Stop> {
@@ -86,6 +89,7 @@ impl HubFlags {
     fn machine(&self, name: Name, bound: SocketAddr, saved: Saved) -> Result<Hub, Stop> {
         let mut config = Config::new(name, self.advertise.clone().unwrap_or(bound.into()));
         config.peers = self.peer.clone();
+        config.expect_hubs = self.expect_hubs;
         config.cache_bytes = self.cache_size;
         config.lease = self.lease;
         config.trust_requesters = self.trust_requesters;
@@ -136,7 +140,7 @@ impl Node for HubFlags {
     }
 
     fn reload(self, hub: &mut Hub, now: Now) {
-        hub.set_peers(now, self.peer);
+        hub.set_peers(now, self.peer, self.expect_hubs);
     }
 }
 

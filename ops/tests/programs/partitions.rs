@@ -31,7 +31,7 @@ impl Site {
         };
         let hubs = HUBS.map(|hub| {
             let address = network.ip(hub);
-            start(hub, address.clone(), format!("--listen {address} --peer {}", network.ip("h1")))
+            start(hub, address.clone(), format!("--listen {address} --expect-hubs 3 --peer {}", network.ip("h1")))
         });
         let muxes = MUXES.map(|(mux, hub)| {
             let socket = cluster.path(format!("{}.sock", mux.replace('/', "-"))).display().to_string();

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -60,7 +61,7 @@ word_enum! {
     }
 }
 
-/// One hub in the roster. Written `NAME,GENERATION,MEMBERSHIP,ADDRESS`.
+/// One hub in the roster. Written `NAME,GENERATION,MEMBERSHIP,ADDRESS`, and then `,merging` if it is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     /// Its name.
@@ -71,13 +72,17 @@ pub struct Member {
     pub membership: Membership,
     /// Where it was last known to listen.
     pub address: Address,
+    /// It was admitted, has met hubs of another cluster, and is joining again together with them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub merging: bool,
 }
 
 impl Spelled for Member {}
 
 impl fmt::Display for Member {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{},{},{},{}", self.name, self.generation, self.membership, self.address)
+        let merging = if self.merging { ",merging" } else { "" };
+        write!(f, "{},{},{},{}{merging}", self.name, self.generation, self.membership, self.address)
     }
 }
 
@@ -92,6 +97,7 @@ impl FromStr for Member {
                 generation: parts.next()?.parse().ok()?,
                 membership: parts.next()?.parse().ok()?,
                 address: parts.next()?.parse().ok()?,
+                merging: parts.any(|flag| flag == "merging"),
             })
         };
         read().ok_or("expected NAME,GENERATION,MEMBERSHIP,ADDRESS")
@@ -160,6 +166,8 @@ messages! {
         serves: Vec<Pair<String, u32>>,
         /// As in `update_server`.
         not_caching: Option<NotCaching>,
+        /// As in `update_server`.
+        round_trip: Option<Duration>,
     }
 
     /// A server's mids have changed.
@@ -176,6 +184,8 @@ messages! {
         serves: Vec<Pair<String, u32>>,
         /// Why it gets no lease, if the reason is its own and not its hub's.
         not_caching: Option<NotCaching>,
+        /// The round trip between it and its hub, if that is long enough to matter.
+        round_trip: Option<Duration>,
     }
 
     /// A server has left a hub.

@@ -3,9 +3,11 @@
 //! Four bare messages belong here too. `drained` answers [`Leaving`]. `pong` answers `ping`. `goodbye`, from a mux to a
 //! mid, says that whatever it has not answered it has not taken.
 
+use std::fmt;
+use std::str::FromStr;
 use std::time::Duration;
 
-use crate::typed::{Pair, messages, word_enum};
+use crate::typed::{Pair, Spelled, messages, word_enum};
 use crate::{Address, Name, WallTime};
 
 word_enum! {
@@ -15,6 +17,38 @@ word_enum! {
         WhenFree = "when_free",
         /// At once, if need be: the server is taken by others' requests, and its hub can queue this one.
         Queued = "queued",
+    }
+}
+
+/// A hub that a mux knows of. Written `NAME=ADDRESS`, or `ADDRESS` if the mux has not been told its name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KnownHub {
+    /// Its name.
+    pub name: Option<Name>,
+    /// Where it was last known to listen.
+    pub address: Address,
+}
+
+impl Spelled for KnownHub {}
+
+impl fmt::Display for KnownHub {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.name {
+            Some(name) => write!(f, "{name}={}", self.address),
+            None => self.address.fmt(f),
+        }
+    }
+}
+
+impl FromStr for KnownHub {
+    type Err = String;
+
+    fn from_str(word: &str) -> Result<Self, String> {
+        if word.contains('=') {
+            word.parse().map(|Pair(name, address)| Self { name: Some(name), address })
+        } else {
+            word.parse().map(|address| Self { name: None, address }).map_err(|error| error.to_string())
+        }
     }
 }
 
@@ -58,6 +92,10 @@ messages! {
         boot: Option<u64>,
         /// It has a hub already, and wants this one only if this one reaches most of the cluster.
         needs_majority: bool,
+        /// It has a working hub, and wants to return to this one only if this one caches and has room.
+        returning: bool,
+        /// The other hubs that it knows of. A hub that is alone dials them.
+        hubs: Vec<KnownHub>,
     }
 
     /// A hub introduces itself to another.
@@ -104,6 +142,8 @@ messages! {
         new_customers: bool,
         /// See `new_customers`.
         customers: Vec<String>,
+        /// The round trip to the hub, if that is long enough to matter.
+        round_trip: Option<Duration>,
     }
 
     /// The request was not carried out and should be tried elsewhere, or later.
@@ -127,9 +167,14 @@ messages! {
     }
 
     /// The hubs that are up, in the order that this mux should prefer them.
+    #[derive(Default)]
     Topology {
         /// Their addresses.
         hubs: Vec<Address>,
+        /// Their names, in the same order. Older hubs send none.
+        names: Vec<Name>,
+        /// The hubs that have been forgotten, whose addresses the mux should drop.
+        forgotten: Vec<Name>,
     }
 
     /// A hub asks a mux to move. With a my-ref, the mux answers `done` or `error`.

@@ -8,5 +8,7 @@ mod promise;
 
 pub use admin::{Forget, GetStatus, MoveServer};
 pub use gossip::{AddServer, Digest, HubRecord, Member, Membership, RemoveServer, Roster, Stamp, UpdateServer};
-pub use link::{Busy, Free, HelloHub, HelloMid, HelloMux, Hits, Leaving, Offer, Reconnect, Retry, Topology, Welcome};
+pub use link::{
+    Busy, Free, HelloHub, HelloMid, HelloMux, Hits, KnownHub, Leaving, Offer, Reconnect, Retry, Topology, Welcome,
+};
 pub use promise::{CleanAck, CleanBegin, CleanEnd, Cleaned, LeaseAsk, LeaseDenied, LeaseGrant, NotCaching, RoundId};

@@ -31,13 +31,16 @@ impl Cluster {
         let mut hubs = (0..count).map(|_| world.plan_hub()).collect::<Result<Vec<_>, _>>()?;
         let spares = dice.pick(&[0, 0, 0, 1, 1, 2]).min(count - 1);
         let spare_hubs = hubs.split_off(count - spares);
-        let have_one_list = dice.chance(30);
+        let (have_one_list, expect_hubs) = (dice.chance(30), dice.chance(50).then_some(hubs.len() as u32));
         for (index, hub) in hubs.iter().enumerate() {
             match index {
                 _ if have_one_list => world.set_peers(*hub, &hubs),
                 0 => {}
                 _ => world.set_peers(*hub, &[dice.pick(&hubs[..index])]),
             }
+            // Without the setting, a hub whose only peer is itself would spend most of the run waiting.
+            let expect_hubs = if have_one_list && hubs.len() == 1 { Some(1) } else { expect_hubs };
+            world.configure_hub(*hub, |config| config.expect_hubs = expect_hubs);
             world.start(*hub);
         }
         let (muxes, origins, readers, askers) = Default::default();

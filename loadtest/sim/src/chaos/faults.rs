@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
-use imip_wire::control::{Forget, MoveServer};
+use imip_wire::control::{Forget, Member, Membership, MoveServer};
 use imip_wire::{Instant, Lane, Table};
 
 use super::cluster::Cluster;
 use super::{Dice, Tally};
 use crate::check::Violation;
 use crate::{Answer, CallId, NodeId, Obstacle, Question, World};
+
+/// A lease of the default length, with a margin for clocks that drift.
+const LEASE_WITH_MARGIN: Duration = Duration::from_millis(2100);
 
 /// A kind of harm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,6 +42,10 @@ pub enum Fault {
     Join,
     /// A hub is killed and forgotten. It returns with or without its state.
     Forget,
+    /// A hub is killed and loses its state. It has `--expect-hubs`, and so must not found a cluster.
+    StateLoss,
+    /// The same without `--expect-hubs` or a peer, while it is cut off. It founds a cluster, which later has to merge.
+    SecondCluster,
     /// A wall clock steps by seconds or an hour, and later steps back.
     ClockStep,
     /// Saves fail.
@@ -49,7 +56,7 @@ pub enum Fault {
 
 impl Fault {
     /// Every kind.
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 18] = [
         Self::Stall,
         Self::OneWayCut,
         Self::Cut,
@@ -63,6 +70,8 @@ impl Fault {
         Self::Reconnect,
         Self::Join,
         Self::Forget,
+        Self::StateLoss,
+        Self::SecondCluster,
         Self::ClockStep,
         Self::FullDisk,
         Self::Congestion,
@@ -72,6 +81,8 @@ impl Fault {
 enum Step {
     Strike(Fault),
     Undo(Undo),
+    /// Looks whether this hub's cluster has merged with the others.
+    AwaitMerge(NodeId),
 }
 
 enum Undo {
@@ -85,12 +96,16 @@ enum Undo {
     Decongest(NodeId),
     /// Brings a hub back once this `forget` has been answered.
     Return(NodeId, CallId),
+    /// Lets a hub that has founded a cluster of its own reach these others again.
+    Reunite(NodeId, Vec<NodeId>),
 }
 
 pub(super) struct Schedule {
     steps: Table<Step>,
     /// The hub that is being forgotten, or was. `forget` is for a stopped hub, so no other fault restarts it.
     forgotten: Option<NodeId>,
+    /// A hub has been made to found a second cluster, which happens once in a run at most.
+    has_split: bool,
 }
 
 impl Schedule {
@@ -101,7 +116,7 @@ impl Schedule {
         for _ in 0..dice.0.usize(2..=10) {
             steps.insert(start + dice.up_to(length.mul_f64(0.7)), Step::Strike(dice.pick(&kinds)));
         }
-        Self { steps, forgotten: None }
+        Self { steps, forgotten: None, has_split: false }
     }
 
     pub(super) fn next(&self) -> Instant {
@@ -127,6 +142,14 @@ impl Schedule {
                 self.steps.insert(world.now() + Duration::from_millis(500), Step::Undo(Undo::Return(hub, call)));
             }
             Some(Step::Undo(undo)) => self.undo(undo, world, cluster, dice, tally, false),
+            Some(Step::AwaitMerge(hub)) => {
+                let hubs_up = world.topology(hub).map(|seen| seen.hubs.iter().filter(|hub| hub.up).count());
+                if hubs_up == Some(cluster.hubs.len()) {
+                    world.end_split(LEASE_WITH_MARGIN);
+                } else {
+                    self.steps.insert(world.now() + Duration::from_millis(100), Step::AwaitMerge(hub));
+                }
+            }
             None => {}
         }
         Ok(())
@@ -209,6 +232,25 @@ impl Schedule {
                 let admin = world.add_admin(hub)?;
                 Undo::Return(victim, world.ask(admin, Question::command(&Forget { hub: world.name(victim).parse()? })))
             }
+            Fault::StateLoss | Fault::SecondCluster if !self.can_lose_state(world, cluster, hub) => return Ok(None),
+            Fault::StateLoss => {
+                let (expect_hubs, peer) = (Some(world.hubs().count() as u32), dice.pick(&[hub, victim]));
+                world.configure_hub(hub, |config| config.expect_hubs = expect_hubs);
+                world.set_peers(hub, Some(peer).filter(|peer| cluster.hubs.contains(peer)).as_slice());
+                stop(world, hub, World::lose_state)
+            }
+            Fault::SecondCluster => {
+                let others: Vec<NodeId> = cluster.hubs.iter().copied().filter(|other| *other != hub).collect();
+                self.has_split = true;
+                self.steps.insert(world.now(), Step::AwaitMerge(hub));
+                world.begin_split();
+                world.lose_state(hub);
+                world.cut(&[hub], &others);
+                world.configure_hub(hub, |config| (config.peers, config.expect_hubs) = (Vec::new(), None));
+                world.start(hub);
+                world.set_peers(hub, &cluster.hubs);
+                Undo::Reunite(hub, others)
+            }
             Fault::ClockStep => {
                 world.set_wall_clock(victim, dice.pick(&[-3600.0, -8.0, -4.0, 4.0, 8.0, 3600.0]));
                 Undo::SetClock(victim)
@@ -224,11 +266,23 @@ impl Schedule {
         }))
     }
 
+    /// A hub can find its way back only if another has it on disk, as part of the one cluster.
+    fn can_lose_state(&self, world: &mut World, cluster: &Cluster, hub: NodeId) -> bool {
+        let mut others = cluster.hubs.iter().filter(|other| **other != hub && self.forgotten != Some(**other));
+        let is_remembered = others.any(|other| {
+            let roster = roster_on_disk(world, *other);
+            let entry = |hub| roster.iter().find(|member| member.name.as_str() == world.name(hub));
+            entry(hub).is_some() && entry(*other).is_some_and(|own| own.membership == Membership::Admitted)
+        });
+        is_remembered && world.is_running(hub) && self.forgotten != Some(hub) && !self.has_split
+    }
+
     fn undo(&self, undo: Undo, world: &mut World, cluster: &Cluster, dice: &mut Dice, tally: &mut Tally, is_end: bool) {
         match undo {
             Undo::Nothing => {}
             Undo::Clear(from, to, obstacle) => world.clear(from, to, &obstacle),
             Undo::Mend(these, those) => world.mend(&these, &those),
+            Undo::Reunite(hub, others) => world.mend(&[hub], &others),
             Undo::Resume(node) => world.resume(node),
             Undo::Start(node) if self.forgotten == Some(node) => {}
             Undo::Start(node) => world.start(node),
@@ -239,7 +293,7 @@ impl Schedule {
                 let is_forgotten = matches!(world.answer(call), Some(Answer::Done(_)));
                 tally.forgotten += u64::from(is_forgotten);
                 // A hub whose state file makes it one of two would cache alone, if it were cut off from the other.
-                let could_cache_alone = !is_end && hubs_on_disk(world, hub) < 3;
+                let could_cache_alone = !is_end && roster_on_disk(world, hub).len() < 3;
                 if is_forgotten && (could_cache_alone || dice.0.bool()) {
                     *world.state_file(hub) = None;
                     world.set_peers(hub, &cluster.hubs);
@@ -260,7 +314,7 @@ fn stop(world: &mut World, node: NodeId, how: fn(&mut World, NodeId)) -> Undo {
     Undo::Start(node)
 }
 
-fn hubs_on_disk(world: &mut World, hub: NodeId) -> usize {
+fn roster_on_disk(world: &mut World, hub: NodeId) -> Vec<Member> {
     let state = world.state_file(hub).as_deref().and_then(|file| serde_json::from_slice(file).ok());
-    state.and_then(|state: serde_json::Value| state["hubs"].as_array().map(Vec::len)).unwrap_or(0)
+    state.and_then(|mut state: serde_json::Value| serde_json::from_value(state["hubs"].take()).ok()).unwrap_or_default()
 }

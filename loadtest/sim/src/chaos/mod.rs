@@ -55,6 +55,7 @@ fn recover(world: &mut World, cluster: &Cluster) -> Result<(), Violation> {
     cluster.calm_down(world);
     // A daemon that is still draining exits later, and is then started again.
     world.settle_with(|world| world.nodes().for_each(|node| world.start(node)))?;
+    world.end_split(Duration::ZERO);
     let rested = world.now();
     check::recovery::is_serving(world, &cluster.readers, OBJECTS)?;
     check::owed_cleans_have_run(&world.history(), rested)

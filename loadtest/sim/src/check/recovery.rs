@@ -7,6 +7,8 @@ use imip_wire::report::{Queues, TopologyReport};
 use super::Violation;
 use crate::{Answer, NodeId, Question, World};
 
+const TOLERATED_SKEW_SECONDS: f64 = 5.0;
+
 /// Whether the running daemons form one whole, caching and idle cluster.
 pub(crate) fn is_at_rest(world: &World) -> Result<(), Violation> {
     let unrest = |node, what: String| Err(Violation::new("recovery", what).of(world.name(node)));
@@ -16,6 +18,9 @@ pub(crate) fn is_at_rest(world: &World) -> Result<(), Violation> {
     for (node, status) in world.nodes().filter_map(|node| Some((node, world.status(node)?))) {
         if let Some(reason) = status.not_caching {
             return unrest(node, format!("is not caching: {}", reason.explain()));
+        } else if let Some(link) = status.links.iter().find(|link| link.clock_offset.abs() > TOLERATED_SKEW_SECONDS) {
+            // Its lease may still run, but it stores nothing from that link until the next heartbeat.
+            return unrest(node, format!("has not seen the clock of {} come right", link.peer));
         } else if !status.ready || status.queues != Queues::default() {
             return unrest(node, format!("is not idle (ready: {}): {:?}", status.ready, status.queues));
         }

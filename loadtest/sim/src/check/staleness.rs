@@ -10,6 +10,7 @@ pub(super) fn check(history: &History) -> Result<(), Violation> {
         let (Some(sent), Some(confirmed)) = (clean.sent, clean.answered()) else { continue };
         let stale = history
             .responses()
+            .filter(|(_, _, asked, _)| !history.splits.iter().any(|split| split.contains(asked)))
             .find(|(_, read, asked, work)| clean.cleans(read) && confirmed < *asked && work.began < sent);
         if let Some((read_id, read, asked, work)) = stale {
             let [began, sent, confirmed, asked] = [work.began, sent, confirmed, asked].map(At);

@@ -73,6 +73,11 @@ impl World {
         self.configure_hub(hub, |config| config.peers = peers);
     }
 
+    /// Makes every DNS name lead to `answer` when `asker` dials it.
+    pub fn set_dns_answer(&mut self, asker: NodeId, answer: NodeId) {
+        self.nodes[asker.0].dns_answer = Some(answer);
+    }
+
     /// Changes how a mid treats the requests that it gets from now on.
     pub fn change_manner(&mut self, mid: NodeId, change: impl FnOnce(&mut Manner)) {
         let node = &mut self.nodes[mid.0];
@@ -118,8 +123,8 @@ impl World {
         Some(self.nodes[node.0].host).filter(|host| *host != node)
     }
 
-    pub(super) fn node_at(&self, address: &Address) -> Option<NodeId> {
-        let Address::Ip(SocketAddr::V4(socket)) = address else { return None };
+    pub(super) fn node_at(&self, asker: NodeId, address: &Address) -> Option<NodeId> {
+        let Address::Ip(SocketAddr::V4(socket)) = address else { return self.nodes[asker.0].dns_answer };
         Some(NodeId(socket.ip().to_bits().checked_sub(FIRST_ADDRESS)? as usize))
             .filter(|node| node.0 < self.nodes.len())
     }
@@ -152,6 +157,7 @@ impl World {
             is_disk_failing: false,
             is_congested: false,
             obstacles: Vec::new(),
+            dns_answer: None,
             run: 0,
             process: None,
         });

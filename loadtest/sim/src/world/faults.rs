@@ -1,5 +1,7 @@
 //! The harm that can be done to a world, and its undoing.
 
+use std::time::Duration;
+
 use imip_wire::Instant;
 use imip_wire::machine::{Event, LinkId};
 
@@ -18,6 +20,23 @@ impl World {
     pub fn lose_power(&mut self, daemon: NodeId) {
         self.crash(daemon);
         self.nodes[daemon.0].clock.reboot(self.now);
+    }
+
+    /// Crashes a daemon and removes its state file.
+    pub fn lose_state(&mut self, daemon: NodeId) {
+        self.crash(daemon);
+        self.note(daemon, format_args!("FAULT loses its state"));
+        self.nodes[daemon.0].state_file = None;
+    }
+
+    /// From now on a hub may be a cluster of its own, which the promise does not cover. See [`crate::History::splits`].
+    pub fn begin_split(&mut self) {
+        self.history.borrow_mut().splits.push(self.now..Instant::NEVER);
+    }
+
+    /// The promise holds again after this much more time.
+    pub fn end_split(&mut self, after: Duration) {
+        self.history.borrow_mut().splits.iter_mut().for_each(|split| split.end = split.end.min(self.now + after));
     }
 
     /// SIGTERM.
@@ -73,7 +92,14 @@ impl World {
         }
     }
 
-    /// Undoes such a cut.
+    /// Adds this much to the round trip between each of `these` and each of `those`.
+    pub fn set_apart(&mut self, these: &[NodeId], those: &[NodeId], round_trip: Duration) {
+        for (from, to) in both_ways(these, those) {
+            self.obstruct(from, to, Obstacle::Delay(round_trip / 2));
+        }
+    }
+
+    /// Undoes a cut.
     pub fn mend(&mut self, these: &[NodeId], those: &[NodeId]) {
         for (from, to) in both_ways(these, those) {
             self.clear(from, to, &Obstacle::Cut);

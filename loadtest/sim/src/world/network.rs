@@ -30,6 +30,8 @@ pub enum Obstacle {
     Stall(Lane),
     /// A lane stands still once a message of this kind is at its head.
     StallAt(Kind),
+    /// Every message takes this much longer.
+    Delay(Duration),
 }
 
 /// What daemons have sent to each other.
@@ -91,7 +93,7 @@ impl World {
             return;
         }
         let is_cut = |a: NodeId, b: NodeId| self.nodes[b.0].obstacles.contains(&(a, Obstacle::Cut));
-        let error = match self.node_at(&dial.address) {
+        let error = match self.node_at(from, &dial.address) {
             None => DialError::Failed("no such host".into()),
             Some(to) if to == from => DialError::Itself,
             Some(to) if is_cut(from, to) || is_cut(to, from) || (self.is_running(to) && !self.is_awake(to)) => {
@@ -261,7 +263,7 @@ impl World {
     fn post(&mut self, to: LinkId, message: Message) {
         if !self.end(to).is_closed && !self.end(to).is_deaf {
             let (sent, lane) = (self.now, self.lane_of(to, &message));
-            let arrives = sent + self.latency(self.is_local(to));
+            let arrives = sent + self.latency(self.is_local(to)) + self.delay(to);
             let ahead_nanos = self.wall_clock_ahead(self.far_node(to));
             self.end(to).lanes[lane as usize].push_back(Parcel { sent, arrives, ahead_nanos, message });
             self.agenda.plan(arrives, Happening::Arrival(to));
@@ -313,8 +315,18 @@ impl World {
                     Obstacle::Cut => true,
                     Obstacle::Stall(lane) => *lane == self.lane_of(link, message),
                     Obstacle::StallAt(kind) => *kind == message.kind,
+                    Obstacle::Delay(_) => false,
                 }
         })
+    }
+
+    fn delay(&self, link: LinkId) -> Duration {
+        let obstacles = self.nodes[self.ends[link.0 as usize].node.0].obstacles.iter();
+        let delays = obstacles.filter_map(|(from, obstacle)| match obstacle {
+            Obstacle::Delay(delay) if *from == self.far_node(link) => Some(*delay),
+            _ => None,
+        });
+        delays.sum()
     }
 
     fn is_between_daemons(&self, link: LinkId) -> bool {

@@ -56,6 +56,8 @@ pub(super) struct Node {
     pub(super) is_congested: bool,
     /// What stands in the way of messages to this node, by their sender.
     pub(super) obstacles: Vec<(NodeId, Obstacle)>,
+    /// The node that every DNS name leads to from here.
+    pub(super) dns_answer: Option<NodeId>,
     /// Counts its starts.
     pub(super) run: u32,
     pub(super) process: Option<Process>,

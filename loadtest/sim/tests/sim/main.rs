@@ -5,9 +5,11 @@
 mod checkers;
 mod clocks;
 mod failover;
+mod founding;
 mod leases;
 mod links;
 mod load;
+mod placement;
 mod quorums;
 mod roster;
 mod rounds;

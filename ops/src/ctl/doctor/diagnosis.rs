@@ -7,8 +7,8 @@ use imip_wire::machine::Transport;
 use imip_wire::report::{HubReport, Status, TopologyReport};
 use imip_wire::{Code, NodeId, Warning};
 
-use super::clocks;
 use super::finding::{Check, Finding};
+use super::{clocks, founding};
 use crate::ctl::style::{count, names};
 use crate::ctl::survey::{Statuses, node_of};
 use crate::daemon::EXPIRY_NOTICE;
@@ -61,6 +61,7 @@ pub(super) fn diagnose(evidence: &Evidence) -> Vec<Finding> {
         clocks::skew,
         certificates,
         duplicate_servers,
+        founding::obstacles,
         majority,
         missing_hubs,
         muxes_without_hub,
@@ -70,6 +71,7 @@ pub(super) fn diagnose(evidence: &Evidence) -> Vec<Finding> {
         udp,
         idle_caches,
         missing_mids,
+        founding::expect_hubs,
         other_warnings,
     ];
     let mut findings: Vec<_> = checks.iter().flat_map(|check| check(evidence)).collect();
@@ -278,7 +280,7 @@ fn missing_mids(evidence: &Evidence) -> Vec<Finding> {
 fn other_warnings(evidence: &Evidence) -> Vec<Finding> {
     let is_covered = |status: &Status, warning: &Warning| match warning.about.as_str() {
         "state" => false,
-        "cleans" => true,
+        "cleans" | Warning::FOUNDING => true,
         _ => has_own_check(warning) || lacks_hub(status) || evidence.missing_hubs().any(|hub| is_about(hub, warning)),
     };
     let rest = evidence.warnings().filter(|(status, warning)| !is_covered(status, warning));

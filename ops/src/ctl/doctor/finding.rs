@@ -15,6 +15,7 @@ pub(super) enum Check {
     Skew,
     Certificate,
     DuplicateServer,
+    Founding,
     NoMajority,
     MissingHub,
     NoHub,
@@ -24,6 +25,7 @@ pub(super) enum Check {
     UdpBlocked,
     NotCaching,
     NoMids,
+    ExpectHubs,
     Other,
 }
 
@@ -34,6 +36,8 @@ pub(super) enum Severity {
     Error,
     /// Something works less well than it could, or soon will.
     Warning,
+    /// Nothing is wrong, but a precaution is missing. It does not make the verdict unhealthy.
+    Note,
 }
 
 #[derive(Serialize, Clone, Debug, PartialEq)]

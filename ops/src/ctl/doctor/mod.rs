@@ -3,6 +3,7 @@
 mod clocks;
 mod diagnosis;
 mod finding;
+mod founding;
 #[cfg(test)]
 mod tests;
 
@@ -20,7 +21,7 @@ use tokio::time::{sleep, timeout};
 use self::diagnosis::{Evidence, diagnose, duplicates};
 use self::finding::{Check, Finding, Severity};
 use super::socket::Socket;
-use super::style::{self, BAD, FAINT, GOOD, WARNING, count, paint};
+use super::style::{self, BAD, FAINT, GOOD, STRONG, WARNING, count, paint};
 use super::survey::{self, SILENCE, Survey};
 use super::target::{Admin, HubTarget, Target};
 use crate::exit::{Stop, one_line, print};
@@ -44,6 +45,7 @@ struct Verdict {
     hubs_examined: usize,
     muxes_examined: usize,
     findings: Vec<Finding>,
+    notes: Vec<Finding>,
 }
 
 impl DoctorArgs {
@@ -59,7 +61,8 @@ impl DoctorArgs {
         };
         findings.retain(|finding| !self.ignore.contains(&finding.check));
         let (hubs_examined, muxes_examined) = examined;
-        let verdict = Verdict { healthy: findings.is_empty(), hubs_examined, muxes_examined, findings };
+        let (notes, findings): (Vec<_>, Vec<_>) = findings.into_iter().partition(|it| it.severity == Severity::Note);
+        let verdict = Verdict { healthy: findings.is_empty(), hubs_examined, muxes_examined, findings, notes };
         let printed = if self.json { style::print_json(&verdict) } else { print(verdict.to_text()) };
         // The status is the verdict, even when nobody has read all of it.
         match verdict.findings.len() {
@@ -71,22 +74,23 @@ impl DoctorArgs {
 
 impl Verdict {
     fn to_text(&self) -> String {
-        if self.healthy {
+        let summary = self.healthy.then(|| {
             let examined = match self.hubs_examined {
                 0 => "this mux".to_owned(),
                 hubs => format!("{} and {}", count(hubs, "hub"), count(self.muxes_examined, "server")),
             };
-            return format!("{}: found nothing wrong with {examined}\n", paint(GOOD, "healthy"));
-        }
-        let paragraphs = self.findings.iter().map(|finding| {
+            format!("{}: found nothing wrong with {examined}\n", paint(GOOD, "healthy"))
+        });
+        let paragraphs = self.findings.iter().chain(&self.notes).map(|finding| {
             let severity = match finding.severity {
                 Severity::Error => paint(BAD, "error"),
                 Severity::Warning => paint(WARNING, "warning"),
+                Severity::Note => paint(STRONG, "note"),
             };
             let check = paint(FAINT, format_args!("[{}]", finding.check));
             format!("{severity} {check} {}\n  {}\n", one_line(&finding.problem), one_line(&finding.advice))
         });
-        paragraphs.collect::<Vec<_>>().join("\n")
+        summary.into_iter().chain(paragraphs).collect::<Vec<_>>().join("\n")
     }
 }
 

@@ -174,6 +174,28 @@ fn thousands_of_nodes_with_one_fault_make_one_short_finding() {
 fn any_other_complaint_is_passed_on_as_text() {
     let evidence = at_a_mux(|status| status.warnings.push(warning("state", "disk full\x1b[2J\nhealthy")));
     assert_eq!(found(&evidence), ["Error other vic/adm1"]);
-    let verdict = Verdict { healthy: false, hubs_examined: 0, muxes_examined: 1, findings: diagnose(&evidence) };
+    let verdict = Verdict {
+        healthy: false,
+        hubs_examined: 0,
+        muxes_examined: 1,
+        findings: diagnose(&evidence),
+        notes: Vec::new(),
+    };
     assert!(verdict.to_text().contains(r"vic/adm1 says: state: disk full\u{1b}[2J\nhealthy"));
+}
+
+#[test]
+fn expect_hubs_is_asked_for_until_it_is_more_than_half_of_the_hubs() {
+    let mut survey = cluster();
+    for (hub, expected) in [("h1", 0), ("h2", 1), ("h3", 2)] {
+        survey.status_mut(hub).hubs_expected = Some(expected);
+    }
+    assert_eq!(found(&through_a_hub(survey)), ["Note expect-hubs h1 h2"]);
+}
+
+#[test]
+fn a_hub_that_may_have_founded_a_second_cluster_is_not_healthy() {
+    let mut survey = Survey::example(1, &["vic/adm1"]);
+    survey.status_mut("h1").warnings.push(warning(Warning::FOUNDING, "this hub is a cluster by itself"));
+    assert_eq!(found(&through_a_hub(survey)), ["Warning founding h1"]);
 }

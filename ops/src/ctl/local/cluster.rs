@@ -65,9 +65,10 @@ impl Cluster {
         &self.admin
     }
 
-    pub(super) async fn add_hub(&mut self, name: &str, peer: Option<&Address>) -> Result<Address, Stop> {
+    /// Starts one of the `expected` hubs.
+    pub(super) async fn add_hub(&mut self, name: &str, expected: u32, peer: Option<&Address>) -> Result<Address, Stop> {
         let mut arguments = self.node_arguments(&Identity::Hub(name.parse().map_err(Stop::failed)?))?;
-        arguments.push("--listen=127.0.0.1:0".into());
+        arguments.extend(["--listen=127.0.0.1:0".into(), format!("--expect-hubs={expected}").into()]);
         arguments.extend(peer.map(|peer| format!("--peer={peer}").into()));
         let status = self.start(name, Program::Hub, arguments).await?;
         status.trim_start_matches(LISTENING_ON).parse().map_err(Stop::failed)

@@ -100,9 +100,9 @@ async fn play(cluster: &mut Cluster) -> Result<(), Stop> {
 impl<'a> Stage<'a> {
     async fn set(cluster: &'a mut Cluster) -> Result<Self, Stop> {
         let started = Instant::now();
-        let h1 = cluster.add_hub("h1", None).await?;
-        cluster.add_hub("h2", Some(&h1)).await?;
-        let h3 = cluster.add_hub("h3", Some(&h1)).await?;
+        let h1 = cluster.add_hub("h1", 3, None).await?;
+        cluster.add_hub("h2", 3, Some(&h1)).await?;
+        let h3 = cluster.add_hub("h3", 3, Some(&h1)).await?;
         cluster
             .until(&h3, "three hubs cache", |report| report.hubs.iter().filter(|hub| hub.caching).count() == 3)
             .await?;

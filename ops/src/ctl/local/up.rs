@@ -44,7 +44,7 @@ impl UpArgs {
     }
 
     async fn start(&self, cluster: &mut Cluster, socket: &Path) -> Result<Address, Stop> {
-        let hub = cluster.add_hub("h1", None).await?;
+        let hub = cluster.add_hub("h1", 1, None).await?;
         cluster.add_mux(&self.server, &hub, socket).await?;
         cluster.until(&hub, "the mux caches", |report| report.servers.iter().any(|server| server.caching)).await?;
         Ok(hub)
