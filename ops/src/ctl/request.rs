@@ -49,7 +49,8 @@ pub(super) struct RequestArgs {
 impl RequestArgs {
     pub(super) async fn run(self, socket: &Path) -> Result<(), Stop> {
         let request = self.request()?;
-        let options = Options::new(socket).limits(Limits { body_bytes: self.max_body, ..Limits::MID });
+        let options =
+            Options::new(socket).local_cache_bytes(0).limits(Limits { body_bytes: self.max_body, ..Limits::MID });
         let client = super::target::connect(options, self.timeout).await?;
         let response = client.request(request).await.map_err(Stop::failed)?;
         if self.verbose {

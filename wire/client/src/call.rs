@@ -2,11 +2,21 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
-use imip_wire::Message;
-use tokio::sync::oneshot;
+use imip_wire::{Code, Instant, Message};
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::{Client, Error};
+use crate::exchange::{Call, Question};
+use crate::local::CopyKey;
+use crate::shared::BUDGET_BYTES;
+use crate::{Client, Error, clock};
+
+/// The least of the client's memory budget that a call takes, which bounds their number at 16,384.
+const CALL_BYTES: usize = 4 << 10;
+
+/// Turns a call's answer into what its caller gets.
+type Read<T> = fn(Message) -> Result<T, Error>;
 
 /// What becomes of a [`Client::call`] when its connection ends before the answer. A call that is not sent again fails
 /// with code 8.
@@ -28,8 +38,8 @@ pub struct Pending<T> {
     pub(crate) client: Client,
     /// `None` once there is nothing to withdraw.
     pub(crate) number: Option<u64>,
-    pub(crate) answer: oneshot::Receiver<Result<Message, Error>>,
-    pub(crate) read: fn(Message) -> Result<T, Error>,
+    answer: oneshot::Receiver<Result<Message, Error>>,
+    read: Read<T>,
 }
 
 impl<T> Pending<T> {
@@ -52,7 +62,73 @@ impl<T> Future for Pending<T> {
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
         if let Some(number) = self.number {
-            self.client.shared().exchange().withdraw(number);
+            self.client.shared().update(|exchange| exchange.withdraw(number));
         }
+    }
+}
+
+/// A call that is not queued yet.
+pub(crate) struct CallSpec {
+    pub(crate) question: Question,
+    /// Its share of the memory budget.
+    pub(crate) bytes: u32,
+    pub(crate) resend: Resend,
+    pub(crate) timeout: Duration,
+    pub(crate) copy_key: Option<CopyKey>,
+}
+
+impl CallSpec {
+    pub(crate) fn new(question: Question, bytes: usize, resend: Resend, timeout: Duration) -> Self {
+        Self { question, bytes: bytes.clamp(CALL_BYTES, BUDGET_BYTES) as u32, resend, timeout, copy_key: None }
+    }
+}
+
+impl Client {
+    /// Queues a call, once the memory budget allows it.
+    pub(crate) async fn begin<T>(&self, spec: CallSpec, read: Read<T>) -> Result<Pending<T>, Error> {
+        let (budget, began) = (&self.shared().budget, clock::now());
+        let permit = match budget.clone().try_acquire_many_owned(spec.bytes) {
+            Ok(permit) => permit,
+            Err(_) => tokio::time::timeout(spec.timeout, budget.clone().acquire_many_owned(spec.bytes))
+                .await
+                .map_err(|_| Code::OVERLOADED.because("this client had too much in flight for the whole timeout"))?
+                .map_err(|_| Error::Closed)?,
+        };
+        self.queue(spec, began, permit, read)
+    }
+
+    /// Queues a call, or fails if the memory budget is used up.
+    pub(crate) fn begin_now<T>(&self, spec: CallSpec, read: Read<T>) -> Result<Pending<T>, Error> {
+        let budget = &self.shared().budget;
+        match budget.clone().try_acquire_many_owned(spec.bytes) {
+            Ok(permit) => self.queue(spec, clock::now(), permit, read),
+            Err(_) if budget.is_closed() => Err(Error::Closed),
+            Err(_) => Err(Code::OVERLOADED.because("this client has too many calls in flight").into()),
+        }
+    }
+
+    /// A call that needs no message.
+    pub(crate) fn answered<T>(&self, outcome: Result<Message, Error>, read: Read<T>) -> Pending<T> {
+        let (sender, answer) = oneshot::channel();
+        // The receiver is still here.
+        let _ = sender.send(outcome);
+        Pending { client: self.clone(), number: None, answer, read }
+    }
+
+    fn queue<T>(
+        &self,
+        CallSpec { question, resend, timeout, copy_key, .. }: CallSpec,
+        began: Instant,
+        permit: OwnedSemaphorePermit,
+        read: Read<T>,
+    ) -> Result<Pending<T>, Error> {
+        let (shared, (sender, answer), deadline) = (self.shared(), oneshot::channel(), began + timeout);
+        let fails_fast = shared.options.fails_fast || matches!(question, Question::Lookup(_));
+        let call = Call { question, resend, deadline, fails_fast, copy_key, answer: sender, _permit: Some(permit) };
+        let (number, is_connected) = shared.update(|exchange| (exchange.begin(began, call), exchange.is_connected()));
+        if fails_fast && !is_connected {
+            shared.redial.notify_one();
+        }
+        Ok(Pending { client: self.clone(), number: Some(number?), answer, read })
     }
 }

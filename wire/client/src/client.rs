@@ -1,21 +1,22 @@
 //! The handle that a mid holds.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 
-use imip_wire::control::Cleaned;
-use imip_wire::{Code, Failure, Kind, MAX_TIMEOUT, Message, Pattern, ServerId, Typed};
-use tokio::sync::oneshot;
+use imip_wire::{Code, Failure, MAX_TIMEOUT, Message, ServerId};
 use tokio::time::timeout;
 
-use crate::driver::{Driver, ROOM_BYTES, Shared};
-use crate::exchange::{Call, Question};
-use crate::response::expect;
+use crate::call::CallSpec;
+use crate::driver::Driver;
+use crate::exchange::Question;
+use crate::local::CopyKey;
+use crate::shared::{Attached, Shared};
 use crate::{Error, Offer, Options, Pending, Refusal, Request, Requests, Resend, Response};
 
-/// The least of the client's room that a call takes, which bounds their number at 16,384.
-const CALL_BYTES: usize = 4 << 10;
+/// The group of the local copies of answers to requests. Those of lookups are grouped by their type, which is never
+/// empty.
+const REQUEST_COPIES: &str = "";
 /// Enough for a header's first line, `timeout` and `body_length`.
 const FRAMING_BYTES: usize = 128;
 
@@ -46,7 +47,6 @@ pub struct Client(Arc<Owner>);
 #[derive(Debug)]
 struct Owner {
     shared: Arc<Shared>,
-    first_server: ServerId,
 }
 
 impl Drop for Owner {
@@ -75,21 +75,38 @@ impl Client {
     }
 
     pub(crate) async fn open(options: Options) -> Result<Self, Error> {
-        let shared = Arc::new(Shared::new(options));
-        let attached = shared.dial(shared.options.patience).await?;
-        let Link::Up { server, .. } = shared.link.borrow().clone() else { return Err(Error::Closed) };
-        let owner = Arc::new(Owner { shared: shared.clone(), first_server: server });
-        tokio::spawn(Driver::new(shared, WeakClient(Arc::downgrade(&owner))).run(attached));
-        Ok(Self(owner))
+        let shared = Shared::new(options)?;
+        let attached = shared.dial(shared.options.connect_timeout).await?;
+        Ok(Self::start(shared, Some(attached)))
     }
 
+    pub(crate) fn open_lazily(options: Options) -> Result<Self, Error> {
+        Ok(Self::start(Shared::new(options)?, None))
+    }
+
+    fn start(shared: Shared, attached: Option<Attached>) -> Self {
+        let owner = Arc::new(Owner { shared: Arc::new(shared) });
+        tokio::spawn(Driver::new(owner.shared.clone(), WeakClient(Arc::downgrade(&owner))).run(attached));
+        Self(owner)
+    }
+
+    #[inline]
     pub(crate) fn shared(&self) -> &Shared {
         &self.0.shared
     }
 
-    /// The deployment and server of the mux, as it gave them when this client first connected.
+    /// The deployment and server of the mux, as it gave them when this client first connected. They are both
+    /// `unknown` until a [lazy](Options::connect_lazily) client has connected.
     pub fn server(&self) -> &ServerId {
-        &self.0.first_server
+        static UNKNOWN: LazyLock<ServerId> =
+            LazyLock::new(|| "unknown/unknown".parse().unwrap_or_else(|_| unreachable!("these are valid names")));
+        self.shared().first_server.get().unwrap_or_else(|| &UNKNOWN)
+    }
+
+    /// Whether there is no connection, or the mux has left calls that [fail fast](Options::fail_fast) unanswered.
+    pub fn is_away(&self) -> bool {
+        let exchange = self.shared().exchange();
+        !exchange.is_connected() || exchange.is_unresponsive()
     }
 
     /// The state of the connection.
@@ -104,39 +121,38 @@ impl Client {
         link.wait_for(|link| link != seen || *link == Link::Closed).await.map_or(Link::Closed, |link| link.clone())
     }
 
-    /// Sends a request and returns its response.
+    /// Sends a request and returns its response. If this process has a valid copy, it answers without the mux.
     pub async fn request(&self, request: Request) -> Result<Response, Error> {
-        self.begin_request(request).await?.await
+        let request = request.check()?;
+        match self.local_answer(&request) {
+            Some(answer) => answer,
+            None => self.send_request(request).await?.await,
+        }
     }
 
-    /// Queues a request, waiting only for room. Calls go to the mux in the order in which they were queued.
+    /// Queues a request, waiting only while the queue is full. Calls go to the mux in the order in which they were
+    /// queued.
     pub async fn begin_request(&self, request: Request) -> Result<Pending<Response>, Error> {
         let request = request.check()?;
+        match self.local_answer(&request) {
+            Some(answer) => Ok(self.answered(answer.and_then(|it| Ok(it.into_message()?)), Response::from_answer)),
+            None => self.send_request(request).await,
+        }
+    }
+
+    pub(crate) fn local_answer(&self, request: &imip_wire::Request) -> Option<Result<Response, Error>> {
+        let read = |copy: &Response| Some(copy.failure().map_or_else(|| Ok(copy.clone()), |it| Err(it.into())));
+        request.body.is_empty().then(|| self.shared().local.get(REQUEST_COPIES, request.key.as_str(), read))?
+    }
+
+    pub(crate) async fn send_request(&self, request: imip_wire::Request) -> Result<Pending<Response>, Error> {
         self.check_size(request.bytes() - request.body.len(), request.body.len())?;
         let resend = if request.is_repeatable() { Resend::Always } else { Resend::IfUntaken };
-        let (bytes, time) = (request.bytes(), request.timeout);
-        self.begin(Question::Request(request), bytes, resend, time, Response::from_answer).await
-    }
-
-    /// Drops what matches from every cache in the cluster, within 30 s.
-    ///
-    /// `Ok` means that it is confirmed: no request made from now on gets a matching response that a mid began to work
-    /// on before this call. If some hubs could not be reached, it fails with [`Error::Unconfirmed`].
-    pub async fn clean(&self, pattern: Pattern) -> Result<(), Error> {
-        self.clean_within(pattern, MAX_TIMEOUT).await
-    }
-
-    /// The same, with a timeout of the caller's. A clean that timed out may still be carried out.
-    pub async fn clean_within(&self, pattern: Pattern, timeout: Duration) -> Result<(), Error> {
-        let clean = pattern.to_message();
-        if Pattern::from_fields(&clean.fields)? != pattern {
-            return Err(Code::MALFORMED.because("a clean's pattern cannot hold control characters").into());
-        }
-        let answer = expect(Kind::Cleaned, self.call(clean, Resend::Always, timeout).await?)?;
-        match answer.fields.get("unreached") {
-            None => Ok(()),
-            Some(_) => Err(Error::Unconfirmed { unreached: Cleaned::from_message(&answer)?.unreached }),
-        }
+        let may_be_kept = request.body.is_empty() && self.shared().local.is_enabled();
+        let copy_key = may_be_kept.then(|| CopyKey::new(REQUEST_COPIES, request.key.as_str()));
+        let (bytes, timeout) = (request.bytes(), request.timeout);
+        let spec = CallSpec::new(Question::Request(request), bytes, resend, timeout);
+        self.begin(CallSpec { copy_key, ..spec }, Response::from_answer).await
     }
 
     /// Sends any message under a fresh my-ref and returns its answer, be that an `error`. The timeout is the client's
@@ -145,7 +161,7 @@ impl Client {
         self.begin_call(message, resend, timeout).await?.await
     }
 
-    /// Queues a [`call`](Self::call), waiting only for room.
+    /// Queues a [`call`](Self::call), waiting only while the queue is full.
     pub async fn begin_call(
         &self,
         message: Message,
@@ -159,31 +175,15 @@ impl Client {
         let header_bytes = kind.len() + message.fields.as_str().len();
         self.check_size(header_bytes, message.body.len())?;
         let bytes = header_bytes + message.body.len();
-        self.begin(Question::Other(message.answering(None)), bytes, resend, timeout, Ok).await
+        self.begin(CallSpec::new(Question::Other(message.answering(None)), bytes, resend, timeout), Ok).await
     }
 
-    async fn begin<T>(
-        &self,
-        question: Question,
-        bytes: usize,
-        resend: Resend,
-        time: Duration,
-        read: fn(Message) -> Result<T, Error>,
-    ) -> Result<Pending<T>, Error> {
-        let shared = self.shared();
-        let deadline = shared.now() + time;
-        let share = bytes.clamp(CALL_BYTES, ROOM_BYTES) as u32;
-        let room = match shared.room.clone().try_acquire_many_owned(share) {
-            Ok(room) => room,
-            Err(_) => timeout(time, shared.room.clone().acquire_many_owned(share))
-                .await
-                .map_err(|_| Code::OVERLOADED.because("this client had too much in flight for the whole timeout"))?
-                .map_err(|_| Error::Closed)?,
-        };
-        let (sender, answer) = oneshot::channel();
-        let number = shared.exchange().begin(Call { question, resend, deadline, answer: sender, _room: room })?;
-        shared.wake.notify_one();
-        Ok(Pending { client: self.clone(), number: Some(number), answer, read })
+    /// The message for a response that this client gives, if it can be sent.
+    pub(crate) fn check_response(&self, response: Response) -> Result<Message, Failure> {
+        let invalid = |invalid| Code::MALFORMED.because(format!("the mid's response cannot be sent: {invalid}"));
+        let response = response.into_message().map_err(invalid)?;
+        self.check_size(response.fields.as_str().len(), response.body.len())?;
+        Ok(response)
     }
 
     pub(crate) fn check_size(&self, header_bytes: usize, body_bytes: usize) -> Result<(), Failure> {
@@ -207,7 +207,7 @@ impl Client {
         Ok(())
     }
 
-    /// Starts serving, and returns once the mux has taken the offer. The requests can be answered in any order.
+    /// Starts serving, and returns once the mux has accepted the offer. The requests can be answered in any order.
     pub async fn incoming(&self, offer: Offer) -> Result<Requests, Error> {
         let requests = self.shared().service.open(self.clone())?;
         self.set_offer(offer).await?;
@@ -218,7 +218,7 @@ impl Client {
     /// out: it is part of every later hello. If the mux refuses it, the offer before it stands. Making the same offer
     /// again wakes requests that were answered `busy`.
     pub async fn set_offer(&self, offer: Offer) -> Result<(), Error> {
-        let version = self.announce(offer)?;
+        let version = self.change_offer(offer)?;
         tokio::select! {
             biased;
             () = self.closed() => Err(Error::Closed),
@@ -230,19 +230,19 @@ impl Client {
 
     /// [`set_offer`](Self::set_offer) without the wait. The mux gets the change before anything that is queued later.
     pub fn set_offer_now(&self, offer: Offer) -> Result<(), Error> {
-        self.announce(offer).map(drop)
+        self.change_offer(offer).map(drop)
     }
 
-    fn announce(&self, offer: Offer) -> Result<u64, Error> {
+    fn change_offer(&self, offer: Offer) -> Result<u64, Error> {
         self.check_size(offer.check()?, 0)?;
-        Ok(self.shared().announce(offer))
+        Ok(self.shared().change_offer(offer))
     }
 
-    /// Stops taking requests, waits up to `patience` for those in hand to be answered, and closes. Those that were
+    /// Stops taking requests, waits up to `limit` for those in progress to be answered, and closes. Those that were
     /// still on their way here go to another mid.
-    pub async fn drain(&self, patience: Duration) {
+    pub async fn drain(&self, limit: Duration) {
         let shared = self.shared();
-        let (version, mut link) = (shared.announce(Offer::new(0)), shared.link.subscribe());
+        let (version, mut link) = (shared.change_offer(Offer::new(0)), shared.link.subscribe());
         let drained = async {
             // The mux's answer follows the last request that it sends.
             tokio::select! {
@@ -252,7 +252,7 @@ impl Client {
             shared.service.idle().await;
         };
         // When the time is up, the mux answers for whatever is left.
-        let _ = timeout(patience, drained).await;
+        let _ = timeout(limit, drained).await;
         self.close().await;
     }
 

@@ -1,27 +1,43 @@
 //! One connection to the mux: the hello, batched writes, and reads.
 
 use std::collections::VecDeque;
-use std::io;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
+use imip_shm::TableReader;
 use imip_wire::control::Welcome;
-use imip_wire::{Code, Decoder, Fault, Kind, Limits, MAX_TIMEOUT, Message, ServerId, Typed, WallTime};
-use tokio::io::AsyncReadExt;
+use imip_wire::{Code, Decoder, Fault, Instant, Kind, Limits, MAX_TIMEOUT, Message, ServerId, Typed};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, Shutdown, recvmsg, shutdown};
+use tokio::io::{AsyncReadExt, Interest};
 use tokio::net::UnixStream;
 
 use crate::response::expect;
-use crate::{Error, Options};
+use crate::{Error, Options, clock};
 
 /// How much is read, and gathered for writing, at a time.
 const BATCH_BYTES: usize = 64 << 10;
 /// A body of this size is written from where it lies.
 const UNCOPIED_BYTES: usize = 16 << 10;
-/// A socket that systemd holds takes connections while there is no mux, which is worth as long a wait as a request is.
+/// A socket that systemd holds takes connections while there is no mux, so a hello waits as long as a request does.
 const HELLO_TIMEOUT: Duration = MAX_TIMEOUT;
 
-pub(crate) fn wall_time() -> WallTime {
-    WallTime::new(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+/// What a mux said in its welcome.
+#[derive(Clone, Debug)]
+pub(crate) struct Greeting {
+    pub(crate) server: ServerId,
+    /// The most by which its monotonic clock is ahead of ours. `None` if it does not share our clock, or is too old
+    /// to say.
+    pub(crate) clock_lead: Option<Duration>,
+}
+
+/// The most by which the mux's clock is ahead of ours, from the welcome to a hello that left at `sent`. `None` unless
+/// its reading lies between that time and now.
+pub(crate) fn clock_lead(welcome: &Welcome, sent: Instant) -> Option<Duration> {
+    let theirs = Instant::from_nanos(welcome.clock?);
+    (sent..=clock::now()).contains(&theirs).then(|| theirs - sent)
 }
 
 fn closed() -> io::Error {
@@ -32,7 +48,7 @@ pub(crate) struct Connection {
     stream: UnixStream,
     decoder: Decoder,
     input: Vec<u8>,
-    /// What has been read and not yet taken.
+    /// What has been read and not yet handled.
     pub(crate) inbox: VecDeque<Result<Message, Fault>>,
     /// What is to be written: `output`, then `tail`.
     output: BytesMut,
@@ -43,24 +59,32 @@ pub(crate) struct Connection {
     messages_written: u64,
     /// A write has failed. What the mux sent before it closed is still worth reading.
     broken: bool,
+    has_read: bool,
+    /// The process that connected.
+    process: u32,
 }
 
 impl Connection {
-    /// Connects, says `hello` and waits for the welcome.
-    pub(crate) async fn open(options: &Options, hello: Message) -> Result<(Self, ServerId), Error> {
+    /// Connects, says `hello` and waits for the welcome. Also returns the mux's table, if that came with it.
+    pub(crate) async fn open(
+        options: &Options,
+        hello: Message,
+    ) -> Result<(Self, Greeting, Option<TableReader>), Error> {
+        let sent = clock::now();
         let greeting = tokio::time::timeout(HELLO_TIMEOUT, Self::greet(options, hello)).await;
-        let (connection, answer) = greeting
+        let (connection, answer, descriptor) = greeting
             .unwrap_or_else(|_| Err(io::Error::new(io::ErrorKind::TimedOut, "what listens there does not answer")))
             .map_err(|source| Error::Connect { socket: options.socket.clone(), source })?;
-        match Welcome::from_message(&expect(Kind::Welcome, answer)?)? {
-            Welcome { deployment: Some(deployment), server: Some(server), .. } => {
-                Ok((connection, ServerId { deployment, server }))
-            }
-            _ => Err(Code::MALFORMED.because("the mux's welcome does not name its deployment and server").into()),
-        }
+        let welcome = Welcome::from_message(&expect(Kind::Welcome, answer)?)?;
+        let clock_lead = clock_lead(&welcome, sent);
+        let (Some(deployment), Some(server)) = (welcome.deployment, welcome.server) else {
+            return Err(Code::MALFORMED.because("the mux's welcome does not name its deployment and server").into());
+        };
+        let table = || TableReader::open(descriptor?, welcome.table?.try_into().ok()?).ok();
+        Ok((connection, Greeting { server: ServerId { deployment, server }, clock_lead }, table()))
     }
 
-    async fn greet(options: &Options, hello: Message) -> io::Result<(Self, Message)> {
+    async fn greet(options: &Options, hello: Message) -> io::Result<(Self, Message, Option<OwnedFd>)> {
         let mut connection = Self {
             stream: UnixStream::connect(&options.socket).await?,
             decoder: Decoder::new(Limits {
@@ -75,17 +99,59 @@ impl Connection {
             bytes_written: 0,
             messages_written: 0,
             broken: false,
+            has_read: false,
+            process: std::process::id(),
         };
         connection.push(hello);
+        let mut descriptor = None;
         loop {
-            connection.transfer(true).await?;
+            if connection.is_flushed() {
+                descriptor = connection.read_with_descriptor().await?.or(descriptor);
+            } else {
+                connection.transfer(false).await?;
+            }
             match connection.inbox.pop_front() {
                 Some(Ok(answer)) if answer.kind == Kind::Goodbye => return Err(closed()),
-                Some(Ok(answer)) => return Ok((connection, answer)),
+                Some(Ok(answer)) => return Ok((connection, answer, descriptor)),
                 Some(Err(_)) => return Err(io::Error::other("what listens there is not a mux")),
                 None => {}
             }
         }
+    }
+
+    /// Reads once, and returns the descriptor that came with those bytes.
+    async fn read_with_descriptor(&mut self) -> io::Result<Option<OwnedFd>> {
+        let (mut buffer, mut space) = ([0; 512], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let receive = || {
+            let mut control = RecvAncillaryBuffer::new(&mut space);
+            let read =
+                recvmsg(&self.stream, &mut [IoSliceMut::new(&mut buffer)], &mut control, RecvFlags::CMSG_CLOEXEC)?;
+            let descriptor = control.drain().find_map(|message| match message {
+                RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+                _ => None,
+            });
+            Ok((read.bytes, descriptor))
+        };
+        let (length, descriptor) = self.stream.async_io(Interest::READABLE, receive).await?;
+        self.input.extend_from_slice(&buffer[..length]);
+        self.decode_input().map(|()| descriptor)
+    }
+
+    /// Decodes what one read has brought. A read of nothing is the end of the connection.
+    fn decode_input(&mut self) -> io::Result<()> {
+        if self.input.is_empty() {
+            return Err(closed());
+        }
+        let mut input = &self.input[..];
+        self.inbox.extend(std::iter::from_fn(|| self.decoder.decode(&mut input)));
+        self.input.clear();
+        self.has_read = true;
+        Ok(())
+    }
+
+    /// Whether any bytes have come since the last call.
+    pub(crate) fn poll_sign_of_life(&mut self) -> bool {
+        std::mem::take(&mut self.has_read)
     }
 
     /// Whether the batch takes another message.
@@ -123,12 +189,8 @@ impl Connection {
         let (mut reader, writer) = self.stream.split();
         tokio::select! {
             read = reader.read_buf(&mut self.input), if reading || self.broken => {
-                if read? == 0 {
-                    return Err(closed());
-                }
-                let mut input = &self.input[..];
-                self.inbox.extend(std::iter::from_fn(|| self.decoder.decode(&mut input)));
-                self.input.clear();
+                read?;
+                self.decode_input()?;
             }
             ready = writer.writable(), if writing => {
                 ready?;
@@ -154,6 +216,17 @@ impl Connection {
                 }
             }
             Err(error) => self.broken = error.kind() != io::ErrorKind::WouldBlock,
+        }
+    }
+}
+
+impl Drop for Connection {
+    /// Closing our descriptor does not end the connection while a forked child holds one too, but a shutdown does. For
+    /// the same reason, a child must not shut down the connection that it has inherited.
+    fn drop(&mut self) {
+        if self.process == std::process::id() {
+            // It fails only if the connection has ended already.
+            let _ = shutdown(&self.stream, Shutdown::Both);
         }
     }
 }

@@ -19,6 +19,19 @@ pub enum Error {
         /// The hubs' names.
         unreached: Vec<String>,
     },
+    /// No mux is known to have a clean, so it is not on any disk. The client tries again for as long as this process
+    /// runs.
+    #[error("the clean was not handed to a mux, and is tried again only while this process runs: {cause}")]
+    Undelivered {
+        /// Why no mux took it.
+        cause: String,
+    },
+    /// The mux is absent, stopping or frozen, and the call does not wait for it. See [`crate::Options::fail_fast`].
+    #[error("{cause}")]
+    Away {
+        /// What was noticed.
+        cause: String,
+    },
     /// No mux answered at the socket.
     #[error("cannot reach a mux at {}: {source}; {}", socket.display(), remedy(source))]
     Connect {

@@ -1,4 +1,5 @@
-//! What a mid links to request, serve and clean objects over IMIP.
+//! The Rust client of IMIP. To cache what an application computes, start with [`Cache`]. To request, serve and clean
+//! objects, use [`Client`]:
 //!
 //! ```
 //! use imip_client::{Client, Offer, Pattern, Request, Response};
@@ -28,33 +29,47 @@
 //!
 //! | call | sent again |
 //! |---|---|
-//! | a clean; a request of type `object`, `user` or `ACL`; one marked [`Request::idempotent`] | always |
+//! | a clean; a request of type `object`, `user` or `ACL` without a body; one marked [`Request::idempotent`] | always |
 //! | any other request | if it was not written in full, or a stopping mux said that it had not taken it |
 //!
-//! Otherwise it fails with [`Code::LOST`], since it may have been carried out.
+//! Otherwise it fails with [`Code::LOST`], since it may have been carried out. [`Client::get_or_fill`] and [`Cache`] do
+//! not wait for the mux, and [`Options::fail_fast`] makes the other calls do likewise.
 
 pub mod blocking;
+pub mod cache;
 mod call;
+mod clean;
 mod client;
+mod clock;
 pub mod commd;
 mod connection;
 mod driver;
 pub mod ecs;
 mod error;
 mod exchange;
+mod fill;
 pub mod its;
+mod local;
+mod lookup;
 mod options;
 mod request;
 mod response;
 mod serve;
 mod service;
+mod shared;
+mod word;
 
 pub use bytes::Bytes;
+pub use cache::Cache;
 pub use call::{Pending, Resend};
+pub use clean::{Announcement, Clean, Cleaned};
 pub use client::{Client, Link};
 pub use error::Error;
+pub use fill::{Filled, Found, Turn};
 pub use imip_wire::{Code, Failure, Limits, MAX_TIMEOUT, Pattern, ServerId};
-pub use options::{Options, SOCKET_VARIABLE};
+pub use lookup::Lookup;
+pub use options::{LOCAL_CACHE_VARIABLE, Options, SOCKET_VARIABLE};
 pub use request::Request;
 pub use response::Response;
 pub use serve::{Incoming, Offer, Refusal, Requests, Responder};
+pub use word::word;

@@ -4,9 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use bytes::Bytes;
-use imip_wire::{Fields, InvalidField, Kind, MAX_TIMEOUT, Message};
-
-use crate::Error;
+use imip_wire::{Code, Failure, Fields, FieldsBuilder, InvalidField, Kind, MAX_TIMEOUT, Message};
 
 /// Header fields that came from the user. The first that cannot stand in a header is remembered and fails the call,
 /// so that builders chain and no text is ever altered to fit.
@@ -36,7 +34,7 @@ impl Header {
     }
 }
 
-fn written_key(key: &str) -> std::borrow::Cow<'_, str> {
+pub(crate) fn written_key(key: &str) -> std::borrow::Cow<'_, str> {
     if key.bytes().any(|byte| byte == b'-' || byte.is_ascii_uppercase()) {
         key.trim_ascii().to_ascii_lowercase().replace('-', "_").into()
     } else {
@@ -56,9 +54,9 @@ pub struct Request {
 impl Request {
     /// A request of any type. The identifier's first word is the deployment that is to answer.
     pub fn new(kind: &str, identifier: &str) -> Self {
-        let mut header = Header::default();
-        header.set("type", kind);
-        header.set("identifier", identifier);
+        let mut fields = FieldsBuilder::with_capacity(kind.len() + identifier.len() + 32);
+        let invalid = fields.try_push("type", kind).and(fields.try_push("identifier", identifier)).err();
+        let header = Header { fields: fields.finish(), invalid };
         Self { header, body: Bytes::new(), timeout: MAX_TIMEOUT }
     }
 
@@ -83,7 +81,8 @@ impl Request {
         self
     }
 
-    /// Sets the body. A request that has one is never cached.
+    /// Sets the body. A request that has one is never cached, and is sent again only if it is
+    /// [`idempotent`](Self::idempotent).
     pub fn with_body(self, body: impl Into<Bytes>) -> Self {
         Self { body: body.into(), ..self }
     }
@@ -113,7 +112,7 @@ impl Request {
         self.field("requester")
     }
 
-    /// In a request that is being served: the asker's `DEPLOYMENT/SERVER`, which its certificate vouches for.
+    /// In a request that is being served: the asker's `DEPLOYMENT/SERVER`, as its certificate attests.
     pub fn from(&self) -> Option<&str> {
         self.field("from")
     }
@@ -138,7 +137,7 @@ impl Request {
         self.timeout
     }
 
-    /// Takes a `request` from the mux, which has checked it and brought it to its one spelling.
+    /// Takes a `request` from the mux, which has checked it and normalized its fields.
     pub(crate) fn received(message: Message) -> Self {
         let seconds = message.fields.get("timeout").and_then(|seconds| seconds.parse().ok());
         let timeout = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).unwrap_or(MAX_TIMEOUT);
@@ -146,8 +145,10 @@ impl Request {
         Self { header, body: message.body, timeout: timeout.min(MAX_TIMEOUT) }
     }
 
-    pub(crate) fn check(self) -> Result<imip_wire::Request, Error> {
-        let mut request = imip_wire::Request::from_message(&self.header.into_message(Kind::Request, self.body)?)?;
+    pub(crate) fn check(self) -> Result<imip_wire::Request, Failure> {
+        let message = self.header.into_message(Kind::Request, self.body);
+        let message = message.map_err(|invalid| Code::MALFORMED.because(invalid.to_string()))?;
+        let mut request = imip_wire::Request::from_message(&message)?;
         request.timeout = request.timeout.min(self.timeout);
         request.from = None;
         Ok(request)

@@ -100,7 +100,7 @@ impl Requests {
 impl Drop for Requests {
     fn drop(&mut self) {
         let shared = self.client.shared();
-        shared.announce(Offer::new(0));
+        shared.change_offer(Offer::new(0));
         shared.service.close();
         while let Ok(incoming) = self.queue.try_recv() {
             incoming.busy();
@@ -136,7 +136,7 @@ impl Incoming {
         self.responder.busy();
     }
 
-    /// Parts the request from the duty to answer it.
+    /// Splits it into the request and the handle that answers it.
     pub fn into_parts(self) -> (Request, Responder) {
         (self.request, self.responder)
     }
@@ -150,7 +150,7 @@ impl Deref for Incoming {
     }
 }
 
-/// The duty to answer one request, which holds one place of the capacity. Answering never waits, and works from any
+/// The handle that answers one request, and holds one unit of the capacity until then. Answering never waits, and works from any
 /// thread. If it is dropped unanswered, the asker gets code 8.
 #[derive(Debug)]
 pub struct Responder {
@@ -179,24 +179,17 @@ impl Responder {
     /// Answers with a handler's outcome.
     pub fn answer(mut self, outcome: Result<Response, Refusal>) {
         let answer = match outcome {
-            Ok(response) => self.check(response).unwrap_or_else(|failure| failure.to_message()),
+            Ok(response) => self.client.check_response(response).unwrap_or_else(|failure| failure.to_message()),
             Err(Refusal::Failed(failure)) => failure.to_message(),
             Err(Refusal::Busy) => Message::new(Kind::Busy),
         };
         self.send(answer);
     }
 
-    fn check(&self, response: Response) -> Result<Message, Failure> {
-        let invalid = |invalid| Code::MALFORMED.because(format!("the mid's response cannot be sent: {invalid}"));
-        let response = response.into_message().map_err(invalid)?;
-        self.client.check_size(response.fields.as_str().len(), response.body.len())?;
-        Ok(response)
-    }
-
     fn send(&mut self, answer: Message) {
         let shared = self.client.shared();
-        // Both happen under this lock. So the place is free before the mux can hear of it and fill it, and the answer
-        // is queued before a drain can close the client.
+        // Both happen under this lock. So the capacity is free before the mux can hear of it and use it, and the
+        // answer is queued before a drain can close the client.
         let mut exchange = shared.exchange();
         exchange.answer(self.link, answer.answering(self.your_ref.take()));
         shared.service.release();

@@ -1,4 +1,4 @@
-//! A client's serving side: its offer, what the mux has said to it, and how many requests are in hand.
+//! A client's serving side: its offer, what the mux has said to it, and how many requests are in progress.
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -7,7 +7,7 @@ use imip_wire::control::HelloMid;
 use imip_wire::{Failure, Message, Typed, WallTime};
 use tokio::sync::{Notify, mpsc, watch};
 
-use crate::connection::wall_time;
+use crate::clock::wall_time;
 use crate::{Client, Error, Incoming, Offer, Requests};
 
 #[derive(Debug)]
@@ -25,17 +25,17 @@ struct State {
     version: u64,
     /// The offers on their way over the present connection, by version.
     unanswered: VecDeque<(u64, Offer)>,
-    /// The latest offer that a mux took.
-    taken: Offer,
-    in_hand: u32,
+    /// The latest offer that a mux accepted.
+    accepted: Offer,
+    in_progress: u32,
     queue: Option<mpsc::UnboundedSender<Incoming>>,
 }
 
 impl State {
-    fn hello(&mut self, time: Option<WallTime>) -> (u64, Message) {
+    fn hello(&mut self, time: Option<WallTime>, table: bool) -> (u64, Message) {
         self.unanswered.push_back((self.version, self.offer.clone()));
         let (capacity, serves) = (Some(self.offer.capacity.into()), self.offer.types.clone());
-        (self.version, HelloMid { time, capacity, serves, table: false }.to_message())
+        (self.version, HelloMid { time, capacity, serves, table }.to_message())
     }
 }
 
@@ -71,30 +71,35 @@ impl Service {
         state.version
     }
 
+    /// Has the offer sent again, so that the mux answers with another welcome.
+    pub(crate) fn repeat_offer(&self) {
+        self.state().version += 1;
+    }
+
     pub(crate) fn version(&self) -> u64 {
         self.state().version
     }
 
     /// The offer's version, and the hello that makes it on a new connection.
-    pub(crate) fn first_hello(&self) -> (u64, Message) {
+    pub(crate) fn first_hello(&self, wants_table: bool) -> (u64, Message) {
         let mut state = self.state();
         state.unanswered.clear();
-        state.hello(Some(wall_time()))
+        state.hello(Some(wall_time()), wants_table)
     }
 
-    /// The same for a change of the offer. It has no `time`, for which a mux that is slow to read it would refuse it.
+    /// The same for a change of the offer. It has no `time`, since a mux that read it late would refuse it for that.
     pub(crate) fn further_hello(&self) -> (u64, Message) {
-        self.state().hello(None)
+        self.state().hello(None, false)
     }
 
-    /// Takes the mux's answer to the hello with this version. A refused offer gives way to the last that was taken,
-    /// since it would have every later connection refused too.
-    pub(crate) fn take_answer(&self, version: u64, answer: Result<(), Failure>) {
+    /// Handles the mux's answer to the hello with this version. A refused offer is replaced by the last one that was
+    /// accepted, since the mux would otherwise refuse every later connection too.
+    pub(crate) fn handle_answer(&self, version: u64, answer: Result<(), Failure>) {
         let mut state = self.state();
         let Some((_, offer)) = state.unanswered.pop_front_if(|(sent, _)| *sent == version) else { return };
         match answer {
-            Ok(()) => state.taken = offer,
-            Err(_) if version == state.version => state.offer = state.taken.clone(),
+            Ok(()) => state.accepted = offer,
+            Err(_) if version == state.version => state.offer = state.accepted.clone(),
             Err(_) => {}
         }
         drop(state);
@@ -114,8 +119,8 @@ impl Service {
         let Some(your_ref) = request.my_ref.take() else { return };
         let incoming = Incoming::new(client, link, your_ref, request);
         let mut state = self.state();
-        state.in_hand += 1;
-        let queue = state.queue.clone().filter(|_| state.in_hand <= state.offer.capacity);
+        state.in_progress += 1;
+        let queue = state.queue.clone().filter(|_| state.in_progress <= state.offer.capacity);
         drop(state);
         match queue {
             Some(queue) => queue.send(incoming).unwrap_or_else(|unwanted| unwanted.0.busy()),
@@ -123,19 +128,19 @@ impl Service {
         }
     }
 
-    /// Frees the place of a request that has been answered.
+    /// Frees the capacity of a request that has been answered.
     pub(crate) fn release(&self) {
         let mut state = self.state();
-        state.in_hand -= 1;
-        if state.in_hand == 0 {
+        state.in_progress -= 1;
+        if state.in_progress == 0 {
             self.became_idle.notify_waiters();
         }
     }
 
-    /// Waits until no request is in hand.
+    /// Waits until no request is in progress.
     pub(crate) async fn idle(&self) {
         let became_idle = self.became_idle.notified();
-        if self.state().in_hand > 0 {
+        if self.state().in_progress > 0 {
             became_idle.await;
         }
     }

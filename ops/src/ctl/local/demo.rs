@@ -121,7 +121,8 @@ impl<'a> Stage<'a> {
         };
         cluster.until(&h1, "both muxes cache and the files are served", is_ready).await?;
 
-        let reader = Client::connect(snc).await.map_err(Stop::failed)?;
+        // The demo shows what the daemons do, so its reader keeps no copies of its own.
+        let reader = Options::new(snc).local_cache_bytes(0).connect().await.map_err(Stop::failed)?;
         let editor = Client::connect(vic).await.map_err(Stop::failed)?;
         line(paint(GOOD, "ready"), Some(started.elapsed()), "with a new CA, and QUIC between the daemons")?;
         Ok(Self { cluster, h3, reader, editor, file, current: VERSIONS[0] })

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use super::{Acks, Address, Letter, MARGIN, parse_name};
 use crate::response::expect;
-use crate::{Client, Error, Link, Pending, Resend};
+use crate::{Client, Error, Link, Pending, Resend, clock};
 
 /// The timeout of a call that nobody waits for. The client drops a call whose time is up before it is sent, as when the
 /// program is too busy to let it run. Without its `take_message`, a message would be received a second time.
@@ -139,7 +139,7 @@ impl Commproc {
         wait: Duration,
     ) -> Result<Option<(Letter, Pending<Message>)>, Error> {
         let (from_host, from_name, from_id) = from.to_fields()?;
-        let (name, id, deadline) = (self.name.clone(), self.address.id, self.client.shared().now() + wait);
+        let (name, id, deadline) = (self.name.clone(), self.address.id, clock::now() + wait);
         let Ok(_turn) = timeout(wait, self.receiving.lock()).await else { return Ok(None) };
         let receive = ReceiveMessage { name: name.clone(), id, from_host, from_name, from_id, timeout: None };
         let answer = self.wait_in(deadline, |left| ReceiveMessage { timeout: left, ..receive.clone() }).await?;
@@ -159,7 +159,7 @@ impl Commproc {
     /// Tells what became of the posted messages, waiting up to `wait` until none is outstanding or one has failed.
     /// A failure may go unreported if this is cancelled.
     pub async fn acks(&self, wait: Duration) -> Result<Acks, Error> {
-        let (deadline, posted) = (self.client.shared().now() + wait, self.ledger().posted);
+        let (deadline, posted) = (clock::now() + wait, self.ledger().posted);
         let ask = |timeout| LastAckMessage { name: self.name.clone(), id: self.address.id, timeout };
         if let Some(failure) = self.ledger().take_loss() {
             return Ok(Acks::Failed { mid: None, failure });
@@ -210,7 +210,7 @@ impl Commproc {
         deadline: Instant,
         call: impl Fn(Option<Duration>) -> T,
     ) -> Result<Message, Error> {
-        let now = || self.client.shared().now();
+        let now = clock::now;
         let give_up = deadline.max(now() + MARGIN);
         loop {
             let (link, left) = (self.client.link(), deadline - now());
