@@ -6,7 +6,7 @@ use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use imip_client::{Client, Request};
+use imip_client::{Client, Options, Request};
 use imip_wire::report::TopologyReport;
 use imip_wire::{Address, Pattern};
 use tokio::time::sleep;
