@@ -47,11 +47,13 @@ mod tests {
     use super::*;
 
     fn changes(millis: impl IntoIterator<Item = u64>) -> Vec<u128> {
-        let mut round_trip = RoundTrip::default();
-        let changed = millis.into_iter().filter_map(|sample| {
-            round_trip.observe(Duration::from_millis(sample)).then(|| round_trip.get().unwrap_or_default().as_millis())
-        });
-        changed.collect()
+        let (mut round_trip, mut estimates) = (RoundTrip::default(), Vec::new());
+        for sample in millis {
+            if round_trip.observe(Duration::from_millis(sample)) {
+                estimates.push(round_trip.get().unwrap_or_default().as_millis());
+            }
+        }
+        estimates
     }
 
     #[test]

@@ -60,8 +60,8 @@ Each flag can also come from --config (cache-size = \"1GiB\") or a variable (IMI
 SIGHUP reloads certificates, peers, --expect-hubs and the log level. SIGTERM drains, then exits 0.
 
 Examples:
-  mi_hub --identity ./h1 --state-dir ./h1-state --listen 127.0.0.1:2345 --expect-hubs 2
-  mi_hub --identity ./h2 --state-dir ./h2-state --listen 127.0.0.1:2346 --expect-hubs 2 --peer 127.0.0.1:2345";
+  mi_hub --identity ./h1 --state-dir ./h1/state --expect-hubs 2
+  mi_hub --identity ./h2 --state-dir ./h2/state --expect-hubs 2 --listen 2346 --peer 127.0.0.1";
 
 /// Runs a hub until it is stopped.
 pub fn run(sources: &Sources) -> Result<(), Stop> {
