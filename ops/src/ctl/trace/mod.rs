@@ -1,8 +1,9 @@
 //! `imipctl trace`: follows the messages that pass a hub or a mux.
 
+mod line;
 mod passage;
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use clap::Args;
 use imip_wire::{Failure, Kind, Message};
@@ -19,11 +20,13 @@ use crate::exit::{Stop, print};
 
 /// Lines that wait for a slow reader. Beyond them we stop reading, and the node drops and counts.
 const QUEUED_LINES: usize = 1024;
+/// Lines are wrapped at this width, or at that of a wider terminal.
+const COLUMNS: u16 = 80;
 
 #[derive(Args, Debug)]
 pub(super) struct TraceArgs {
-    /// Show only messages whose peer, kind or fields hold all these texts, in any case, and the answers to them
-    #[arg(value_name = "TEXT", allow_negative_numbers = true)]
+    /// Show only messages whose peer, kind or fields hold all these whole words, in any case, and the answers to them
+    #[arg(value_name = "WORD", allow_negative_numbers = true)]
     texts: Vec<String>,
     /// Show only messages of this kind, such as request, error or cache_clean; may be repeated
     #[arg(long, value_name = "KIND", value_delimiter = ',', value_parser = kind)]
@@ -64,6 +67,7 @@ impl TraceArgs {
 
     async fn follow(&self, tap: &mut Tap, lines: mpsc::Sender<String>) -> Result<(), Stop> {
         let (mut filter, mut shown) = (Filter::new(&self.texts, &self.kind), 0);
+        let width = screen_width();
         let mut first_word_due = Some(Instant::now() + SILENCE);
         while self.count != Some(shown) {
             let received = match first_word_due {
@@ -80,12 +84,10 @@ impl TraceArgs {
                 }
                 Kind::Traced => {
                     if let Some(dropped) = message.fields.get("dropped").and_then(|text| text.parse::<u64>().ok()) {
-                        remark(&format!(
-                            "the node has left out {dropped} messages, which came faster than they were read"
-                        ));
+                        remark(&format!("{dropped} messages came faster than they were read, and are left out"));
                     }
                     let Some(passage) = filter.admit(Passage::read(&message)) else { continue };
-                    let line = if self.json { style::json_line(&passage)? } else { passage.to_line() };
+                    let line = if self.json { style::json_line(&passage)? } else { line::to_text(&passage, width) };
                     if lines.send(line).await.is_err() {
                         break;
                     }
@@ -104,6 +106,11 @@ fn print_lines(mut queue: mpsc::Receiver<String>) -> Result<(), Stop> {
         print(lines.drain(..).collect::<String>())?;
     }
     Ok(())
+}
+
+fn screen_width() -> usize {
+    let size = io::stdout().is_terminal().then(ratatui::crossterm::terminal::size).and_then(Result::ok);
+    size.map_or(COLUMNS, |(columns, _)| columns.max(COLUMNS)).into()
 }
 
 fn remark(line: &str) {

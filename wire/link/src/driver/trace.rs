@@ -8,8 +8,25 @@ const MAX_FIELDS: usize = 16;
 const MAX_VALUE_BYTES: usize = 256;
 
 /// The only fields that are shown of a request and its answer. The others are the application's, and may be secret.
-const MAIN_FIELDS: [&str; 10] =
-    ["type", "identifier", "requester", "server", "from", "timeout", "cache_until", "cache_hit", "code", "message"];
+const MAIN_FIELDS: &[&str] = &[
+    "type",
+    "identifier",
+    "requester",
+    "server",
+    "from",
+    "timeout",
+    "wait",
+    "coalesce",
+    "cache_until",
+    "cache_hit",
+    "tags",
+    "stale",
+    "stale_while_revalidate",
+    "stale_if_error",
+    "imip_why",
+    "code",
+    "message",
+];
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Direction {
@@ -98,7 +115,17 @@ fn is_routine(kind: &Kind) -> bool {
     use Kind::*;
     matches!(
         kind,
-        Ping | Pong | LeaseAsk | LeaseGrant | LeaseDenied | Roster | Digest | HubRecord | UpdateServer | Offer | Free
+        Ping | Pong
+            | LeaseAsk
+            | LeaseGrant
+            | LeaseDenied
+            | Roster
+            | Digest
+            | HubRecord
+            | UpdateServer
+            | Offer
+            | Free
+            | Hits
     )
 }
 
@@ -118,7 +145,8 @@ fn describe(now: Now, direction: Direction, peer: &Peer, message: &Message) -> F
         }
     }
     fields.push("body_bytes", message.body.len());
-    let is_ours = !matches!(message.kind, Kind::Request | Kind::Response | Kind::Error | Kind::Unknown(_));
+    let is_ours =
+        !matches!(message.kind, Kind::Request | Kind::GetOrFill | Kind::Response | Kind::Error | Kind::Unknown(_));
     for (key, value) in message.fields.iter().filter(|(key, _)| is_ours || MAIN_FIELDS.contains(key)).take(MAX_FIELDS) {
         // Key and value come from a header, so they are fit for one.
         let _ = fields.try_push(&format!("field_{}", shortened(key)), shortened(value));
