@@ -18,6 +18,8 @@ mod tree;
 use clap::{Parser, Subcommand};
 use imip_wire::{Address, Name, ServerId};
 
+use self::doctor::Purpose;
+use self::local::RunningCluster;
 use self::target::{HubTarget, MuxTarget, Target};
 use crate::daemon::block_on;
 use crate::exit::Stop;
@@ -196,6 +198,14 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
                 )),
             }
         };
+        // The commands that only look at a cluster fall back on that of `imipctl up`. Those that change one never guess.
+        let find_up = |mux: &MuxTarget, hub: &HubTarget| {
+            let names_hub = !hub.hub.is_empty() || !outer_hub.hub.is_empty();
+            let socket = mux.socket.as_deref().or(outer_mux.socket.as_deref());
+            (!names_hub).then(|| RunningCluster::find(socket)).flatten()
+        };
+        let hub_or_up =
+            |hub: HubTarget| find_up(&outer_mux, &hub).map_or_else(|| hub.or(outer_hub.clone()), |up| up.hub());
         match command {
             Command::Demo => local::demo().await,
             Command::Up { up, mux } => up.run(mux.or(outer_mux).socket).await,
@@ -205,10 +215,16 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
                 Target::Mux(socket) => flush.through_mux(&socket).await,
                 Target::Hub(hub) => flush.through_hub(&hub).await,
             },
-            Command::Top { top, hub } => top.run(hub.or(outer_hub)).await,
-            Command::Trace { trace, mux, hub } => trace.run(&either(mux, hub)?).await,
-            Command::Doctor { doctor, mux, hub } => doctor.run(&either(mux, hub)?).await,
-            Command::Topology { json, hub } => admin::topology(&hub.or(outer_hub), json).await,
+            Command::Top { top, hub } => top.run(hub_or_up(hub)).await,
+            Command::Trace { trace, mux, hub } => match find_up(&mux, &hub) {
+                Some(up) => trace.run(&Target::Mux(up.socket)).await,
+                None => trace.run(&either(mux, hub)?).await,
+            },
+            Command::Doctor { doctor, mux, hub } => match find_up(&mux, &hub) {
+                Some(up) => doctor.run(&Target::Hub(up.hub()), Purpose::Development).await,
+                None => doctor.run(&either(mux, hub)?, Purpose::Service).await,
+            },
+            Command::Topology { json, hub } => admin::topology(&hub_or_up(hub), json).await,
             Command::Reconnect { server, to, hub } => admin::reconnect(&hub.or(outer_hub), server, to).await,
             Command::Forget { name, hub } => admin::forget(&hub.or(outer_hub), name).await,
             Command::Ca(command) => command.run(),

@@ -74,7 +74,21 @@ fn the_commands_that_up_prints_work_and_it_leaves_nothing_behind() {
     assert!(!run(&mut shell(" request object")).ok().is_empty());
     run(&mut shell(" flush Clock")).ok();
     assert!(run(&mut shell(" topology")).ok().contains("local/dev"));
+
+    let bare = |arguments: &str| {
+        let mut command = Command::new(cluster.path("imipctl"));
+        command.args(arguments.split(' ')).env_clear().env("TMPDIR", cluster.path("tmp"));
+        command
+    };
+    assert!(run(&mut bare("top --json --interval 0.1")).ok().contains("local/dev"));
+    assert!(run(&mut bare("doctor --ignore udp-blocked")).ok().contains("1 hub and 1 server"));
+    let mut trace = cluster.spawn("trace", bare("trace Clock --count 1"));
+    trace.await_log("tracing");
+    run(&mut shell(" request object")).ok();
+    assert_eq!(trace.wait(), Some(0));
+    run(&mut bare("flush")).fails(2, "neither a mux nor a hub");
     up.terminate();
+    run(&mut bare("doctor")).fails(2, "neither a mux nor a hub");
     assert_nothing_is_left(&cluster);
 }
 

@@ -39,6 +39,14 @@ pub(super) struct DoctorArgs {
     json: bool,
 }
 
+/// What the examined cluster is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Service,
+    /// It belongs to `imipctl up`, where mids come and go as the developer runs them.
+    Development,
+}
+
 #[derive(Serialize)]
 struct Verdict {
     healthy: bool,
@@ -49,7 +57,7 @@ struct Verdict {
 }
 
 impl DoctorArgs {
-    pub(super) async fn run(&self, target: &Target) -> Result<(), Stop> {
+    pub(super) async fn run(&self, target: &Target, purpose: Purpose) -> Result<(), Stop> {
         let (evidence, advice) = match target {
             Target::Mux(socket) => (from_mux(socket).await, "Check that mi_mux runs with this socket; read its log."),
             Target::Hub(hub) => (through_hub(hub).await, "Check that mi_hub runs there, or name another with --hub."),
@@ -60,6 +68,9 @@ impl DoctorArgs {
             Err(usage) => return Err(usage),
         };
         findings.retain(|finding| !self.ignore.contains(&finding.check));
+        for finding in findings.iter_mut().filter(|it| it.check == Check::NoMids && purpose == Purpose::Development) {
+            finding.severity = Severity::Note;
+        }
         let (hubs_examined, muxes_examined) = examined;
         let (notes, findings): (Vec<_>, Vec<_>) = findings.into_iter().partition(|it| it.severity == Severity::Note);
         let verdict = Verdict { healthy: findings.is_empty(), hubs_examined, muxes_examined, findings, notes };

@@ -22,6 +22,7 @@ use crate::node::LISTENING_ON;
 
 /// A socket's whole path must fit in 108 bytes, and its name here takes up to 30.
 const MAX_TEMP_DIR_BYTES: usize = 70;
+pub(super) const FOLDER_PREFIX: &str = "imip-";
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(20);
 
@@ -44,10 +45,8 @@ pub(super) struct Cluster {
 
 impl Cluster {
     pub(super) fn new(logs: Logs) -> Result<Self, Stop> {
-        let short = Some(std::env::temp_dir()).filter(|folder| folder.as_os_str().len() <= MAX_TEMP_DIR_BYTES);
         let private = Permissions::from_mode(0o700);
-        let folder =
-            tempfile::Builder::new().prefix("imip-").permissions(private).tempdir_in(short.unwrap_or("/tmp".into()));
+        let folder = tempfile::Builder::new().prefix(FOLDER_PREFIX).permissions(private).tempdir_in(temp_dir());
         let folder =
             folder.map_err(|error| Stop::Failed(format!("cannot make a temporary folder: {error}; check TMPDIR")))?;
         let ca = Ca::init(folder.path().join("ca")).map_err(Stop::failed)?;
@@ -158,6 +157,11 @@ impl Cluster {
             ))
         })
     }
+}
+
+/// Where the clusters' folders are made.
+pub(super) fn temp_dir() -> PathBuf {
+    Some(std::env::temp_dir()).filter(|folder| folder.as_os_str().len() <= MAX_TEMP_DIR_BYTES).unwrap_or("/tmp".into())
 }
 
 fn flag(name: &str, path: &Path) -> OsString {

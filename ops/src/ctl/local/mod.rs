@@ -3,12 +3,14 @@
 mod child;
 mod cluster;
 mod demo;
+mod running;
 mod up;
 
 use std::path::PathBuf;
 
 pub(super) use self::child::run_as_child;
 pub(super) use self::demo::demo;
+pub(super) use self::running::RunningCluster;
 pub(super) use self::up::UpArgs;
 use super::style::shell_word;
 

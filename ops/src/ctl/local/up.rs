@@ -7,6 +7,7 @@ use clap::Args;
 use imip_wire::{Address, ServerId};
 
 use super::cluster::{Cluster, Logs};
+use super::running::RunningCluster;
 use crate::ctl::style::{FAINT, STRONG, paint, shell_word};
 use crate::daemon::Lifecycle;
 use crate::exit::{Stop, print};
@@ -32,9 +33,13 @@ impl UpArgs {
                 hub = self.start(&mut cluster, &socket) => hub?,
                 () = lifecycle.interrupted() => return Ok(()),
             };
+            let running = RunningCluster { socket: socket.clone(), hub, admin: cluster.admin_identity().into() };
+            let _published = running.publish(cluster.folder()).inspect_err(|error| {
+                eprintln!("imipctl: other commands will need --hub and --identity to find this cluster: {error}");
+            });
             lifecycle.ready("up");
             // It is of use even when nobody reads this.
-            let _ = print(self.welcome(&socket, &hub, cluster.admin_identity()));
+            let _ = print(self.welcome(&running));
             tokio::select! {
                 name = cluster.first_loss() => Err(Stop::Failed(format!("{} has stopped; run imipctl up again", name?))),
                 () = lifecycle.interrupted() => Ok(()),
@@ -50,7 +55,7 @@ impl UpArgs {
         Ok(hub)
     }
 
-    fn welcome(&self, socket: &Path, hub: &Address, admin: &Path) -> String {
+    fn welcome(&self, RunningCluster { socket, hub, admin }: &RunningCluster) -> String {
         let (imipctl, socket, admin) = (super::own_command(), shell_word(socket), shell_word(admin));
         let (server, deployment) = (&self.server, &self.server.deployment);
         let note = |text| paint(FAINT, format_args!("# {text}"));
@@ -58,6 +63,7 @@ impl UpArgs {
             "{} one hub at {hub} and the mux {server}. Ctrl-C stops both.
 
 socket: {socket}
+admin identity: {admin}
 
 Try this in another terminal:
 
@@ -67,11 +73,13 @@ Try this in another terminal:
   {}
   {imipctl} request object {deployment} demo Clock 1
   {imipctl} flush Clock 1
-  {imipctl} --hub {hub} --identity {admin} topology
+  {}
+  {imipctl} topology
 ",
             paint(STRONG, "IMIP is up:"),
             note("answer every request with the time"),
             note("ask: the same time comes from the cache until you flush it"),
+            note("look at the cluster; top, doctor and trace also find it by themselves"),
         )
     }
 }
