@@ -2,10 +2,16 @@
 
 import os
 import subprocess
+import sys
 import tempfile
+import textwrap
 import time
+import unittest
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+import imip
 
 
 def until(holds: Callable[[], object], what: str) -> None:
@@ -34,12 +40,13 @@ class Daemon:
 
 
 class Cluster:
-    """One hub, with the muxes snc/web1 at the socket `near` and vic/adm1 at `far`."""
+    """One hub, with the muxes snc/web1 at the socket `near`, snc/web2 at `beside`, and vic/adm1 at `far`."""
 
     def __init__(self) -> None:
         self._temporary = tempfile.TemporaryDirectory(prefix="imip")
         self.folder, self._daemons = Path(self._temporary.name), list[Daemon]()
         self.near, self.far = self.folder / "near.sock", self.folder / "far.sock"
+        self.beside = self.folder / "beside.sock"
         # All of 127/8 is loopback, so an address made from this process's id is nobody else's.
         _, high, middle, low = os.getpid().to_bytes(4, "big")
         self._address = f"127.{128 + high}.{middle}.{low}:21000"
@@ -51,7 +58,8 @@ class Cluster:
         flags = "--hub", self._address, "--aliases", "aliases", "--mailbox-messages", "200"
         self.near_mux = self._node("mux", "snc/web1", "--socket", str(self.near), *flags)
         self.far_mux = self._node("mux", "vic/adm1", "--socket", str(self.far), *flags)
-        until(lambda: (self.folder / "log").read_text().count("joined a hub") == 2, "both muxes have joined")
+        self._node("mux", "snc/web2", "--socket", str(self.beside), *flags)
+        until(lambda: (self.folder / "log").read_text().count("joined a hub") == 3, "the muxes have joined")
 
     def run(self, *argv: str, **variables: str) -> None:
         subprocess.run(argv, cwd=self.folder, check=True, stdout=subprocess.DEVNULL, env=os.environ | variables)
@@ -69,3 +77,37 @@ class Cluster:
         folder = name.replace("/", "-")
         self.run("imipctl", "ca", "issue", "ca", f"--{role}", name, "--out", folder)
         return self.daemon(f"mi_{role}", "--identity", folder, "--state-dir", f"{folder}-state", *flags)
+
+
+class WithCluster(unittest.IsolatedAsyncioTestCase):
+    cluster: Cluster
+
+    @classmethod
+    def setUpClass(cls) -> None:
+        cls.cluster = Cluster()
+        cls.addClassCleanup(cls.cluster.close)
+        cls.cluster.start()
+
+    def setUp(self) -> None:
+        self.near, self.far = imip.Client(self.cluster.near, wait=60), imip.Client(self.cluster.far, wait=60)
+        self.addCleanup(self.near.close)
+        self.addCleanup(self.far.close)
+        self.threads = ThreadPoolExecutor(32)
+        self.addCleanup(self.threads.shutdown, wait=False)
+
+    def assert_fails(self, code: int, call, *args, **keywords) -> None:
+        with self.assertRaises(imip.Failure) as caught:
+            call(*args, **keywords)
+        self.assertEqual(caught.exception.code, code, caught.exception)
+
+    def script(self, source: str) -> subprocess.Popen[str]:
+        """Starts a program whose IMIP_SOCKET is `near`."""
+        argv = [sys.executable, "-u", "-c", textwrap.dedent(source)]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        script = subprocess.Popen(argv, env=os.environ | {"IMIP_SOCKET": str(self.cluster.near)}, text=True, **pipes)
+        self.addCleanup(script.__exit__, None, None, None)
+        self.addCleanup(script.kill)
+        return script
+
+    def output(self, source: str) -> str:
+        return self.script(source).communicate(timeout=120)[0].strip()

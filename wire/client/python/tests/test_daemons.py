@@ -1,41 +1,16 @@
 """The package against real daemons."""
 
 import asyncio
-import io
 import itertools
 import threading
-import unittest
-from concurrent.futures import ThreadPoolExecutor
 
-from cluster import Cluster, until
+from cluster import WithCluster, until
 
 import imip
-from imip import commd, ecs
+from imip import commd
 from imip.commd import Address
 
 FORUM = "vic moeps MiniForum 1004"
-
-
-class WithCluster(unittest.IsolatedAsyncioTestCase):
-    cluster: Cluster
-
-    @classmethod
-    def setUpClass(cls) -> None:
-        cls.cluster = Cluster()
-        cls.addClassCleanup(cls.cluster.close)
-        cls.cluster.start()
-
-    def setUp(self) -> None:
-        self.near, self.far = imip.Client(self.cluster.near, wait=60), imip.Client(self.cluster.far, wait=60)
-        self.addCleanup(self.near.close)
-        self.addCleanup(self.far.close)
-        self.threads = ThreadPoolExecutor()
-        self.addCleanup(self.threads.shutdown, wait=False)
-
-    def assert_fails(self, code: int, call, *args, **keywords) -> None:
-        with self.assertRaises(imip.Failure) as caught:
-            call(*args, **keywords)
-        self.assertEqual(caught.exception.code, code, caught.exception)
 
 
 class Objects(WithCluster):
@@ -111,6 +86,35 @@ class Objects(WithCluster):
             asks = [client.request("self", "vic", server="adm1", body=str(number)) for number in range(2500)]
             self.assertEqual([int(response.body) for response in await asyncio.gather(*asks)], list(range(2500)))
 
+    def test_a_clean_takes_the_very_request_that_was_made(self) -> None:
+        version, seen = ["old"], []
+        self.far.start_serving(lambda it: (seen.append(it), imip.Response(version[0], cache_for=600))[1])
+        asked = {"type": "ACL", "identifier": "vic moeps", "requester": "snc moeps admins ola"}
+        for clean in lambda: self.near.clean_request(**asked), lambda: self.far.clean_request(seen[0]):
+            until(lambda: self.near.request(**asked).cache_hit, "the object is cached")
+            version[0] += "er"
+            clean()
+            self.assertEqual(self.near.request(**asked).body.decode(), version[0])
+
+    def test_handlers_that_ask_for_other_objects_do_not_deadlock(self) -> None:
+        def handler(request: imip.Request) -> bytes:
+            depth = int(request.body)
+            return b"<%s>" % self.far.request("nest", "vic", body=str(depth - 1)).body if depth else b"part"
+
+        self.far.start_serving(handler, types=["nest"], capacity=2)
+        pages = [self.threads.submit(self.near.request, "nest", "vic", body="2") for _ in range(20)]
+        self.assertEqual({page.result().body for page in pages}, {b"<<part>>"})
+        until(lambda: self.far._channel.session.offer.extra == 0, "the capacity is back to what it was")
+
+    def test_two_mids_that_ask_each_other_do_not_deadlock(self) -> None:
+        self.near.start_serving(lambda _: self.near.request("row", "vic").body, types=["part"], capacity=1)
+        self.far.start_serving(
+            lambda it: self.far.request("part", "snc").body if it.type == "page" else "row",
+            types="page row",
+            capacity=1,
+        )
+        self.assertEqual(self.near.request("page", "vic").body, b"row")
+
 
 class Restarts(WithCluster):
     def test_after_a_crash_a_read_is_sent_again_and_a_write_is_not(self) -> None:
@@ -143,6 +147,18 @@ class Restarts(WithCluster):
         is_over.set()
         paying.result()
         self.assertEqual(seen, list(range(len(seen))))
+
+    def test_a_clean_that_no_mux_took_says_so_and_is_run_even_after_its_client_is_closed(self) -> None:
+        version = ["old"]
+        self.far.start_serving(lambda _: imip.Response(version[0], cache_for=600))
+        until(lambda: self.far.request("object", "vic moeps Owed 1").cache_hit, "the object is cached")
+        self.cluster.near_mux.stop()
+        version[0] = "new"
+        with self.assertRaisesRegex(imip.CleanNotKept, "tried again while this process lives"):
+            self.near.clean("Owed 1", timeout=0.1)
+        self.near.close()
+        self.cluster.near_mux.start()
+        until(lambda: self.far.request("object", "vic moeps Owed 1").body == b"new", "the clean has been run")
 
     def test_a_waiting_receiver_enrolls_again_and_a_sender_hears_what_it_cannot_know(self) -> None:
         with commd.Commproc(self.far, "qmaster") as qmaster, commd.Commproc(self.far, "qsub") as qsub:
@@ -195,35 +211,3 @@ class Commd(WithCluster):
                     await asyncio.sleep(0)
                 letter = await (receiver.receive() if receiving.cancel() else receiving)
                 self.assertEqual(letter.body, str(turns).encode())
-
-
-class Ecs(WithCluster):
-    def test_messages_of_any_size_arrive_in_order_and_once(self) -> None:
-        for name, socket, partner in ("AA", self.cluster.near, "BB vic/adm1"), ("BB", self.cluster.far, "AA snc/web1"):
-            (self.cluster.folder / name).mkdir()
-            (self.cluster.folder / name / "ecs.cfg").write_text(f"THIS_NODE | {name}\nMUX_SOCKET | {socket}\n")
-            self.cluster.run("ecstool", "-a", *partner.split(), partner.split()[1], ECS_DAT_DIR=name)
-            self.cluster.daemon("ecs", "run", "--dat-dir", name)
-        aa, bb = ecs.Node(self.near, "AA"), ecs.Node(self.far, "BB")
-        for node in aa, bb:
-            until(lambda node=node: is_up(node), "the node is up")
-
-        bodies = [b"hello", b"", bytes(range(256)) * 5000, bytes(2 * ecs.PIECE_BYTES)]
-        self.assertEqual([aa.send("BB", bodies[0], id="first") for _ in range(2)], [1, 1])
-        self.assertEqual([aa.send("BB", io.BytesIO(body)) for body in bodies[1:]], [2, 3, 4])
-        file = io.BytesIO(b"to be sent again")
-        self.assert_fails(ecs.UNKNOWN_NODE, aa.send, "CC", file)
-        self.assertEqual(file.read(), b"to be sent again")
-        taken: list[ecs.Message] = []
-        while len(taken) < len(bodies):
-            taken += bb.take(10, wait=60) or self.fail("no message came")
-        self.assertTrue([bb.body(message) for message in taken] == bodies)
-        bb.ack(taken[2])
-        self.assertEqual([(it.sender, it.seq_num) for it in ecs.Node(self.far, "BB").take(10)], [("AA", 4)])
-
-
-def is_up(node: ecs.Node) -> bool:
-    try:
-        return node.take(wait=0) == []
-    except imip.Failure:
-        return False

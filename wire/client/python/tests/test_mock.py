@@ -2,6 +2,7 @@
 
 import asyncio
 import tempfile
+import time
 import unittest
 from pathlib import Path
 
@@ -15,16 +16,22 @@ class Line:
         self.reader, self.writer = reader, writer
 
     async def expect(self, kind: str) -> str:
-        """Reads a message that has no body, and returns its my-ref."""
+        """Reads a message's header, and returns its my-ref."""
         header = (await self.reader.readuntil(b"\n\n")).decode()
         assert header.startswith(f"{kind} "), header
+        self.your_ref, self.fields = header.split()[1], dict(it.split(": ", 1) for it in header.splitlines()[1:-1])
         return header.split()[2]
 
     def send(self, header: str) -> None:
         self.writer.write(f"{header}\n\n".encode())
 
-    async def welcome(self) -> None:
-        self.send(f"welcome {await self.expect('hello_mid')} .\ndeployment: vic\nserver: adm1")
+    async def welcome(self, clock_offset: int = 0) -> None:
+        ref, clock = await self.expect("hello_mid"), boot_time() + clock_offset * 10**9
+        self.send(f"welcome {ref} .\ndeployment: vic\nserver: adm1\nversion: 2\nclock: {clock}")
+
+
+def boot_time() -> int:
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
 
 
 class WithMock(unittest.IsolatedAsyncioTestCase):
@@ -40,10 +47,10 @@ class WithMock(unittest.IsolatedAsyncioTestCase):
         self.addCleanup(line.writer.close)
         return line
 
-    async def connect(self) -> tuple[imip.AsyncClient, Line]:
+    async def connect(self, clock_offset: int = 0) -> tuple[imip.AsyncClient, Line]:
         connecting = asyncio.create_task(imip.AsyncClient.connect(self.socket))
         line = await self.accept()
-        await line.welcome()
+        await line.welcome(clock_offset)
         client = await connecting
         self.addAsyncCleanup(client.close)
         return client, line
@@ -73,4 +80,79 @@ class WithMock(unittest.IsolatedAsyncioTestCase):
         calls = [client.request("object", "vic", timeout=0.05) for _ in range(100)]
         failures = await asyncio.gather(*calls, return_exceptions=True)
         self.assertEqual({failure.code for failure in failures}, {imip.Code.TIMED_OUT})
-        self.assertEqual(client._exchange._outbox, [])
+        exchange = client._channel.session.exchange
+        self.assertEqual((exchange.calls, any(exchange._queues.values())), ({}, False))
+
+    async def test_a_request_with_a_body_is_not_repeated_for_its_type(self) -> None:
+        client, line = await self.connect()
+        order = asyncio.create_task(client.request("object", "vic shop Order 1", body="two, please"))
+        await line.expect("request")
+        line.writer.close()
+        with self.assertRaisesRegex(imip.Failure, "may have been carried out"):
+            await order
+
+    async def test_only_a_request_that_cannot_be_repeated_has_a_deadline_and_only_on_a_shared_clock(self) -> None:
+        for offset, kind, has_deadline in (0, "pay", True), (0, "object", False), (3600, "pay", False):
+            client, line = await self.connect(clock_offset=offset)
+            asking = asyncio.create_task(client.request(kind, "vic", timeout=20))
+            line.send(f"response {await line.expect('request')} .")
+            await asking
+            self.assertEqual("imip_deadline" in line.fields, has_deadline, line.fields)
+            if has_deadline:
+                self.assertTrue(0 < int(line.fields["imip_deadline"]) - boot_time() < 20e9)
+
+    async def test_cancelled_requests_do_not_keep_a_later_one_waiting(self) -> None:
+        asyncio.get_running_loop().set_debug(False)
+        client, line = await self.connect()
+        slow = [asyncio.create_task(client.request("object", f"vic {number}")) for number in range(1000)]
+        for _ in slow:
+            await line.expect("request")
+        for task in slow:
+            task.cancel()
+        asking = asyncio.create_task(client.request("object", "vic later"))
+        line = await self.accept()
+        await line.welcome()
+        line.send(f"response {await line.expect('request')} .")
+        await asking
+        self.assertEqual(line.fields["identifier"], "vic later")
+
+    async def test_a_turn_that_comes_after_its_asker_has_gone_is_given_back(self) -> None:
+        client, line = await self.connect()
+        asking = asyncio.create_task(client.get_or_fill("view", "vic page", lambda: "never"))
+        ref = await line.expect("get_or_fill")
+        asking.cancel()
+        line.send(f"fill {ref} 77")
+        await line.expect("busy")
+        self.assertEqual(line.your_ref, "77")
+
+    async def test_a_fill_is_not_sent_on_a_later_connection(self) -> None:
+        client, line = await self.connect()
+        may_return = asyncio.Event()
+
+        async def fill() -> imip.Response:
+            line.writer.close()
+            await may_return.wait()
+            return imip.Response("read before the reconnect", cache_for=60)
+
+        filling = asyncio.create_task(client.get_or_fill("view", "vic page", fill))
+        cleaning = asyncio.create_task(client.clean("x"))
+        line.send(f"fill {await line.expect('get_or_fill')} 1")
+        later = await self.accept()
+        await later.welcome()
+        later.send(f"cleaned {await later.expect('cache_clean')} .\ndropped: 3")
+        self.assertEqual(await cleaning, 3)
+        may_return.set()
+        self.assertEqual((await filling).body, b"read before the reconnect")
+        await client.close()
+        self.assertEqual(await later.reader.read(), b"")
+
+    async def test_many_tags_become_several_cleans_and_no_tags_become_none(self) -> None:
+        client, line = await self.connect()
+        self.assertEqual(await client.clean(tags=[]), 0)
+        tags, seen = [f"{number:0100}" for number in range(1000)], []
+        cleaning = asyncio.create_task(client.clean(tags=tags))
+        while len(seen) < len(tags):
+            line.send(f"cleaned {await line.expect('cache_clean')} .\ndropped: 1")
+            seen += line.fields["tags"].split()
+            self.assertLessEqual(len(line.fields["tags"]), 60 << 10)
+        self.assertEqual((seen, await cleaning), (tags, 2))

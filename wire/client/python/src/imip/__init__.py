@@ -1,18 +1,33 @@
-"""Request, serve and clean objects over IMIP, and exchange commd and ECS messages.
+"""Cache, request, serve and clean objects over IMIP, and exchange commd and ECS messages.
 
-`Client` blocks and `AsyncClient` is for asyncio. Both reconnect by themselves, and send a call again only if that is
-safe: always for a clean, a read or an idempotent request, and otherwise only if the mux surely did not take it.
+`Cache` keeps what an application computes, in every process of a deployment, until it expires or is cleaned:
+
+    cache = imip.Cache("shop")
+    page = cache.get_or_set("front page", render, ttl=60, tags=["item:7"])
+    cache.clean(tags=["item:7"])
+
+`imip.django.Cache` is the backend for Django. `Client` asks and serves other mids. It reconnects by itself, and sends a
+call again only if that is safe. `AsyncCache` and `AsyncClient` are for asyncio.
 """
 
 from . import commd, ecs
+from ._async_cache import AsyncCache, AsyncCachedFunction
 from ._blocking import Client
+from ._cache import Cache, CachedFunction
 from ._client import AsyncClient
-from ._errors import Busy, Closed, Code, Error, Failure, NoMux, Unconfirmed
+from ._errors import Busy, CleanNotKept, Closed, Code, Error, Failure, NoMux, Unconfirmed
+from ._scope import tag
 from ._serving import Request, Response
+from ._values import Serializer
 
 __all__ = [
+    "AsyncCache",
+    "AsyncCachedFunction",
     "AsyncClient",
     "Busy",
+    "Cache",
+    "CachedFunction",
+    "CleanNotKept",
     "Client",
     "Closed",
     "Code",
@@ -21,7 +36,9 @@ __all__ = [
     "NoMux",
     "Request",
     "Response",
+    "Serializer",
     "Unconfirmed",
     "commd",
     "ecs",
+    "tag",
 ]

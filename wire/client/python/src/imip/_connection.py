@@ -1,94 +1,175 @@
-"""One connection to the mux.
+"""The socket to the mux. It carries bytes between the kernel and a session, and never waits.
 
-It uses the socket itself rather than an asyncio transport, since whether a call may be sent again depends on exactly
-how many bytes were written.
+It is a plain socket rather than an asyncio transport, since whether a call may be sent again depends on exactly how
+many bytes were written.
 """
 
-import asyncio
-import socket
+# The socket module's class may have been replaced by gevent. This one is the same everywhere, and quicker.
+import _socket
+import array
+import contextlib
+import mmap
+import os
+import time
+import weakref
 from collections.abc import Callable
 
-from ._wire import Decoder, Message
+from ._clock import clock
+from ._errors import NoMux
+from ._session import SEE_THE_MUX, Session
 
-_BATCH_BYTES = 64 << 10
+SOCKET_VARIABLE = "IMIP_SOCKET"
+
+_READ_BYTES = 64 << 10
+_MAX_READS = 16
 # A program may have turned SIGPIPE back on.
-_SEND_FLAGS = getattr(socket, "MSG_NOSIGNAL", 0)
+_SEND_FLAGS = getattr(_socket, "MSG_NOSIGNAL", 0)
+_RECEIVE_FLAGS = getattr(_socket, "MSG_CMSG_CLOEXEC", 0)
+_DESCRIPTOR_BYTES = array.array("i").itemsize
 
 
 class Connection:
-    def __init__(self, path: str, on_message: Callable[[Message], None], on_room: Callable[[], None]) -> None:
-        """Connects, or raises OSError. A Unix socket does either at once."""
-        self._socket = socket.socket(socket.AF_UNIX)
+    """Keeps a session connected for as long as it has something to do."""
+
+    def __init__(self, session: Session, before_close: Callable[[], None] | None = None) -> None:
+        self.session, self._before_close = session, before_close
+        self.socket: _socket.socket | None = None
+        self.pid = os.getpid()
+        #: It is of no use any more, as when this process is a forked child and the connection was its parent's.
+        self.is_abandoned = False
+        _connections.add(self)
+
+    def __del__(self) -> None:
+        if self.socket:
+            self.socket.close()
+
+    def step(self, now: float, *, is_readable: bool) -> None:
+        """Reads, runs the timers, and writes."""
+        session = self.session
+        exchange = session.exchange
+        # No timer may go off over an answer that has come and was not read.
+        if self.socket and (is_readable or session.is_silent or now >= session.wake_at):
+            self._read(self.socket)
+        if not self.socket and session.wants_to_dial(now):
+            self._dial()
+        session.tick(now)
+        while exchange.output and self.socket and self._write(self.socket) and exchange.calls:
+            exchange.transmit(now)
+        if session.wants_to_hang_up:
+            self.hang_up()
+        session.check_waits(now)
+        if session.is_closed and self.socket:
+            self.hang_up()
+
+    def hang_up(self, *, is_output_known: bool = True) -> None:
+        if self.socket:
+            if self._before_close:
+                self._before_close()
+            self.shut_down()
+            self.socket.close()
+            self.socket = None
+        self.session.disconnected(clock(), is_output_known=is_output_known)
+
+    def shut_down(self) -> None:
+        """Ends the connection for the mux, even if a process that was forked from C still has the socket."""
+        if (socket := self.socket) and self.pid == os.getpid():
+            with contextlib.suppress(OSError):
+                socket.shutdown(_socket.SHUT_RDWR)
+
+    def abandon(self) -> None:
+        """Drops a forked child's share of the socket, which the parent goes on using."""
+        if not self.is_abandoned:
+            self.is_abandoned = True
+            self.session.copies.clear()
+            if self.socket:
+                self.socket.close()
+                self.socket = None
+
+    def _dial(self) -> None:
+        session = self.session
+        # A cache is often made at import, before the program has loaded its environment.
+        session.path = session.path or os.environ.get(SOCKET_VARIABLE, "")
+        if not session.path:
+            return session.dial_failed(NoMux("no mux is named: set IMIP_SOCKET to the path of its socket"), clock())
         try:
-            self._socket.setblocking(False)
-            self._socket.connect(path)
-        except OSError:
-            self._socket.close()
-            raise
-        self._loop = asyncio.get_running_loop()
-        self._on_message, self._on_room = on_message, on_room
-        self._decoder, self._output = Decoder(), bytearray()
-        self._is_blocked = self._is_broken = False
-        self.bytes_written = 0
-        self.flushed, self.ended = asyncio.Event(), asyncio.Event()
-        self._loop.add_reader(self._socket, self._read)
+            self.socket = _socket.socket(_socket.AF_UNIX)
+            self.socket.setblocking(False)
+            # A Unix socket connects or fails at once.
+            self.socket.connect(session.path)
+        except OSError as error:
+            if self.socket:
+                self.socket.close()
+                self.socket = None
+            _raise_if_from_a_signal_handler(error)
+            cause = f"{error.strerror or error}; {_remedy(error)}"
+            session.dial_failed(NoMux(f"cannot reach a mux at {session.path}: {cause}"), clock())
+        else:
+            session.connected(clock(), time.time())
 
-    @property
-    def has_room(self) -> bool:
-        return len(self._output) < _BATCH_BYTES and not self._is_broken
-
-    def push(self, message: Message) -> int:
-        """Adds a message to the batch. Returns the value of `bytes_written` at which it is written in full."""
-        self.flushed.clear()
-        self._output += message.header()
-        self._output += message.body
-        return self.bytes_written + len(self._output)
-
-    def write(self) -> None:
-        """Writes what the socket takes now, and the rest when it can."""
-        if not self._output or self._is_broken:
-            return
+    def _read(self, socket: _socket.socket, *, to_the_end: bool = False) -> None:
+        session = self.session
         try:
-            written = self._socket.send(self._output, _SEND_FLAGS)
+            for _ in range(_MAX_READS):
+                data = socket.recv(_READ_BYTES) if session.exchange.is_up else self._read_welcome(socket)
+                if not data:
+                    return self.hang_up()
+                session.received(data, clock())
+                if len(data) < _READ_BYTES and not to_the_end:
+                    return
         except BlockingIOError:
-            written = 0
-        except OSError:
+            pass
+        except (OSError, ValueError) as error:
+            _raise_if_from_a_signal_handler(error)
+            self.hang_up()
+
+    def _read_welcome(self, socket: _socket.socket) -> bytes:
+        """The mux's table comes as a file descriptor beside the first bytes."""
+        data, extras, _, _ = socket.recvmsg(_READ_BYTES, _socket.CMSG_LEN(_DESCRIPTOR_BYTES), _RECEIVE_FLAGS)
+        for level, kind, payload in extras:
+            if (level, kind) == (_socket.SOL_SOCKET, _socket.SCM_RIGHTS):
+                for descriptor in array.array("i", payload):
+                    with contextlib.suppress(OSError, ValueError, TypeError):
+                        self.session.shared_words = memoryview(mmap.mmap(descriptor, 0, prot=mmap.PROT_READ)).cast("Q")
+                    os.close(descriptor)
+        return data
+
+    def _write(self, socket: _socket.socket) -> bool:
+        """Returns whether the socket took everything."""
+        exchange = self.session.exchange
+        try:
+            written = socket.send(exchange.output, _SEND_FLAGS)
+        except BlockingIOError:
+            return False
+        except OSError as error:
+            _raise_if_from_a_signal_handler(error)
             # What the mux sent before it closed is still worth reading.
-            written, self._is_broken = 0, True
-        del self._output[:written]
-        self.bytes_written += written
-        self._watch_writable(bool(self._output) and not self._is_broken)
-        if not self._output:
-            self.flushed.set()
+            self._read(socket, to_the_end=True)
+            self.session.wants_to_hang_up = self.socket is not None
+            return False
+        exchange.written += written
+        del exchange.output[:written]
+        return not exchange.output
 
-    def close(self) -> None:
-        if not self.ended.is_set():
-            self._is_broken = True
-            self._watch_writable(False)
-            self._loop.remove_reader(self._socket)
-            self._socket.close()
-            self.ended.set()
 
-    def _watch_writable(self, is_blocked: bool) -> None:
-        if is_blocked and not self._is_blocked:
-            self._loop.add_writer(self._socket, self._write_more)
-        elif self._is_blocked and not is_blocked:
-            self._loop.remove_writer(self._socket)
-        self._is_blocked = is_blocked
+def _raise_if_from_a_signal_handler(error: Exception) -> None:
+    """A handler for SIGALRM often raises TimeoutError, which is an OSError, but one without a number."""
+    if isinstance(error, TimeoutError) and error.errno is None:
+        raise error
 
-    def _write_more(self) -> None:
-        self.write()
-        self._on_room()
 
-    def _read(self) -> None:
-        try:
-            data = self._socket.recv(_BATCH_BYTES)
-            messages = list(self._decoder.feed(data))
-        except BlockingIOError:
-            return
-        except (OSError, ValueError):
-            data, messages = b"", []
-        for message in messages:
-            self._on_message(message)
-        if not data:
-            self.close()
+def _remedy(error: OSError) -> str:
+    if isinstance(error, PermissionError):
+        return "add this user to the socket's group, which mi_mux's --socket-group sets"
+    if isinstance(error, BlockingIOError):
+        return SEE_THE_MUX
+    # Python itself refuses a path that is too long.
+    return "use a shorter path" if error.errno is None else "start mi_mux with that --socket"
+
+
+def _abandon_all() -> None:
+    for connection in list(_connections):
+        connection.abandon()
+
+
+_connections: "weakref.WeakSet[Connection]" = weakref.WeakSet()
+os.register_at_fork(after_in_child=_abandon_all)

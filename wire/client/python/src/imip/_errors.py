@@ -1,7 +1,9 @@
 """Why a call failed."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+
+from ._words import tag_list
 
 
 class Code(enum.IntEnum):
@@ -18,20 +20,37 @@ class Code(enum.IntEnum):
     NO_HUB = 9
 
 
+FIRST_APPLICATION_CODE = 100
+
+
 class Error(Exception):
     """What every call of this package raises when it fails."""
 
 
 class Failure(Error):
-    """An `error` message. A handler raises one to answer with it."""
+    """An `error` message. A handler raises one to answer with it.
 
-    def __init__(self, code: int, message: str) -> None:
+    With a code from 100 up and `cache_for`, caches keep the error like a response, under its `tags`.
+    """
+
+    def __init__(self, code: int, message: str, *, cache_for: float | None = None, tags: Iterable[str] = ()) -> None:
         super().__init__(code, message)
         self.code = code
         self.message = message
+        self.cache_for = cache_for
+        self.tags = tag_list(tags)
+        #: Every field of an error that was received, such as `cache_hit`.
+        self.fields: dict[str, str] = {}
 
     def __str__(self) -> str:
         return f"{self.message} (code {int(self.code)})"
+
+
+class CleanNotKept(Failure):
+    """No mux has said that it has a clean, so only this process remembers it.
+
+    The process goes on trying in the background. If it ends first, the clean is lost. The code is 7.
+    """
 
 
 class Unconfirmed(Error):

@@ -1,168 +1,241 @@
-"""What is still to be sent and what awaits an answer, across connections."""
+"""What is still to be sent and what awaits an answer, across connections. It does no I/O and reads no clock."""
 
-import asyncio
-import collections
-import dataclasses
-import enum
 import heapq
-import itertools
+import math
 
-from ._connection import Connection
-from ._errors import Closed, Code, Error, Failure
-from ._wire import Message, seconds
+from ._calls import OWN_DEPLOYMENT, Call, FillCall, Resend
+from ._copies import Copies, Table
+from ._errors import Code, Error, Failure
+from ._wire import BUSY, FOREVER, Message, Reply
 
-# A mux stops reading a mid that has 1,024 requests outstanding, and then could not hear its answers either.
-_MAX_REQUESTS_SENT = 1000
+# No further call is put into the output while it holds this much, so that one that is withdrawn is not sent.
+_BATCH_BYTES = 64 << 10
 _REFUSED_PAUSE = 0.1
-# The mux's timeout is shorter than the caller's, so that the mux, which knows the cause, is the one to report it.
-_TIMEOUT_MARGIN = 0.1
-
-
-class Resend(enum.Enum):
-    """What becomes of a call when its connection ends before the answer. One that is not sent again gets code 8."""
-
-    ALWAYS = enum.auto()
-    IF_UNTAKEN = enum.auto()
-    NEVER = enum.auto()
-
-
-@dataclasses.dataclass(slots=True)
-class _Call:
-    message: Message
-    resend: Resend
-    answer: asyncio.Future[Message]
-    timer: asyncio.TimerHandle
-    #: Where it ends in the present connection's output, if it has been sent and not refused.
-    end: int | None = None
-    #: An earlier connection may have delivered it.
-    is_repeated: bool = False
+# Deadlines are looked through at most this often.
+_TIMER_STEP = 0.005
+# A mux gives a mid 4,096 turns at most. Turns that the application never uses must not keep others from it.
+_MAX_TURNS = 3584
 
 
 class Exchange:
-    def __init__(self) -> None:
-        self._loop = asyncio.get_running_loop()
-        self._numbers = itertools.count(1)
-        self._calls: dict[int, _Call] = {}
-        #: A heap of the calls to send. One that is sent again keeps its number, and so its place.
-        self._outbox: list[int] = []
-        #: Hellos and answers, which mean nothing on a later connection.
-        self._remarks: collections.deque[Message] = collections.deque()
-        self._requests_sent = 0
-        self._heard_goodbye = self._is_closed = False
-        self.connection: Connection | None = None
+    def __init__(self, copies: Copies) -> None:
+        #: The calls that have not ended, by number.
+        self.calls: dict[int, Call] = {}
+        #: Bytes for the present connection, and how many before them it has taken.
+        self.output, self.written = bytearray(), 0
+        #: When `tick` is next due.
+        self.wake_at = math.inf
+        self.is_up = False
+        self.deployment = ""
+        self.table: Table | None = None
+        self.shares_clock = False
+        self._copies = copies
+        self._last_number = self._last_ref = 0
+        # Heaps of the numbers of the calls to send, for each window. A call that is sent again keeps its place.
+        self._queues: dict[int | None, list[int]] = {}
+        self._refused: list[int] = []
+        self._resume_at = math.inf
+        # Every message that the mux has yet to answer, even if its caller has gone.
+        self._sent: dict[str, Call] = {}
+        self._in_window = 0
+        # The `fill` messages that have not been replied to, by the ref of their get_or_fill.
+        self._turns: dict[str, Message] = {}
+        self._heard_goodbye = False
 
-    def call(self, message: Message, resend: Resend, timeout: float) -> asyncio.Future[Message]:
-        """Queues a message under a fresh my-ref. Cancelling the future withdraws it, unless it has been sent."""
-        if self._is_closed:
-            raise Closed
-        number = next(self._numbers)
-        timer = self._loop.call_later(min(timeout, 1e9), self._expire, number)
-        call = _Call(dataclasses.replace(message, my_ref=str(number)), resend, self._loop.create_future(), timer)
-        self._calls[number] = call
-        self._queue(number)
-        return call.answer
-
-    def tell(self, connection: Connection | None, message: Message) -> None:
-        """Sends a message, if `connection` is still the one that is up."""
-        if connection is not None and connection is self.connection:
-            self._remarks.append(message)
-            self.transmit()
-
-    def transmit(self) -> None:
-        while (connection := self.connection) and connection.has_room and (self._remarks or self._outbox):
-            if self._remarks:
-                connection.push(self._remarks.popleft())
-            elif not self._push_call(connection):
-                return
-            connection.write()
-
-    def _push_call(self, connection: Connection) -> bool:
-        """Returns False if the next call has to wait."""
-        call = self._calls.get(number := self._outbox[0])
-        is_request = call is not None and call.message.kind == "request"
-        if self._heard_goodbye or (is_request and self._requests_sent >= _MAX_REQUESTS_SENT):
-            return False
-        heapq.heappop(self._outbox)
-        if call is None or call.end is not None:
-            return True
-        left = call.timer.when() - self._loop.time()
-        if call.answer.cancelled() or left <= 0:
-            self._expire(number)
-            return True
-        if is_request:
-            self._requests_sent += 1
-            call.message.fields["timeout"] = seconds(left - min(_TIMEOUT_MARGIN, left / 10))
-        call.end = connection.push(call.message)
-        return True
-
-    def receive(self, message: Message) -> None:
-        """Takes in a message from the mux that is not a request."""
-        self._heard_goodbye |= message.kind == "goodbye"
-        number = int(message.your_ref) if message.your_ref.isdecimal() else 0
-        call = self._calls.get(number)
-        if call is None or call.end is None:
-            return
-        if message.kind == "error" and message.fields.get("not_taken") == "yes":
-            self._unsend(call)
-            self._loop.call_later(_REFUSED_PAUSE, self._queue, number)
+    def submit(self, call: Call) -> None:
+        call.number = self._last_number = self._last_number + 1
+        self.calls[call.number] = call
+        if call.deadline < self.wake_at:
+            self.wake_at = call.deadline
+        if isinstance(call, FillCall):
+            self._send_fills(call)
+        elif call.resend is Resend.NEVER and not self.is_up:
+            self.finish(call, _lost(maybe_taken=False))
         else:
-            self._finish(number, message)
-        self.transmit()
+            self._queue(call)
 
-    def connected(self, connection: Connection) -> None:
-        self.connection = connection
-        self.transmit()
+    def withdraw(self, call: Call) -> None:
+        """The caller has gone. What has not been sent never will be, and turns that it got go to others."""
+        self.finish(call, Failure(Code.LOST, "the call was cancelled"))
+        for answer in call.answers.values():
+            self.give_back(answer)
 
-    def disconnected(self) -> None:
-        written = self.connection.bytes_written if self.connection else 0
-        heard_goodbye, self._heard_goodbye, self.connection = self._heard_goodbye, False, None
-        self._remarks.clear()
-        for number, call in list(self._calls.items()):
-            maybe_taken = call.end is not None and call.end <= written and not heard_goodbye
-            call.is_repeated |= maybe_taken
+    def reply(self, your_ref: str, reply: Reply) -> None:
+        self.output += reply.header(your_ref)
+        self.output += reply.body
+
+    def give_back(self, turn: Message) -> None:
+        if self._turns.get(turn.your_ref) is turn:
+            del self._turns[turn.your_ref]
+            self.reply(turn.my_ref, BUSY)
+
+    def transmit(self, now: float) -> None:
+        """Moves calls into the output."""
+        if not self.is_up or self._heard_goodbye:
+            return
+        for window, queue in self._queues.items():
+            while queue and len(self.output) < _BATCH_BYTES:
+                call = self.calls.get(queue[0])
+                if call is not None and call.end is None:
+                    if window is not None and self._in_window + len(call.heads) > window:
+                        break
+                    self._send(call, now)
+                heapq.heappop(queue)
+
+    def can_transmit(self) -> bool:
+        """Whether a call waits only because the output was full."""
+        for window, queue in self._queues.items():
+            if queue and self.is_up and not self._heard_goodbye:
+                call = self.calls.get(queue[0])
+                if call is None or window is None or self._in_window + len(call.heads) <= window:
+                    return True
+        return False
+
+    def is_clogged(self) -> bool:
+        """Whether calls wait behind cancelled ones, while a new connection would cost nothing but a repeat."""
+        if self._in_window < 256 or self._turns or not any(self._queues.values()) or self.output:
+            return False
+        live = [call for call in self.calls.values() if call.end is not None]
+        return sum(len(call.refs) for call in live) < self._in_window // 2 and all(
+            call.resend is Resend.ALWAYS for call in live
+        )
+
+    def receive(self, message: Message, now: float) -> None:
+        """Takes in a message from the mux that is not a request."""
+        ref = message.your_ref
+        call = self._sent.pop(ref, None)
+        if call is None:
+            # The mux also answers a get_or_fill whose turn has run out.
+            self._turns.pop(ref, None)
+            self._heard_goodbye |= message.kind == "goodbye"
+            return
+        if call.window is not None:
+            self._in_window -= 1
+        if message.kind != "response" and not self._note(call, message, now):
+            return
+        answers = call.answers
+        answers[ref] = message
+        if len(answers) == len(call.refs):
+            if self.table:
+                for key, ref in zip(call.keys, call.refs, strict=False):
+                    self._copies.keep(key, answers[ref], self.table)
+            self.finish(call)
+
+    def _note(self, call: Call, message: Message, now: float) -> bool:
+        """Deals with turns and refusals. Returns whether the message is an answer for the caller."""
+        is_awaited = not call.is_done and message.your_ref in call.refs
+        if message.kind == "fill":
+            self._turns[message.your_ref] = message
+            if not is_awaited:
+                self.give_back(message)
+            elif len(self._turns) > _MAX_TURNS:
+                self.give_back(next(iter(self._turns.values())))
+        elif is_awaited and call.grace and message.kind == "error" and message.get("not_taken") == "yes":
             self._unsend(call)
+            self._refused.append(call.number)
+            self._resume_at = min(self._resume_at, now + _REFUSED_PAUSE)
+            self.wake_at = min(self.wake_at, self._resume_at)
+            return False
+        return is_awaited
+
+    def disconnected(self, *, is_output_known: bool = True) -> None:
+        for call in list(self.calls.values()):
+            is_written = call.end is not None and (call.end <= self.written or not is_output_known)
+            maybe_taken = is_written and not self._heard_goodbye
+            call.is_repeated |= maybe_taken
             if call.resend is Resend.NEVER or (call.resend is Resend.IF_UNTAKEN and maybe_taken):
-                outcome = "it may have been carried out" if maybe_taken else "it was not carried out"
-                self._finish(number, Failure(Code.LOST, f"the mux went away before it answered; {outcome}"))
-        self._outbox = sorted(self._calls)
+                self.finish(call, _lost(maybe_taken=maybe_taken))
+            else:
+                self._unsend(call)
+        self.is_up = self._heard_goodbye = False
+        self.output, self.written, self.table = bytearray(), 0, None
+        self._sent, self._in_window, self._turns = {}, 0, {}
+        self._queues, self._refused = {}, []
+        for call in self.calls.values():
+            self._queue(call)
 
-    def close(self) -> None:
-        self._is_closed = True
-        for number in list(self._calls):
-            self._finish(number, Closed())
+    def tick(self, now: float) -> None:
+        if now >= self._resume_at:
+            refused, self._refused, self._resume_at = self._refused, [], math.inf
+            for number in refused:
+                if number in self.calls:
+                    self._queue(self.calls[number])
+        for call in [call for call in self.calls.values() if call.deadline <= now]:
+            self._expire(call)
+        deadline = min((call.deadline for call in self.calls.values()), default=math.inf)
+        self.wake_at = min(max(deadline, now + _TIMER_STEP), self._resume_at)
 
-    def _queue(self, number: int) -> None:
-        heapq.heappush(self._outbox, number)
-        self.transmit()
+    def finish(self, call: Call, error: Error | None = None) -> None:
+        call.finish(error)
+        self.calls.pop(call.number, None)
+        if call.end is None and len(queue := self._queues.get(call.window, [])) > 2 * len(self.calls):
+            # While the mux is away, nothing else takes the numbers of ended calls out.
+            queue[:] = sorted(number for number in queue if number in self.calls)
 
-    def _unsend(self, call: _Call) -> None:
-        self._requests_sent -= call.end is not None and call.message.kind == "request"
-        call.end = None
+    def _queue(self, call: Call) -> None:
+        heapq.heappush(self._queues.setdefault(call.window, []), call.number)
 
-    def _expire(self, number: int) -> None:
-        call = self._calls[number]
+    def _send(self, call: Call, now: float) -> None:
+        left = call.deadline - now
+        if left <= 0:
+            return self._expire(call)
+        tail = ""
+        if call.margin is not None:
+            left -= call.margin
+            tail = f"\ntimeout: {0 if left < 0 else FOREVER if left > FOREVER else left:.3f}"
+        if call.is_perishable and self.shares_clock:
+            tail += f"\nimip_deadline: {int(call.deadline * 1e9)}"
+        if call.body:
+            tail += f"\nbody_length: {len(call.body)}"
+        kind, lead, heads = call.kind, call.lead and call.lead.replace(OWN_DEPLOYMENT, self.deployment), call.heads
+        first = self._last_ref + 1
+        self._last_ref += len(heads)
+        if len(heads) == 1:
+            call.refs = (ref := str(first),)
+            header = f"{kind} . {ref}{lead}{heads[0]}{tail}\n\n".encode()
+            self._sent[ref] = call
+        else:
+            call.refs = refs = list(map(str, range(first, first + len(heads))))
+            lines = [f"{kind} . {ref}{lead}{head}{tail}\n\n" for ref, head in zip(refs, heads, strict=True)]
+            header = "".join(lines).encode()
+            self._sent.update(dict.fromkeys(refs, call))
+        if call.window is not None:
+            self._in_window += len(heads)
+        call.end = self.written + len(self.output) + len(header) + len(call.body)
+        self.output += header
+        self.output += call.body
+
+    def _send_fills(self, call: FillCall) -> None:
+        call.refs, call.end = [turn.your_ref for turn, _ in call.replies], 0
+        for turn, reply in call.replies:
+            # The turn may have run out, or have been given on an earlier connection.
+            if self._turns.get(turn.your_ref) is turn:
+                del self._turns[turn.your_ref]
+                self._sent[turn.your_ref] = call
+                self.reply(turn.my_ref, reply)
+            else:
+                call.answers[turn.your_ref] = Message("busy", turn.your_ref, ".", b"")
+        if len(call.answers) == len(call.refs):
+            self.finish(call)
+
+    def _unsend(self, call: Call) -> None:
+        if len(call.refs) > 1:
+            # Answers to its other messages may still come, and must not be taken for those to the next attempt.
+            ended = Call(call.kind, (), Resend.NEVER, 0)
+            ended.window, ended.is_done = call.window, True
+            self._sent.update({ref: ended for ref in call.refs if ref in self._sent})
+        call.refs, call.end, call.answers = (), None, {}
+
+    def _expire(self, call: Call) -> None:
         if call.end is None and not call.is_repeated:
             cause = "the mux was away or stopping for the whole timeout, so nothing was carried out; is it running?"
-        elif self.connection is None:
+        elif not self.is_up:
             cause = "the mux went away and was not back within the timeout; is it running?"
         else:
             cause = "no answer came within the timeout"
-        self._finish(number, Failure(Code.TIMED_OUT, cause))
-        if len(self._outbox) > 2 * len(self._calls):
-            # While the mux is away, nothing else takes the numbers of ended calls out.
-            self._outbox = sorted(queued for queued in self._outbox if queued in self._calls)
-        # Its place with the mux is free for another.
-        self._loop.call_soon(self.transmit)
+        self.finish(call, Failure(Code.TIMED_OUT, cause))
 
-    def _finish(self, number: int, outcome: Message | Error) -> None:
-        call = self._calls.pop(number)
-        call.timer.cancel()
-        self._unsend(call)
-        if call.answer.done():
-            return
-        if isinstance(outcome, Error):
-            call.answer.set_exception(outcome)
-            # Marks it as seen, for a call that nobody waits for.
-            call.answer.exception()
-        else:
-            call.answer.set_result(outcome)
+
+def _lost(*, maybe_taken: bool) -> Failure:
+    outcome = "it may have been carried out" if maybe_taken else "it was not carried out"
+    return Failure(Code.LOST, f"the mux went away before it answered; {outcome}")

@@ -1,13 +1,30 @@
-"""Messages, and the bytes that carry them."""
+"""Messages, and the bytes that carry them.
+
+A header's fields stay text until someone needs them, since most are never looked at. In that text each field starts
+with its line break, as in "\\ntype: object\\nidentifier: vic", so that pieces can simply be joined.
+"""
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from ._errors import Code, Failure
+from ._words import tags_in
 
 #: What a body can be given as. Text is sent in UTF-8.
 Body = bytes | bytearray | memoryview | str
+
+MAX_TIMEOUT = 30.0
+MAX_HEADER = 64 << 10
+MAX_BODY = 16 << 20
+MAX_TAGS = 1024
+READ_TYPES = ("object", "user", "ACL")
+#: A number of seconds that is longer than any program runs.
+FOREVER = 1e9
+#: The field in which the mux allows a copy inside the process. Applications never see it.
+COPY_FIELD = "imip_copy"
+#: Enough for the first line, `timeout`, `imip_deadline` and `body_length`.
+FRAMING_BYTES = 160
 
 _BAD_KEY = re.compile(r"[\x00-\x20:\x7f]|^$|^body_length$")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
@@ -21,7 +38,7 @@ def to_bytes(body: Body) -> bytes:
 
 def seconds(duration: float) -> str:
     """A duration as messages spell it. Infinity becomes longer than any program runs."""
-    return f"{min(max(duration, 0), 1e9):.3f}"
+    return f"{min(max(duration, 0), FOREVER):.3f}"
 
 
 def checked(fields: Mapping[str, object]) -> dict[str, str]:
@@ -39,28 +56,90 @@ def checked(fields: Mapping[str, object]) -> dict[str, str]:
     return written
 
 
-@dataclass(slots=True)
-class Message:
+def spell(fields: Mapping[str, str]) -> str:
+    """The text of fields that are in their written form."""
+    return "".join([f"\n{key}: {value}" for key, value in fields.items()])
+
+
+def parse(text: str) -> dict[str, str]:
+    fields: dict[str, str] = {}
+    for line in text.split("\n")[1:]:
+        key, _, value = line.partition(":")
+        fields.setdefault(key, value[1:])
+    fields.pop(COPY_FIELD, None)
+    return fields
+
+
+def error_fields(code: int, cause: object) -> dict[str, str]:
+    return {"code": str(int(code)), "message": _CONTROL.sub(" ", str(cause)[:_MAX_CAUSE])}
+
+
+class Limits(NamedTuple):
+    """The mux's size limits. It would close the connection, which other calls share, over a larger message."""
+
+    header: int = MAX_HEADER
+    body: int = MAX_BODY
+
+    def check(self, text: str, body: bytes) -> None:
+        header = (len(text) if text.isascii() else len(text.encode())) + FRAMING_BYTES
+        if header > self.header or len(body) > self.body:
+            part, size, limit = ("header", header, self.header)
+            if len(body) > self.body:
+                part, size, limit = "body", len(body), self.body
+            fix = f"send less, or raise the mux's --max-{part} and the client's max_{part}"
+            raise Failure(Code.TOO_LARGE, f"a {part} of {size} bytes is over the limit of {limit}; {fix}")
+
+
+class Reply(NamedTuple):
+    """This mid's answer to a request or to a turn."""
+
     kind: str
-    fields: dict[str, str] = field(default_factory=dict)
+    text: str = ""
     body: bytes = b""
-    your_ref: str = "."
-    my_ref: str = "."
 
     @classmethod
-    def error(cls, code: int, cause: str) -> "Message":
-        return cls("error", {"code": str(int(code)), "message": _CONTROL.sub(" ", cause[:_MAX_CAUSE])})
+    def error(cls, code: int, cause: str) -> "Reply":
+        return cls("error", spell(error_fields(code, cause)))
 
-    def header(self) -> bytes:
-        lines = [f"{self.kind} {self.your_ref} {self.my_ref}\n"]
-        lines += [f"{key}: {value}\n" for key, value in self.fields.items()]
-        lines.append(f"body_length: {len(self.body)}\n\n" if self.body else "\n")
-        return "".join(lines).encode()
+    def header(self, your_ref: str) -> bytes:
+        length = f"\nbody_length: {len(self.body)}" if self.body else ""
+        return f"{self.kind} {your_ref} .{self.text}{length}\n\n".encode()
+
+
+BUSY = Reply("busy")
+
+
+class Message:
+    """A message from the mux. Its `text` is the header from the my-ref on."""
+
+    __slots__ = ("body", "kind", "text", "your_ref")
+
+    def __init__(self, kind: str, your_ref: str, text: str, body: bytes) -> None:
+        self.kind = kind
+        self.your_ref = your_ref
+        self.text = text
+        self.body = body
+
+    @property
+    def my_ref(self) -> str:
+        return self.text.partition("\n")[0]
+
+    def get(self, key: str) -> str:
+        """A field's value, which is empty if there is no such field."""
+        return self.text.partition(f"\n{key}: ")[2].partition("\n")[0]
+
+    @property
+    def code(self) -> int:
+        """The code of an `error`, and 0 for any other message."""
+        if self.kind != "error":
+            return 0
+        return int(code) if (code := self.get("code")).isdecimal() else Code.MALFORMED
 
     def failure(self) -> Failure:
         """What an `error` says."""
-        code = self.fields.get("code", "")
-        return Failure(int(code) if code.isdecimal() else Code.MALFORMED, self.fields.get("message", "no cause given"))
+        failure = Failure(self.code, self.get("message") or "no cause given", tags=tags_in(self.get("tags")))
+        failure.fields = parse(self.text)
+        return failure
 
     def expect(self, kind: str) -> "Message":
         """This answer, if it is of the kind that means success."""
@@ -78,38 +157,41 @@ class Decoder:
     MAX_BODY = 1 << 30
 
     def __init__(self) -> None:
-        self._buffer = bytearray()
-        self._unfinished: tuple[Message, int] | None = None
+        # The bytes of an unfinished message, which are joined only once `_missing` more have come.
+        self._pieces: list[bytes] = []
+        self._missing = 0
 
-    def feed(self, data: bytes) -> Iterator[Message]:
+    def feed(self, data: bytes) -> list[Message]:
         """Raises ValueError if the bytes are not a mux's."""
-        self._buffer += data
-        while self._unfinished or self._read_header():
-            assert self._unfinished
-            message, length = self._unfinished
-            if len(self._buffer) < length:
-                return
-            with memoryview(self._buffer) as view:
-                message.body = bytes(view[:length])
-            del self._buffer[:length]
-            self._unfinished = None
-            yield message
-
-    def _read_header(self) -> bool:
-        end = self._buffer.find(b"\n\n")
-        if end < 0:
-            if len(self._buffer) > self.MAX_HEADER:
-                raise ValueError("a header has no end")
-            return False
-        first_line, *lines = self._buffer[:end].decode().split("\n")
-        del self._buffer[: end + 2]
-        kind, your_ref, my_ref = first_line.split(" ")
-        fields: dict[str, str] = {}
-        for line in lines:
-            key, _, value = line.partition(":")
-            fields.setdefault(key, value[1:])
-        length = int(fields.pop("body_length", 0))
-        if not 0 <= length <= self.MAX_BODY:
-            raise ValueError("a body's length is out of range")
-        self._unfinished = Message(kind, fields, b"", your_ref, my_ref), length
-        return True
+        if self._pieces:
+            self._pieces.append(data)
+            self._missing -= len(data)
+            if self._missing > 0:
+                return []
+            data, self._pieces = b"".join(self._pieces), []
+        messages, start, size = [], 0, len(data)
+        while start < size:
+            end = data.find(b"\n\n", start)
+            if end < 0:
+                if size - start > self.MAX_HEADER:
+                    raise ValueError("a header has no end")
+                self._pieces, self._missing = [data[start:]], 1
+                break
+            kind, your_ref, text = data[start:end].decode().split(" ", 2)
+            text, _, digits = text.partition("\nbody_length: ")
+            end += 2
+            if digits.isdecimal():
+                length = int(digits)
+            elif digits:
+                digits, _, later_fields = digits.partition("\n")
+                length, text = int(digits), f"{text}\n{later_fields}"
+            else:
+                length = 0
+            if not 0 <= length <= size - end:
+                if not 0 <= length <= self.MAX_BODY:
+                    raise ValueError("a body's length is out of range")
+                self._pieces, self._missing = [data[start:]], end + length - size
+                break
+            start = end + length
+            messages.append(Message(kind, your_ref, text, data[end:start]))
+        return messages

@@ -1,16 +1,18 @@
 """Addressed messages between enrolled processes. docs/commd.md has the rules."""
 
-import asyncio
 import contextlib
+import itertools
 import math
-import time
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from ._blocking import Client
-from ._client import MAX_TIMEOUT, AsyncClient
-from ._errors import Closed, Code, Error, Failure
-from ._exchange import Resend
-from ._wire import Body, Message, checked, seconds, to_bytes
+from ._calls import Call, Resend
+from ._channel import run
+from ._client import AsyncClient
+from ._clock import clock
+from ._docs import documented_as
+from ._errors import Code, Error, Failure
+from ._wire import MAX_TIMEOUT, Body, Message, checked, parse, seconds, spell, to_bytes
 
 __all__ = [
     "ANY",
@@ -85,21 +87,28 @@ def _fields(prefix: str, address: Address) -> dict[str, str]:
     return checked({prefix + key: value or None for key, value in zip(Address._fields, address, strict=True)})
 
 
-def _is_error(answer: Message, code: int) -> bool:
-    return answer.kind == "error" and answer.failure().code == code
+async def _ask(client: AsyncClient, kind: str, fields: dict[str, str], resend: Resend, timeout: float) -> Message:
+    return await client._channel.ask(client._channel.new_call(kind, spell(fields), resend, timeout))
+
+
+def _as_async(client: Client) -> AsyncClient:
+    """Only a client's channel is used here. On a blocking one, the coroutines block instead of suspending."""
+    return cast(AsyncClient, client)
 
 
 def _raise_if_undelivered(answer: Message) -> None:
     if answer.kind == "error":
-        failure, mid = answer.failure(), answer.fields.get("mid")
-        if mid is not None or failure.code == Code.LOST:
-            raise Undelivered(failure.code, failure.message, None if mid is None else int(mid))
+        failure, mid = answer.failure(), answer.get("mid")
+        if mid or failure.code == Code.LOST:
+            raise Undelivered(failure.code, failure.message, int(mid) if mid else None)
 
 
 async def _enroll(client: AsyncClient, name: str, id: int, timeout: float) -> Address:
-    answer = await client._call(Message("enroll", checked({"name": name, "id": id})), Resend.ALWAYS, timeout)
-    enrolled = answer.expect("enrolled").fields
-    return Address(enrolled["host"], name, int(enrolled["id"]))
+    client._channel.pin()
+    enrolled = (await _ask(client, "enroll", checked({"name": name, "id": id}), Resend.ALWAYS, timeout)).expect(
+        "enrolled"
+    )
+    return Address(enrolled.get("host"), name, int(enrolled.get("id")))
 
 
 class AsyncCommproc:
@@ -111,10 +120,10 @@ class AsyncCommproc:
 
     def __init__(self, client: AsyncClient, address: Address) -> None:
         self.address = address
-        self._client = client
+        self._client, self._channel = client, client._channel
         # The mux lets a commproc wait in one receive at a time.
-        self._receiving = asyncio.Lock()
-        self._last_mid = 0
+        self._receiving = self._channel.new_mutex()
+        self._mids = itertools.count(1)
         self._last_ack: int | None = None
         # How many messages the mux has buffered, and of how many of those the outcome is known.
         self._posted = self._settled = 0
@@ -140,7 +149,7 @@ class AsyncCommproc:
 
     async def post(self, to: Address, body: Body) -> int:
         """Sends a message without waiting for the receiver, and returns its number. `acks` tells what became of it."""
-        mid = self._last_mid = self._last_mid + 1
+        mid = next(self._mids)
         await self._send(_fields("to_", to) | {"mid": str(mid)}, body, MAX_TIMEOUT)
         self._posted += 1
         return mid
@@ -148,22 +157,21 @@ class AsyncCommproc:
     async def receive(self, sender: Address = ANY, wait: float = _DEFAULT_TIMEOUT) -> Letter | None:
         """Takes the oldest message from a matching sender, waiting up to `wait` seconds for one.
 
-        No message is lost when this is cancelled. Calls from several tasks take turns.
+        No message is lost when this is cancelled. Calls from several tasks or threads take turns.
         """
-        deadline = time.monotonic() + wait
-        try:
-            await asyncio.wait_for(self._receiving.acquire(), min(wait, 1e9) if self._receiving.locked() else None)
-        except asyncio.TimeoutError:
+        deadline = clock() + wait
+        if not await self._receiving.acquire(wait):
             return None
         try:
-            answer = await self._wait_in(self._says("receive_message", _fields("from_", sender)), deadline)
+            answer = await self._wait_in("receive_message", _fields("from_", sender), deadline)
+            if answer.kind == "done":
+                return None
+            fields = parse(answer.expect("delivery").text)
+            # Were this to time out before it is sent, the message would be received a second time.
+            take = self._says("take_message", {"number": fields["number"]}, Resend.IF_UNTAKEN, math.inf)
+            self._channel.post(lambda session: session.submit(take, clock()))
         finally:
             self._receiving.release()
-        if answer.kind == "done":
-            return None
-        fields = answer.expect("delivery").fields
-        # Were this to time out before it is sent, the message would be received a second time.
-        self._client._call(self._says("take_message", {"number": fields["number"]}), Resend.IF_UNTAKEN, math.inf)
         return Letter(Address(fields["from_host"], fields["from_name"], int(fields["from_id"])), answer.body)
 
     async def acks(self, wait: float = 0) -> Acks:
@@ -173,9 +181,9 @@ class AsyncCommproc:
         """
         self._raise_if_news_is_lost()
         posted = self._posted
-        answer = await self._wait_in(self._says("last_ack_message", {}), time.monotonic() + wait)
+        answer = await self._wait_in("last_ack_message", {}, clock() + wait)
         _raise_if_undelivered(answer)
-        fields = answer.expect("last_ack").fields
+        fields = parse(answer.expect("last_ack").text)
         self._last_ack = int(fields["mid"]) if "mid" in fields else self._last_ack
         if fields["outstanding"] == "0":
             self._settled = max(self._settled, posted)
@@ -185,45 +193,47 @@ class AsyncCommproc:
     async def renew(self) -> None:
         """Puts off the idle timeout, and enrolls again if that has passed or the mux has restarted. Every call does."""
         # No message has this number, so nothing is taken.
-        nothing = self._says("take_message", {"number": "0"})
-        await self._has_ended(await self._client._call(nothing, Resend.ALWAYS, MAX_TIMEOUT))
+        nothing = self._says("take_message", {"number": "0"}, Resend.ALWAYS, MAX_TIMEOUT)
+        await self._has_ended(await self._channel.ask(nothing))
 
     async def leave(self) -> None:
-        """Ends the enrollment. Posted messages go on without it.
+        """Ends the enrollment. Posted messages go on without it. Closing the client has the same effect.
 
         It raises `Undelivered`, but has left all the same, if one of them has failed and `acks` has not said so.
         """
         if self._has_left:
             return
-        leave, answer, self._has_left = self._says("leave", {}), None, True
-        try:
-            if self._client._exchange.connection:
-                answer = await self._client._call(leave, Resend.NEVER, MAX_TIMEOUT)
-        except Error:
-            pass
-        if answer is None or _is_error(answer, NOT_ENROLLED):
+        answer, self._has_left = None, True
+        with contextlib.suppress(Error):
+            answer = await self._channel.ask(self._says("leave", {}, Resend.NEVER, MAX_TIMEOUT))
+        if answer is None or answer.code == NOT_ENROLLED:
             self._lose_enrollment()
         else:
             _raise_if_undelivered(answer)
         self._raise_if_news_is_lost()
 
-    def _says(self, kind: str, fields: dict[str, str], body: bytes = b"") -> Message:
-        return Message(kind, {"name": self.address.name, "id": str(self.address.id)} | fields, body)
+    def _says(self, kind: str, fields: dict[str, str], resend: Resend, timeout: float, body: bytes = b"") -> Call:
+        text = spell({"name": self.address.name, "id": str(self.address.id)} | fields)
+        return self._channel.new_call(kind, text, resend, timeout, body)
 
     async def _send(self, fields: dict[str, str], body: Body, patience: float) -> None:
-        message = self._says("send_message", fields, to_bytes(body))
-        while await self._has_ended(answer := await self._client._call(message, Resend.IF_UNTAKEN, patience)):
-            pass
-        answer.expect("done")
+        while True:
+            call = self._says("send_message", fields, Resend.IF_UNTAKEN, patience, to_bytes(body))
+            if not await self._has_ended(answer := await self._channel.ask(call)):
+                answer.expect("done")
+                return
 
-    async def _wait_in(self, message: Message, deadline: float) -> Message:
-        while await self._has_ended(answer := await self._client._wait_in(message, deadline, _MARGIN)):
-            pass
-        return answer
+    async def _wait_in(self, kind: str, fields: dict[str, str], deadline: float) -> Message:
+        """Makes a call that only waits, and so can be made again on each new connection with the time that is left."""
+        while True:
+            call = self._says(kind, fields, Resend.ALWAYS, max(deadline - clock(), 0) + _MARGIN)
+            call.margin = _MARGIN
+            if not await self._has_ended(answer := await self._channel.ask(call)):
+                return answer
 
     async def _has_ended(self, answer: Message) -> bool:
         """Whether the enrollment had ended. It has then been renewed, and the call can be made again."""
-        if self._has_left or not _is_error(answer, NOT_ENROLLED):
+        if self._has_left or answer.code != NOT_ENROLLED:
             return False
         self._lose_enrollment()
         await _enroll(self._client, self.address.name, self.address.id, MAX_TIMEOUT)
@@ -240,11 +250,15 @@ class AsyncCommproc:
 
 
 class Commproc:
-    """An `AsyncCommproc` whose calls block. Making one enrolls it."""
+    """A process that is enrolled with its host's commd, and whose calls block.
 
+    Messages from one commproc to another arrive in order and at most once. If the mux restarts or the idle timeout
+    passes, the next call enrolls it again under the same name and id.
+    """
+
+    @documented_as(AsyncCommproc.enroll)
     def __init__(self, client: Client, name: str, id: int = 0) -> None:
-        self._run = client._run
-        self._commproc = self._run(AsyncCommproc.enroll(client._client, name, id))
+        self._commproc = run(AsyncCommproc.enroll(_as_async(client), name, id))
         self.address = self._commproc.address
 
     def __enter__(self) -> "Commproc":
@@ -253,37 +267,37 @@ class Commproc:
     def __exit__(self, *_: object) -> None:
         self.leave()
 
+    @documented_as(AsyncCommproc.send)
     def send(self, to: Address, body: Body, timeout: float = _DEFAULT_TIMEOUT) -> None:
-        """See `AsyncCommproc.send`."""
-        self._run(self._commproc.send(to, body, timeout))
+        run(self._commproc.send(to, body, timeout))
 
+    @documented_as(AsyncCommproc.post)
     def post(self, to: Address, body: Body) -> int:
-        """See `AsyncCommproc.post`."""
-        return self._run(self._commproc.post(to, body))
+        return run(self._commproc.post(to, body))
 
+    @documented_as(AsyncCommproc.receive)
     def receive(self, sender: Address = ANY, wait: float = _DEFAULT_TIMEOUT) -> Letter | None:
-        """See `AsyncCommproc.receive`."""
-        return self._run(self._commproc.receive(sender, wait))
+        return run(self._commproc.receive(sender, wait))
 
+    @documented_as(AsyncCommproc.acks)
     def acks(self, wait: float = 0) -> Acks:
-        """See `AsyncCommproc.acks`."""
-        return self._run(self._commproc.acks(wait))
+        return run(self._commproc.acks(wait))
 
+    @documented_as(AsyncCommproc.renew)
     def renew(self) -> None:
-        """See `AsyncCommproc.renew`."""
-        self._run(self._commproc.renew())
+        run(self._commproc.renew())
 
+    @documented_as(AsyncCommproc.leave)
     def leave(self) -> None:
-        """See `AsyncCommproc.leave`. Closing the client has the same effect."""
-        with contextlib.suppress(Closed):
-            self._run(self._commproc.leave())
+        if not self._commproc._channel.session.is_closed:
+            run(self._commproc.leave())
 
 
 async def is_enrolled_async(client: AsyncClient, address: Address, timeout: float = _DEFAULT_TIMEOUT) -> bool:
     """Whether a commproc that matches `address` is enrolled. A host that does not exist is a failure, with code 4."""
-    ask = Message("ask_commproc", _fields("", address) | {"timeout": seconds(timeout)})
-    answer = await client._call(ask, Resend.ALWAYS, timeout + _MARGIN)
-    if _is_error(answer, UNKNOWN_RECEIVER):
+    fields = _fields("", address) | {"timeout": seconds(timeout)}
+    answer = await _ask(client, "ask_commproc", fields, Resend.ALWAYS, timeout + _MARGIN)
+    if answer.code == UNKNOWN_RECEIVER:
         return False
     answer.expect("done")
     return True
@@ -294,15 +308,15 @@ async def unique_hostname_async(
 ) -> str:
     """The main name of a host, which is how it appears in a `Letter`. `refresh` reads the aliases file again first."""
     fields = checked({"host": host or None, "refresh": "yes" if refresh else None, "timeout": seconds(timeout)})
-    answer = await client._call(Message("get_unique_hostname", fields), Resend.ALWAYS, timeout + _MARGIN)
-    return answer.expect("unique_hostname").fields["host"]
+    answer = await _ask(client, "get_unique_hostname", fields, Resend.ALWAYS, timeout + _MARGIN)
+    return answer.expect("unique_hostname").get("host")
 
 
+@documented_as(is_enrolled_async)
 def is_enrolled(client: Client, address: Address, timeout: float = _DEFAULT_TIMEOUT) -> bool:
-    """See `is_enrolled_async`."""
-    return client._run(is_enrolled_async(client._client, address, timeout))
+    return run(is_enrolled_async(_as_async(client), address, timeout))
 
 
+@documented_as(unique_hostname_async)
 def unique_hostname(client: Client, host: str = "", *, refresh: bool = False, timeout: float = _DEFAULT_TIMEOUT) -> str:
-    """See `unique_hostname_async`."""
-    return client._run(unique_hostname_async(client._client, host, refresh=refresh, timeout=timeout))
+    return run(unique_hostname_async(_as_async(client), host, refresh=refresh, timeout=timeout))

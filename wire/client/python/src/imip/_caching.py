@@ -1,0 +1,85 @@
+"""What `Cache` and `AsyncCache` have in common that needs no channel: reading their arguments."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Generic, ParamSpec, TypeVar
+
+from ._keys import CallKeys, UnusableArgumentError
+from ._store import Lifetime, Tags
+from ._warnings import warn
+from ._words import as_text, tag_words
+
+P = ParamSpec("P")
+T = TypeVar("T")
+K = TypeVar("K", str, int)
+
+
+class ManyKeys(Generic[K]):
+    """The keys of a `get_many`. The caller gets them back as it gave them, so a number stays a number."""
+
+    def __init__(self, keys: Iterable[K], tags: Tags) -> None:
+        if isinstance(keys, str | bytes):
+            raise TypeError("get_many takes a list of keys, not one string; use get or get_or_set for one key")
+        self._given: dict[K, str] = {key: key if type(key) is str else as_text(key, "key") for key in keys}
+        self.texts = list(dict.fromkeys(self._given.values()))
+        self._tags = tags if callable(tags) else tag_words(tags)
+
+    def as_given(self, texts: Iterable[str]) -> list[K]:
+        wanted = set(texts)
+        return [key for key, text in self._given.items() if text in wanted]
+
+    def tags_of(self, texts: Iterable[str]) -> dict[str, list[str]]:
+        tags = self._tags
+        return {self._given[key]: tag_words(tags(key)) if callable(tags) else tags for key in self.as_given(texts)}
+
+    def computed(self, values: object, texts: Iterable[str]) -> dict[str, Any]:
+        if not isinstance(values, Mapping):
+            raise TypeError(f"the function of get_many must return a dict by key, not a {type(values).__name__}")
+        return {self._given[key]: values[key] for key in self.as_given(texts) if key in values}
+
+    def result(self, found: Mapping[str, T]) -> dict[K, T]:
+        return {key: found[text] for key, text in self._given.items() if text in found}
+
+
+class Memoized(Generic[P]):
+    """What is known of a `cached` function apart from its cache."""
+
+    def __init__(
+        self, function: Callable[P, Any], key: Callable[..., object] | None, tags: Tags, lifetime: Lifetime
+    ) -> None:
+        self.function, self.lifetime = function, lifetime
+        self.keys = CallKeys(function, key)
+        self._tags = tags if callable(tags) else tag_words(tags)
+
+    def try_key(self, args: tuple[object, ...], keywords: Mapping[str, object]) -> str | None:
+        try:
+            return self.keys.of(args, keywords)
+        except UnusableArgumentError as error:
+            warn("%s is not cached: %s", self.keys.name, error)
+            return None
+
+    def tags_of(self, args: tuple[object, ...], keywords: Mapping[str, object]) -> list[str]:
+        return tag_words(self._tags(*args, **keywords)) if callable(self._tags) else self._tags
+
+    def finish(self, wrapper: Callable[..., object], delete: Callable[[str], object]) -> Any:
+        """Makes the wrapper look like the function, and gives it `key` and `delete`."""
+
+        def key_of_call(*args: object, **keywords: object) -> str:
+            """The key under which the result for these arguments is cached."""
+            return self.keys.of(args, keywords)
+
+        def delete_call(*args: object, **keywords: object) -> object:
+            """Deletes the result for these arguments from the cache."""
+            return delete(self.keys.of(args, keywords))
+
+        functools.update_wrapper(wrapper, self.function)
+        wrapper.__dict__.update(key=key_of_call, delete=delete_call)
+        return wrapper
+
+
+def check_callable(compute: object) -> None:
+    if not callable(compute):
+        raise TypeError(
+            f"compute must be a function, not a {type(compute).__name__}: a value that was read before the cache was "
+            "asked may be stale already"
+        )

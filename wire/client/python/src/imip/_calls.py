@@ -1,0 +1,117 @@
+"""What a caller hands to the session, and then waits for."""
+
+import enum
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from ._copies import Key
+from ._errors import Error
+from ._wire import Message, Reply
+
+if TYPE_CHECKING:
+    from ._offer import Terms
+    from ._session import Session
+
+#: In a call's `lead`, this stands for the mux's deployment, which is not known before the welcome.
+OWN_DEPLOYMENT = "\0"
+
+
+class Resend(enum.Enum):
+    """What becomes of a call when its connection ends before the answer. One that is not sent again gets code 8."""
+
+    ALWAYS = enum.auto()
+    IF_UNTAKEN = enum.auto()
+    NEVER = enum.auto()
+
+
+class Wait:
+    """Something that ends by its deadline, with an error or without. Defaults are class attributes, to save time."""
+
+    deadline = math.inf
+    #: Its place in the order of arrival, and 0 until the session has it.
+    number = 0
+    is_done = False
+    error: Error | None = None
+    wake: Callable[[], object] | None = None
+
+    def finish(self, error: Error | None = None) -> None:
+        if not self.is_done:
+            self.error = error
+            self.is_done = True
+            if self.wake:
+                self.wake()
+
+
+class Watch(Wait):
+    """A wait until something holds. Reaching the deadline is no error."""
+
+    def __init__(self, condition: "Callable[[Session], object]", deadline: float = math.inf) -> None:
+        self.condition, self.deadline = condition, deadline
+
+
+class Connect(Wait):
+    """A wait for the first welcome. An attempt that fails after `give_up` ends it."""
+
+    def __init__(self, give_up: float) -> None:
+        self.give_up = give_up
+
+
+class Call(Wait):
+    """One message for each of `heads`, which are all written at once, and the wait for all their answers."""
+
+    #: Header text that comes before each head.
+    lead = ""
+    body = b""
+    #: If set, the messages get a `timeout` that is this much shorter than the time left. The mux, which knows the
+    #: cause, is then the one to report a timeout.
+    margin: float | None = None
+    #: The call is held back while it would bring the requests that the mux has not answered above this number.
+    window: int | None = None
+    #: The call fails once the mux has been away or silent for this long, whatever its deadline.
+    grace = math.inf
+    #: It is a request that must not be begun after its deadline.
+    is_perishable = False
+    #: Where to keep a copy of each answer, if the mux allows one.
+    keys: Sequence[Key] = ()
+
+    #: The my-refs under which it was sent, and where it ends in the connection's output.
+    refs: Sequence[str] = ()
+    end: int | None = None
+    #: An earlier connection may have delivered it.
+    is_repeated = False
+
+    def __init__(self, kind: str, heads: Sequence[str], resend: Resend, deadline: float) -> None:
+        self.kind = kind
+        self.heads = heads
+        self.resend = resend
+        self.deadline = deadline
+        self.answers: dict[str, Message] = {}
+
+    def answer(self) -> Message:
+        """The answer to a call of one message. Raises the error if there is none."""
+        if self.error:
+            raise self.error
+        return self.answers[self.refs[0]]
+
+    def all_answers(self) -> list[Message | None]:
+        """The answer for each head, or None where none came."""
+        return list(map(self.answers.get, self.refs)) or [None] * len(self.heads)
+
+
+class OfferCall(Call):
+    """A hello that changes what the mid serves."""
+
+    def __init__(self, terms: "Terms", resend: Resend, deadline: float) -> None:
+        super().__init__("hello_mid", [terms.text()], resend, deadline)
+        self.terms = terms
+
+
+class FillCall(Call):
+    """The replies to turns, each given with its `fill` message, and the wait for the mux's last word on each."""
+
+    grace = 0.0
+
+    def __init__(self, replies: Sequence[tuple[Message, Reply]], keys: Sequence[Key], deadline: float) -> None:
+        super().__init__("fill", [""] * len(replies), Resend.NEVER, deadline)
+        self.replies, self.keys = replies, keys

@@ -1,0 +1,87 @@
+"""How calls reach a session.
+
+Each operation of this package is written once, as a coroutine over a channel. The asyncio channel suspends it while it
+waits. The blocking channel blocks instead, so the coroutine never suspends, and `run` can finish it without a loop.
+"""
+
+import abc
+import os
+from collections.abc import Callable, Coroutine
+from typing import Any, Protocol, TypeVar
+
+from ._calls import Call, Resend, Wait
+from ._clock import clock
+from ._connection import SOCKET_VARIABLE
+from ._copies import Copies
+from ._session import Session
+from ._wire import Limits, Message
+
+T = TypeVar("T")
+
+SocketPath = str | os.PathLike[str]
+Command = Callable[[Session], object]
+
+
+class Mutex(Protocol):
+    async def acquire(self, timeout: float) -> bool: ...
+
+    def release(self) -> None: ...
+
+
+class Channel(abc.ABC):
+    def __init__(self, path: str, limits: Limits, local_cache_bytes: int) -> None:
+        self.limits, self.copies = limits, Copies(local_cache_bytes)
+        #: For looking at. Changes go through `post`.
+        self.session = Session(path, self.copies)
+
+    @property
+    def path(self) -> str:
+        return self.session.path
+
+    @abc.abstractmethod
+    async def wait(self, wait: Wait) -> None:
+        """Hands a wait to the session, and returns when it is done. If that is interrupted, the wait is withdrawn."""
+
+    @abc.abstractmethod
+    def post(self, command: Command) -> None:
+        """Has something done to the session, in order with other commands and waits, and does not wait for it."""
+
+    @abc.abstractmethod
+    def end(self) -> None:
+        """Shuts the connection down for good. Whatever still waits gets `Closed`."""
+
+    @abc.abstractmethod
+    def new_mutex(self) -> Mutex: ...
+
+    @abc.abstractmethod
+    async def run_blocking(self, function: Callable[[], T]) -> T:
+        """Calls a function that may block, such as a read from a file."""
+
+    def pin(self) -> None:
+        """Says that the connection is about to hold something that must be kept alive, such as an enrollment."""
+        self.session.is_pinned = True
+
+    def new_call(self, kind: str, text: str, resend: Resend, timeout: float, body: bytes = b"") -> Call:
+        self.limits.check(text, body)
+        call = Call(kind, (text,), resend, clock() + timeout)
+        if body:
+            call.body = body
+        return call
+
+    async def ask(self, call: Call) -> Message:
+        await self.wait(call)
+        return call.answer()
+
+
+def run(operation: Coroutine[Any, Any, T]) -> T:
+    """Runs an operation on a blocking channel."""
+    try:
+        operation.send(None)
+    except StopIteration as stop:
+        return stop.value  # type: ignore[no-any-return]
+    raise AssertionError("an operation on a blocking channel has suspended")
+
+
+def socket_path(socket: SocketPath | None) -> str:
+    """The given path, or else the environment's, or else an empty one."""
+    return os.fspath(socket or os.environ.get(SOCKET_VARIABLE, ""))

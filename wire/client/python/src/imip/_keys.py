@@ -1,0 +1,107 @@
+"""The key under which one call of a `cached` function is stored. It is the same in every process."""
+
+import contextlib
+import dataclasses
+import datetime
+import decimal
+import enum
+import fractions
+import inspect
+import pathlib
+import uuid
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ._words import as_text
+
+_SIMPLE = frozenset({str, int, float, bool, bytes, type(None)})
+# The repr of each of these says all about its value.
+_SELF_DESCRIBING = (
+    complex,
+    range,
+    datetime.date,
+    datetime.timedelta,
+    decimal.Decimal,
+    fractions.Fraction,
+    pathlib.PurePath,
+    uuid.UUID,
+)
+
+
+class UnusableArgumentError(TypeError):
+    """Two different values of this type could get one key, or one value two keys."""
+
+
+class CallKeys:
+    def __init__(self, function: Callable[..., object], key: Callable[..., object] | None) -> None:
+        self.name = _name_of(function)
+        self._key = key
+        self._signature = inspect.signature(function)
+        kinds = [parameter.kind for parameter in self._signature.parameters.values()]
+        #: A call with this many positional arguments and no others needs no binding.
+        self._plain_count = len(kinds) if all(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) else -1
+
+    def of(self, args: tuple[object, ...], keywords: Mapping[str, object]) -> str:
+        if self._key:
+            chosen = self._key(*args, **keywords)
+            return f"{self.name}:{as_text(chosen, 'key') if isinstance(chosen, str) else _describe(chosen)}"
+        if keywords or len(args) != self._plain_count:
+            bound = self._signature.bind(*args, **keywords)
+            given = set(bound.arguments)
+            bound.apply_defaults()
+            parts = [_describe(it) if name in given else _describe_default(it) for name, it in bound.arguments.items()]
+            return f"{self.name}({','.join(parts)})"
+        if len(args) == 1 and type(args[0]) in _SIMPLE:
+            return f"{self.name}({args[0]!r})"
+        return f"{self.name}({','.join(map(_describe, args))})"
+
+
+def _name_of(function: Callable[..., object]) -> str:
+    if not hasattr(function, "__qualname__"):
+        raise TypeError(f"cached needs a function with a name, not a {type(function).__name__}; wrap it in a def")
+    name = f"{function.__module__}.{function.__qualname__}"
+    inner: Any = inspect.unwrap(function)
+    if inspect.ismethod(function):
+        name += f"@{_describe(function.__self__)}"
+    if "<" in name and hasattr(inner, "__code__"):
+        # Lambdas share one name, and so do the functions that a factory makes. Their constants set them apart.
+        name += f"@{inner.__code__.co_firstlineno}"
+        for cell in inner.__closure__ or ():
+            with contextlib.suppress(ValueError, UnusableArgumentError):
+                if type(cell.cell_contents) not in (list, dict, set):
+                    name += f",{_describe(cell.cell_contents)}"
+    return name
+
+
+def _describe_default(value: object) -> str:
+    try:
+        return _describe(value)
+    except UnusableArgumentError:
+        return "default"
+
+
+def _describe(value: Any) -> str:
+    kind = type(value)
+    if kind in _SIMPLE:
+        return repr(value)
+    if kind in (tuple, list) or (isinstance(value, tuple) and hasattr(kind, "_fields")):
+        return f"{kind.__qualname__}({','.join(map(_describe, value))})"
+    if kind in (set, frozenset):
+        return f"set({','.join(sorted(map(_describe, value)))})"
+    if kind is dict:
+        return f"dict({','.join(sorted(f'{_describe(key)}:{_describe(item)}' for key, item in value.items()))})"
+    if isinstance(value, enum.Enum):
+        return f"{_describe(kind)}({value.name or value.value!r})"
+    if isinstance(value, datetime.datetime | datetime.time):
+        return f"{kind.__name__}({value.isoformat()},{value.tzname()})"
+    if isinstance(value, _SELF_DESCRIBING):
+        return repr(value)
+    if isinstance(value, type):
+        return f"{value.__module__}.{value.__qualname__}"
+    if isinstance(value, str):
+        return f"{_describe(kind)}({str.__repr__(value)})"
+    if dataclasses.is_dataclass(value):
+        return _describe(kind) + _describe([getattr(value, field.name) for field in dataclasses.fields(value)])
+    raise UnusableArgumentError(
+        f"an argument of type {kind.__name__} cannot be part of a key; give cached a key= function"
+    )

@@ -1,0 +1,200 @@
+"""Drives a connection for callers that block.
+
+One thread at a time is the *leader*, and only it touches the session. A caller that finds no leader becomes it, so a
+lone caller writes and reads the socket itself. Other callers leave their calls in an inbox and sleep. A helper thread
+leads when work is left over, and ends when there is none.
+
+Nobody ever waits for a lock around the session, and each handover is one atomic operation on a dict or a deque. That is
+what makes this safe in signal handlers and under exceptions such as KeyboardInterrupt. Threads, locks and `poll` are
+looked up when they are used, so that gevent's take their place even if it patches after this module was imported.
+"""
+
+import _thread
+import collections
+import contextlib
+import os
+import select
+import threading
+
+from ._calls import Wait
+from ._channel import Command
+from ._clock import clock
+from ._connection import Connection
+from ._errors import Closed, Code, Failure
+from ._session import Session
+
+# How often a sleeping thread looks whether it has been forgotten.
+_NAP = 1.0
+_LONGEST_POLL = 3600.0
+
+
+class _Bell:
+    """Wakes the leader from `poll`. The pipe is closed when the last thread lets go, so none writes to a reused one."""
+
+    def __init__(self) -> None:
+        self._close, self._ends = os.close, os.pipe()
+        self.descriptor = self._ends[0]
+        for end in self._ends:
+            os.set_blocking(end, False)
+
+    def __del__(self) -> None:
+        for end in getattr(self, "_ends", ()):
+            self._close(end)
+
+    def ring(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            os.write(self._ends[1], b".")
+
+    def silence(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            os.read(self.descriptor, 4096)
+
+
+class Pump:
+    def __init__(self, session: Session) -> None:
+        self.session, self.connection = session, Connection(session)
+        self._inbox: collections.deque[Wait | Command] = collections.deque()
+        # Each holds at most one item, under the key 0, which `setdefault` claims: the leader's thread id, and the lock
+        # on which the helper sleeps.
+        self._leader: dict[int, int] = {}
+        self._helper: dict[int, threading.Lock] = {}
+        self._bell: _Bell | None = _Bell()
+        self._is_stepping = False
+        self._has_other_threads = False
+
+    def is_led_by_this_thread(self) -> bool:
+        """Whether this is a signal handler or a finalizer that has interrupted the leader."""
+        return bool(self._leader) and self._leader.get(0) == _thread.get_ident()
+
+    def wait(self, wait: Wait) -> None:
+        try:
+            self._inbox.append(wait)
+            if not (self._may_lead() and self._lead(wait)):
+                self._follow(wait)
+        except BaseException:
+            self.post(lambda session: session.withdraw(wait))
+            raise
+
+    def post(self, command: Command) -> None:
+        if self.connection.is_abandoned:
+            return
+        self._inbox.append(command)
+        if self.is_led_by_this_thread() or not (self._may_lead() and self._lead(None)):
+            self._call_for_a_leader()
+
+    def _may_lead(self) -> bool:
+        """A signal handler can stop the main thread at any point and for any time, so it leads only for itself."""
+        if _thread.get_ident() != threading.main_thread().ident:
+            self._has_other_threads = True
+        elif self._has_other_threads:
+            return False
+        return not self.session.is_pinned
+
+    def _lead(self, wait: Wait | None, *, is_helper: bool = False) -> bool:
+        """Drives the connection until the wait is done, or once without one. Returns False if another thread leads."""
+        me, leader, session = _thread.get_ident(), self._leader, self.session
+        try:
+            if leader.setdefault(0, me) != me:
+                return False
+            self._step(is_helper)
+            while (not wait.is_done if wait else is_helper and session.is_busy) and not self.connection.is_abandoned:
+                self._step(self._sleep())
+        finally:
+            # There is no call between the test and the deletion, so no signal handler can run there.
+            if 0 in leader and leader[0] == me:
+                del leader[0]
+                if not is_helper and (self._inbox or session.is_busy or (not self._helper and session.copies)):
+                    self._summon_helper()
+        if wait and not wait.is_done:
+            wait.finish(Closed())
+        return True
+
+    def _step(self, is_readable: bool) -> None:
+        session, connection, inbox = self.session, self.connection, self._inbox
+        if connection.is_abandoned:
+            return
+        if self._is_stepping:
+            # An exception has cut the last step short, and bytes may have been lost or written twice.
+            connection.hang_up(is_output_known=False)
+        self._is_stepping = True
+        now = clock()
+        while inbox:
+            item = inbox[0]
+            if isinstance(item, Wait):
+                session.submit(item, now)
+            else:
+                item(session)
+            inbox.popleft()
+        connection.step(now, is_readable=is_readable)
+        if session.is_closed:
+            self._bell = None
+        self._is_stepping = False
+
+    def _sleep(self) -> bool:
+        """Waits for the socket, the bell or the next timer. Returns whether there may be something to read."""
+        session, socket, bell = self.session, self.connection.socket, self._bell
+        if bell is None:
+            return False
+        poller = select.poll()
+        poller.register(bell.descriptor, select.POLLIN)
+        if socket:
+            poller.register(
+                socket.fileno(), select.POLLIN | select.POLLOUT if session.exchange.output else select.POLLIN
+            )
+        left = session.wake_at - clock()
+        is_readable = False
+        for descriptor, _ in poller.poll(0 if left < 0 else 1000 * (left if left < _LONGEST_POLL else _LONGEST_POLL)):
+            if descriptor == bell.descriptor:
+                bell.silence()
+            else:
+                is_readable = True
+        return is_readable
+
+    def _follow(self, wait: Wait) -> None:
+        gate = threading.Lock()
+        gate.acquire()
+        wait.wake = gate.release
+        self._call_for_a_leader()
+        while not wait.is_done:
+            if gate.acquire(timeout=min(max(wait.deadline - clock(), 0) + _NAP / 4, _NAP)) or wait.is_done:
+                return
+            if self.connection.is_abandoned or self.session.is_closed:
+                wait.finish(Closed())
+            elif not self._lead(wait) and clock() > wait.deadline + _NAP:
+                wait.finish(Failure(Code.TIMED_OUT, "another thread of this process held the connection up"))
+                self.post(lambda session: session.withdraw(wait))
+
+    def _call_for_a_leader(self) -> None:
+        """A leader looks into the inbox after it has stepped down, so one of the two sees to what was put there."""
+        if not self._leader:
+            self._summon_helper()
+        elif bell := self._bell:
+            bell.ring()
+
+    def _summon_helper(self) -> None:
+        alarm = threading.Lock()
+        alarm.acquire()
+        current = self._helper.setdefault(0, alarm)
+        if current is not alarm:
+            with contextlib.suppress(RuntimeError):
+                current.release()
+            return
+        try:
+            # Unlike `Thread.start`, this does not wait, which a finalizer or gevent's hub may not.
+            _thread.start_new_thread(self._help, (alarm,))
+        except RuntimeError:
+            # The interpreter is ending, or the process may have no more threads. Followers then lead after a nap.
+            del self._helper[0]
+
+    def _help(self, alarm: threading.Lock) -> None:
+        session = self.session
+        while not self.connection.is_abandoned:
+            self._lead(None, is_helper=True)
+            if self._inbox and not self._leader:
+                continue
+            # While there are copies, their hits are reported even if the application does nothing else.
+            if session.is_closed or not (alarm.acquire(timeout=_NAP / 2) or session.copies):
+                del self._helper[0]
+                is_needed = not self._leader and (self._inbox or session.is_busy or session.copies)
+                if not is_needed or self._helper.setdefault(0, alarm) is not alarm:
+                    return

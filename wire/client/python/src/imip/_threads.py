@@ -1,0 +1,125 @@
+"""The channel for callers that block: threads, greenlets and signal handlers."""
+
+import atexit
+import os
+import sys
+import threading
+import weakref
+from collections.abc import Callable
+
+from ._calls import Call, OfferCall, Wait, Watch
+from ._channel import Channel, Command, Mutex, T
+from ._clock import clock
+from ._errors import Closed, Error
+from ._pump import Pump
+from ._session import Session
+from ._wire import FOREVER, Limits
+
+_EXIT_LINGER = 2.0
+
+
+class BlockingChannel(Channel):
+    """A forked child that uses it gets a connection of its own, which serves nothing and has no enrollments."""
+
+    def __init__(self, path: str, limits: Limits, local_cache_bytes: int) -> None:
+        super().__init__(path, limits, local_cache_bytes)
+        self._is_ended = False
+        self._pumps = {os.getpid(): Pump(self.session)}
+        _channels.add(self)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_pumps") and not sys.is_finalizing() and (pump := self._pumps.get(os.getpid())):
+            pump.post(_close_when_flushed)
+
+    async def wait(self, wait: Wait) -> None:
+        self.block(wait)
+
+    def block(self, wait: Wait) -> None:
+        # Asking for the process id also notices a fork that was made in C, behind Python's back.
+        pump = self._pumps.get(os.getpid()) or self._start_afresh()
+        if self._is_ended:
+            wait.finish(Closed())
+        elif pump.is_led_by_this_thread():
+            self._block_beside(wait)
+        else:
+            pump.wait(wait)
+            if wait.error and self._is_ended:
+                wait.error = Closed()
+
+    def post(self, command: Command) -> None:
+        if pump := self._pumps.get(os.getpid()):
+            pump.post(command)
+
+    def end(self) -> None:
+        self._is_ended = True
+        if pump := self._pumps.get(os.getpid()):
+            pump.post(Session.close)
+            pump.connection.shut_down()
+        self.copies.clear()
+
+    def pin(self) -> None:
+        (self._pumps.get(os.getpid()) or self._start_afresh()).session.is_pinned = True
+
+    def new_mutex(self) -> Mutex:
+        return _Mutex()
+
+    async def run_blocking(self, function: Callable[[], T]) -> T:
+        return function()
+
+    def _start_afresh(self) -> Pump:
+        """Replaces the parent's pump. Several threads of the child may be here at once, and all get the same."""
+        pid, session = os.getpid(), Session(self.path, self.copies)
+        session.exchange.deployment, session.server = self.session.exchange.deployment, self.session.server
+        pump = self._pumps.setdefault(pid, Pump(session))
+        self.session = pump.session
+        for parent in [other for other in list(self._pumps) if other != pid]:
+            if inherited := self._pumps.pop(parent, None):
+                inherited.connection.abandon()
+        return pump
+
+    def _block_beside(self, wait: Wait) -> None:
+        """For a signal handler that has interrupted a call. That call has the session, and cannot go on meanwhile."""
+        if not isinstance(wait, Call):
+            return wait.finish()
+        if not wait.grace or isinstance(wait, OfferCall) or wait.kind == "enroll":
+            return wait.finish(Error("a signal handler cannot do this while it interrupts a call; use another client"))
+        spare = BlockingChannel(self.path, self.limits, 0)
+        try:
+            spare.block(wait)
+        finally:
+            spare.end()
+
+    def _flush(self) -> None:
+        pump = self._pumps.get(os.getpid())
+        if pump and not self._is_ended and not pump.is_led_by_this_thread():
+            pump.post(Session.report_hits)
+            pump.wait(Watch(lambda session: session.is_flushed, clock() + _EXIT_LINGER))
+
+
+class _Mutex:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+
+    async def acquire(self, timeout: float) -> bool:
+        return self._lock.acquire(timeout=min(max(timeout, 0), FOREVER))
+
+    def release(self) -> None:
+        self._lock.release()
+
+
+def _close_when_flushed(session: Session) -> None:
+    session.report_hits()
+    now = clock()
+    flushed = Watch(lambda session: session.is_flushed, now + _EXIT_LINGER)
+    flushed.wake = session.close
+    session.submit(flushed, now)
+
+
+@atexit.register
+def _flush_all() -> None:
+    """Writes what is queued. The channels stay open, since other exit handlers may still use them."""
+    for channel in list(_channels):
+        channel._flush()
+
+
+_channels: "weakref.WeakSet[BlockingChannel]" = weakref.WeakSet()

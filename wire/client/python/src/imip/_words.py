@@ -1,0 +1,56 @@
+"""Spells any string as one word of a header. Every IMIP client spells alike, so that they share entries and tags."""
+
+import hashlib
+import re
+import urllib.parse
+from collections.abc import Iterable
+
+_MAX_WORD, _KEPT_PREFIX = 200, 128
+_PLAIN = rf"[!-$&-)+-~]{{1,{_MAX_WORD}}}"
+_is_plain = re.compile(_PLAIN).fullmatch
+_are_plain = re.compile(rf"(?:{_PLAIN} )*").fullmatch
+_ESCAPED = re.compile(rb"[^!-$&-)+-~]")
+_OWN_TAGS = ("%k:", "%n:")
+
+
+def word(text: str) -> str:
+    """Percent-encodes what cannot stand in a word, and shortens a long result by hashing it."""
+    if type(text) is str and _is_plain(text):
+        return "%2E" if text == "." else text
+    spelled = _ESCAPED.sub(lambda match: b"%%%02X" % match[0][0], str.encode(text, errors="surrogatepass"))
+    if len(spelled) > _MAX_WORD:
+        return f"{spelled[:_KEPT_PREFIX].decode()}%%{hashlib.sha256(spelled).hexdigest()}"
+    return "%2E" if spelled == b"." else spelled.decode() or "%"
+
+
+def words(texts: list[str]) -> list[str]:
+    """The word for each text. Usually each is its own word, which one match finds out for all."""
+    joined = " ".join(texts)
+    spelled = joined.split(" ")
+    if len(spelled) == len(texts) and _are_plain(joined + " ") and "." not in spelled:
+        return spelled
+    return [word(text) for text in texts]
+
+
+def as_text(name: object, what: str) -> str:
+    """A key or tag as a string. A number stands for its digits."""
+    if isinstance(name, str):
+        return str.__str__(name)
+    if type(name) is int:
+        return str(name)
+    raise TypeError(f"a {what} must be a string, not {type(name).__name__}; convert it with str() or an f-string")
+
+
+def tag_list(tags: Iterable[str]) -> list[str]:
+    """The tags as strings. A lone string is one tag, and not one for each of its characters."""
+    return [as_text(tag, "tag") for tag in ([tags] if isinstance(tags, str | bytes) else tags)]
+
+
+def tag_words(tags: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(map(word, tag_list(tags))))
+
+
+def tags_in(field: str) -> list[str]:
+    """The tags in a `tags` field as the application spelled them, without those that `Cache` adds for itself."""
+    spelled = (tag for tag in field.split() if not tag.startswith(_OWN_TAGS))
+    return ["" if tag == "%" else tag if "%%" in tag else urllib.parse.unquote(tag) for tag in spelled]
