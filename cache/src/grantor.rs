@@ -1,33 +1,39 @@
 //! A hub's duty to those that hold its leases: every clean reaches them before any later grant does, or is not
 //! acknowledged until their lease has run out.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use imip_wire::control::{CleanAck, CleanBegin, CleanEnd, LeaseGrant, RoundId};
 use imip_wire::machine::{LinkId, Outbox};
-use imip_wire::{Instant, Name, Now, Pattern, Typed};
+use imip_wire::{Instant, Name, Pattern, ServerId, Typed};
 
+use crate::mux_leases::MuxLeases;
 use crate::round::{PastRounds, Round};
-use crate::{Acks, Desk, LeaseTiming};
+use crate::terms::PatternTerms;
+use crate::{Acks, LeaseTiming, LeasedCache, RequestTable, RoundReport};
 
 /// How often open rounds look at the clock. Acknowledgements do not wait for it.
 const REVIEW_EVERY: Duration = Duration::from_millis(20);
+
+/// If open rounds have not been reviewed for this long past their time, the hub itself has stood still.
+const STALLED_AFTER: Duration = Duration::from_millis(100);
 
 /// The leases that a hub has granted and the rounds that are open there.
 pub struct Grantor {
     me: Name,
     timing: LeaseTiming,
-    /// Each mux's link, with the end of its lease.
-    muxes: BTreeMap<LinkId, Instant>,
+    muxes: MuxLeases,
     hubs: BTreeMap<LinkId, Name>,
     /// The end of each hub's lease. It outlives the link.
     hub_leases: BTreeMap<Name, Instant>,
-    /// The end of the last lease whose holder we cannot tell of a clean.
+    /// The end of the last lease whose holder we know nothing about: an earlier process's, or a forgotten hub's.
     unheard_until: Instant,
     /// Until then, any hub may be relying on a lease of which we have no record.
     unrecorded_until: Instant,
-    /// What we say before we are admitted would count afterwards, so until then we vouch for no missing hub.
+    /// An ack that is sent while joining still counts after admission. So a joining hub never reports another hub's
+    /// lease as expired.
     is_admitted: bool,
     rounds: BTreeMap<RoundId, Round>,
     past_rounds: PastRounds,
@@ -42,7 +48,7 @@ impl Grantor {
         Self {
             me,
             timing,
-            muxes: BTreeMap::new(),
+            muxes: MuxLeases::new(timing.lease),
             hubs: BTreeMap::new(),
             hub_leases: BTreeMap::new(),
             unheard_until: Instant::ZERO,
@@ -61,7 +67,7 @@ impl Grantor {
         self.unrecorded_until = self.unrecorded_until.max(self.unheard_until);
     }
 
-    /// We have just been admitted. Leases from before then were counted without us, so we cannot vouch for their end
+    /// We have just been admitted. Leases from before then were counted without us, so we cannot attest their end
     /// until they have all run out.
     pub fn join_quorum(&mut self, now: Instant) {
         self.unrecorded_until = self.unrecorded_until.max(now + LeaseTiming::wait_out(self.timing.lease));
@@ -83,42 +89,58 @@ impl Grantor {
     }
 
     /// Takes on a mux, and repeats the open rounds to it.
-    pub fn add_mux(&mut self, out: &mut Outbox, now: Instant, link: LinkId) {
-        self.muxes.insert(link, Instant::ZERO);
-        self.rounds.values().for_each(|round| out.tell(link, &round.begin_message(now)));
+    pub fn add_mux(&mut self, out: &mut Outbox, now: Instant, link: LinkId, server: ServerId, reads_batches: bool) {
+        self.muxes.add(link, server, reads_batches);
+        self.repeat_rounds(out, now, link);
+    }
+
+    /// Sends the open rounds that have not been sent on this link.
+    pub fn repeat_rounds(&mut self, out: &mut Outbox, now: Instant, link: LinkId) {
+        for round in self.rounds.values_mut() {
+            if round.downstream.insert(link) {
+                out.tell(link, &round.begin_message(now));
+            }
+        }
     }
 
     /// Takes on a hub, and repeats the open rounds to it.
     pub fn add_hub(&mut self, out: &mut Outbox, now: Instant, link: LinkId, hub: Name) {
         self.hubs.insert(link, hub);
-        for round in self.rounds.values_mut() {
-            round.downstream.insert(link);
-            out.tell(link, &round.begin_message(now));
-        }
+        self.repeat_rounds(out, now, link);
     }
 
     /// A link has closed. Its lease runs on.
-    pub fn remove(&mut self, link: LinkId) {
+    pub fn remove(&mut self, now: Instant, link: LinkId) {
         self.hubs.remove(&link);
-        self.unheard_until = self.unheard_until.max(self.muxes.remove(&link).unwrap_or(Instant::ZERO));
+        self.muxes.unlink(now, link);
         self.rounds.values_mut().for_each(|round| round.upstream.retain(|upstream| *upstream != link));
     }
 
-    /// Grants a lease of `length` to the holder that asked at `asked` by its own clock.
-    pub fn grant(&mut self, out: &mut Outbox, now: Now, link: LinkId, asked: u64, length: Duration) {
-        let until = match self.hubs.get(&link) {
-            Some(hub) => Some(self.hub_leases.entry(hub.clone()).or_default()),
-            None => self.muxes.get_mut(&link),
-        };
-        if let Some(until) = until {
-            *until = (now.mono + LeaseTiming::wait_out(length)).max(*until);
-            out.tell(link, &LeaseGrant { asked, length, time: now.wall });
+    /// Forgets the muxes whose links have closed and whose leases have run out, and returns those links.
+    pub fn pop_departed(&mut self, now: Instant) -> Vec<LinkId> {
+        self.muxes.pop_departed(now)
+    }
+
+    /// Whether this is the link of a mux that gets no lease for now, because cleans keep having to wait for it.
+    pub fn is_on_probation(&self, now: Instant, link: LinkId) -> bool {
+        self.muxes.is_on_probation(now, link)
+    }
+
+    /// Sends a grant, and remembers for how long its holder may rely on it.
+    pub fn grant(&mut self, out: &mut Outbox, now: Instant, link: LinkId, grant: &LeaseGrant) {
+        let until = now + LeaseTiming::wait_out(grant.length);
+        if let Some(hub) = self.hubs.get(&link) {
+            let lease = self.hub_leases.entry(hub.clone()).or_default();
+            *lease = until.max(*lease);
+        } else if !self.muxes.extend(link, until) {
+            return;
         }
+        out.tell(link, grant);
     }
 
     /// The holder is about to close the link and has stopped relying on its lease.
     pub fn release(&mut self, out: &mut Outbox, now: Instant, link: LinkId) {
-        self.muxes.remove(&link);
+        self.muxes.release(link);
         let hub = self.hubs.remove(&link);
         hub.as_ref().map(|hub| self.hub_leases.remove(hub));
         for round in self.rounds.values_mut() {
@@ -134,15 +156,22 @@ impl Grantor {
 
     /// Whether no mux can be relying on a lease from us.
     pub fn has_no_mux_leases(&self, now: Instant) -> bool {
-        self.muxes.values().chain([&self.unheard_until]).all(|until| *until <= now)
+        self.unheard_until <= now && self.muxes.have_all_run_out(now)
     }
 
     /// Starts a round of our own, and sends it to every hub that we have a link to.
-    pub fn start(&mut self, out: &mut Outbox, now: Instant, desk: &mut Desk, round: RoundId, pattern: Pattern) {
-        let begin = CleanBegin { round, pattern, life: self.timing.round_life(), missing: Vec::new() };
+    pub fn start(
+        &mut self,
+        out: &mut Outbox,
+        now: Instant,
+        node: (&mut LeasedCache, &RequestTable),
+        round: RoundId,
+        patterns: Arc<[Pattern]>,
+    ) {
+        let begin = CleanBegin { round, patterns, life: self.timing.round_life(), missing: Vec::new() };
         let message = begin.to_message();
         self.hubs.keys().for_each(|link| out.send(*link, message.clone()));
-        self.begin(out, now, desk, None, begin);
+        self.begin(out, now, node, None, begin);
         if let Some(round) = self.rounds.get_mut(&round) {
             round.downstream.extend(self.hubs.keys());
         }
@@ -153,30 +182,26 @@ impl Grantor {
         self.cover(out, now, round, missing, |_, _| true);
     }
 
-    /// Takes a begin from another hub, which may be the first for its round, a repeat, or a call for cover.
-    pub fn begin(&mut self, out: &mut Outbox, now: Instant, desk: &mut Desk, from: Option<LinkId>, begin: CleanBegin) {
-        let CleanBegin { round: id, pattern, life, missing } = begin;
+    /// Takes a begin from another hub, which may be the first for its round, a repeat, a call for cover, or a replay.
+    pub fn begin(
+        &mut self,
+        out: &mut Outbox,
+        now: Instant,
+        node: (&mut LeasedCache, &RequestTable),
+        from: Option<LinkId>,
+        begin: CleanBegin,
+    ) {
+        if begin.life.is_zero() {
+            return self.replay(out, now, node.0, &begin);
+        }
+        let CleanBegin { round: id, patterns, life, missing } = begin;
         if self.past_rounds.contains(id) {
             return;
         }
-        let round = self.rounds.entry(id).or_insert_with(|| {
-            let ends = now + life.min(self.timing.round_life());
-            desk.begin_round(now, id, &pattern, ends);
-            let round = Round {
-                id,
-                pattern,
-                ends,
-                upstream: Vec::new(),
-                downstream: BTreeSet::new(),
-                muxes: self.muxes.iter().filter(|(_, until)| now < **until).map(|(link, at)| (*link, *at)).collect(),
-                unheard_until: self.unheard_until,
-                missing: BTreeMap::new(),
-                acks: Acks::new(),
-            };
-            let message = round.begin_message(now).to_message();
-            self.muxes.keys().for_each(|link| out.send(*link, message.clone()));
-            round
-        });
+        if !self.rounds.contains_key(&id) {
+            self.open(out, now, node, id, patterns, now + life.min(self.timing.round_life()));
+        }
+        let Some(round) = self.rounds.get_mut(&id) else { return };
         if let Some(link) = from.filter(|link| !round.upstream.contains(link)) {
             round.upstream.push(link);
             round.acks.keys().filter_map(|hub| round.ack_message(hub)).for_each(|ack| out.tell(link, &ack));
@@ -187,25 +212,30 @@ impl Grantor {
 
     /// Takes an acknowledgement from a mux or a hub.
     pub fn acknowledge(&mut self, out: &mut Outbox, now: Instant, link: LinkId, ack: CleanAck) {
+        let is_from_mux = self.muxes.acknowledge(now, link, ack.round, self.next_review + STALLED_AFTER < now);
         let Some(round) = self.rounds.get_mut(&ack.round) else { return };
-        if round.muxes.remove(&link).is_some() {
+        let report = RoundReport { dropped: ack.dropped, reads_batches: ack.reads_batches };
+        if is_from_mux {
+            round.own_report.add(&report.dropped);
+            round.muxes.remove(&link);
             round.acknowledge_if_due(out, now, &self.me);
         } else if let Some(hub) = ack.hub.filter(|hub| *hub != self.me && self.hubs.contains_key(&link))
-            && let Some(news) = round.record(&hub, ack.waited_out)
+            && let Some(news) = round.record(&hub, ack.waited_out, report)
             && let Some(upstream) = round.upstream.first().filter(|upstream| **upstream != link)
         {
             out.tell(*upstream, &news);
         }
     }
 
-    /// Ends a round, here and wherever we sent its begin.
-    pub fn end(&mut self, out: &mut Outbox, desk: &mut Desk, id: RoundId) {
-        let Some(round) = self.rounds.remove(&id) else { return };
-        desk.end_round(id);
+    /// Ends a round, here and wherever we sent its begin. Returns what its acknowledgements have said.
+    pub fn end(&mut self, out: &mut Outbox, now: Instant, cache: &mut LeasedCache, id: RoundId) -> Option<RoundReport> {
+        let round = self.rounds.remove(&id)?;
+        cache.end_round(now, id);
         let message = CleanEnd { round: id }.to_message();
-        round.downstream.iter().chain(self.muxes.keys()).for_each(|link| out.send(*link, message.clone()));
+        round.downstream.iter().for_each(|link| out.send(*link, message.clone()));
         self.past_rounds.note(&round);
-        self.finished.push(round.pattern);
+        self.finished.extend(round.patterns.iter().cloned());
+        Some(round.report())
     }
 
     /// Acknowledges what has been waited out by now, and lets old rounds lapse.
@@ -216,7 +246,7 @@ impl Grantor {
         // A lapse is not passed on as an end: each node goes by its own clock.
         for (_, round) in self.rounds.extract_if(.., |_, round| round.ends <= now) {
             self.past_rounds.note(&round);
-            self.finished.push(round.pattern);
+            self.finished.extend(round.patterns.iter().cloned());
         }
         self.rounds.values_mut().for_each(|round| round.acknowledge_if_due(out, now, &self.me));
         self.next_review = if self.rounds.is_empty() { Instant::NEVER } else { now + REVIEW_EVERY };
@@ -235,6 +265,52 @@ impl Grantor {
     /// The pattern of a round that has ended or lapsed. The hub takes all of these after each event.
     pub fn pop_finished(&mut self) -> Option<Pattern> {
         self.finished.pop()
+    }
+
+    /// Carries out a round here, and passes it to the muxes that it can concern. For the others this hub keeps the
+    /// fence itself, by marking the answers that it hands to them.
+    fn open(
+        &mut self,
+        out: &mut Outbox,
+        now: Instant,
+        node: (&mut LeasedCache, &RequestTable),
+        id: RoundId,
+        patterns: Arc<[Pattern]>,
+        ends: Instant,
+    ) {
+        let (cache, requests) = node;
+        let dropped = cache.begin_round(now, id, &patterns, ends);
+        let terms: Vec<PatternTerms> = patterns.iter().map(PatternTerms::of).collect();
+        let fetching = requests.muxes_fetching(&patterns);
+        let muxes =
+            self.muxes.begin_round(now, id, |link| fetching.contains(&link) || requests.filters.may_hold(link, &terms));
+        let round = Round {
+            id,
+            patterns,
+            ends,
+            upstream: Vec::new(),
+            downstream: muxes.iter().filter(|(_, is_linked, _)| *is_linked).map(|(link, ..)| *link).collect(),
+            muxes: muxes.iter().filter(|(.., until)| now < *until).map(|(link, _, until)| (*link, *until)).collect(),
+            unheard_until: self.unheard_until,
+            missing: BTreeMap::new(),
+            acks: Acks::new(),
+            reports: BTreeMap::new(),
+            own_report: RoundReport { dropped, reads_batches: self.muxes.all_read_batches() },
+        };
+        if !round.downstream.is_empty() {
+            let message = round.begin_message(now).to_message();
+            round.downstream.iter().for_each(|link| out.send(*link, message.clone()));
+        }
+        self.rounds.insert(id, round);
+    }
+
+    /// Carries out a round that we missed. Our muxes missed it too, and get it ahead of any further grant.
+    fn replay(&mut self, out: &mut Outbox, now: Instant, cache: &mut LeasedCache, begin: &CleanBegin) {
+        if cache.replay_round(now, begin) {
+            let message = begin.to_message();
+            self.muxes.linked().for_each(|link| out.send(link, message.clone()));
+            self.finished.extend(begin.patterns.iter().cloned());
+        }
     }
 
     /// Starts waiting out those of `missing` that are new, and tells the `chosen` hubs. From then on the begin is ahead

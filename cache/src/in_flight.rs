@@ -14,7 +14,7 @@ pub struct Usage {
 }
 
 impl Usage {
-    /// The cleans that one mux may have running. Each bars fetches all over the cluster, and travels on every link's
+    /// The cleans that one mux may have running. Each fences fetches all over the cluster, and travels on every link's
     /// control lane, ahead of all requests.
     pub const CLEAN_WINDOW: Self = Self { messages: 256, bytes: 64 << 10 };
 
@@ -39,16 +39,24 @@ pub struct InFlight {
 
 impl InFlight {
     /// Counts a message in.
-    pub fn take(&mut self, link: LinkId, bytes: usize) {
+    pub fn acquire(&mut self, link: LinkId, bytes: usize) {
         for usage in [self.per_link.entry(link).or_default(), &mut self.total] {
             usage.messages += 1;
             usage.bytes += bytes;
         }
     }
 
-    /// Counts it out again.
+    /// Adds to the size of a message that has been counted in.
+    pub(crate) fn grow(&mut self, link: LinkId, bytes: usize) {
+        self.per_link.entry(link).or_default().bytes += bytes;
+        self.total.bytes += bytes;
+    }
+
+    /// Counts a message out again.
     pub fn release(&mut self, link: LinkId, bytes: usize) {
-        let Some(of_link) = self.per_link.get_mut(&link) else { return };
+        let Some(of_link) = self.per_link.get_mut(&link) else {
+            return debug_assert!(false, "only what was acquired is released");
+        };
         for usage in [&mut *of_link, &mut self.total] {
             usage.messages -= 1;
             usage.bytes -= bytes;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use imip_wire::control::{LeaseAsk, LeaseGrant};
-use imip_wire::{Instant, Now};
+use imip_wire::Instant;
+use imip_wire::control::LeaseGrant;
 
 /// Every time in the promise, derived from one length that the whole cluster shares.
 ///
@@ -36,12 +36,19 @@ impl LeaseTiming {
         length.saturating_add(length / 32)
     }
 
-    /// How long a node keeps a round's bar without hearing of its end, and how long a restarted hub does not cache.
+    /// The latest time, on a grantor's clock, at which a holder may have lost its lease. The holder says that this was
+    /// `lapsed_for` ago, in an ask that it sent after its link was `opened` at the grantor.
+    pub fn lapse_began(opened: Instant, lapsed_for: Duration) -> Instant {
+        // The field has whole milliseconds.
+        opened.before(Self::wait_out(lapsed_for.saturating_add(Duration::from_millis(1))))
+    }
+
+    /// How long a node keeps a round's fence without hearing of its end, and how long a restarted hub does not cache.
     pub fn round_life(self) -> Duration {
         self.lease.saturating_mul(3)
     }
 
-    /// How long a round can be confirmed: while every node surely still has its bar.
+    /// How long a round can be confirmed: while every node surely still has its fence.
     pub fn confirmable_for(self) -> Duration {
         self.round_life() - self.round_life() / 16
     }
@@ -51,18 +58,19 @@ impl LeaseTiming {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lease {
     until: Option<Instant>,
+    is_caught_up: bool,
 }
 
 impl Lease {
-    /// The message that asks for a lease from now.
-    pub fn ask(now: Now) -> LeaseAsk {
-        LeaseAsk { asked: now.mono.as_nanos(), time: now.wall }
+    /// Whether this link has never granted, and has not replayed the rounds from before it was made. A holder whose
+    /// lease has run out must then empty its cache before it takes the first grant.
+    pub fn may_have_missed_rounds(self) -> bool {
+        self.until.is_none() && !self.is_caught_up
     }
 
-    /// Whether this link has never granted. Cleans may have passed before such a link was made, so a holder whose
-    /// lease has run out must empty its cache before it takes the first grant.
-    pub fn is_new(self) -> bool {
-        self.until.is_none()
+    /// The grantor has replayed every round since the holder's last lease ran out.
+    pub fn catch_up(&mut self) {
+        self.is_caught_up = true;
     }
 
     /// Takes a grant. It runs from when we asked, so no delay on the way can stretch it.

@@ -1,27 +1,34 @@
 //! IMIP's cache, and the rules that keep it from serving what was cleaned. Nothing here does I/O or reads a clock.
 //!
-//! Hub and mux both take their requests in at a [`Desk`], which answers from the store, joins equal requests to one
-//! fetch, and hands the rest back to be sent on. The desk uses its store only under a [`Lease`]. A hub grants leases
-//! and passes cleans on through its [`Grantor`], and asks a [`Quorum`] when it holds a lease and when a round is
-//! confirmed. `docs/promise.md` explains why these rules suffice.
+//! Hub and mux each have a [`LeasedCache`], which alone returns a hit and alone permits an answer to be stored, and a
+//! [`RequestTable`], which sees that each request gets one answer and that equal requests share a fetch. A hub also
+//! grants leases and passes cleans on through its [`Grantor`], and asks a [`Quorum`] when it holds a lease and when a
+//! round is confirmed. `docs/promise.md` explains why these rules suffice.
 
-mod ask;
-mod bars;
-mod desk;
+mod announcements;
+mod fences;
+mod filter;
 mod grantor;
-mod hot;
 mod in_flight;
-mod index;
 mod lease;
-mod pending_cleans;
+mod leased_cache;
+mod limits;
+mod mux_leases;
+mod probation;
 mod quorum;
+mod requests;
 mod round;
 mod store;
+mod terms;
 
-pub use ask::{Ask, Caller, Place, RequestId};
-pub use desk::Desk;
+pub use announcements::{AnnouncementId, Announcements};
+pub use fences::Permit;
+pub use filter::MuxFilters;
 pub use grantor::Grantor;
 pub use in_flight::{InFlight, Usage};
 pub use lease::{Lease, LeaseTiming};
-pub use pending_cleans::{Mark, PendingCleans};
+pub use leased_cache::{LeasedCache, Source};
+pub use limits::Limits;
 pub use quorum::{Acks, Quorum};
+pub use requests::{Caller, PendingRequest, Place, Question, RequestTable};
+pub use round::RoundReport;

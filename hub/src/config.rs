@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use imip_cache::LeaseTiming;
+use imip_cache::{LeaseTiming, Limits};
 use imip_wire::{Address, MAX_TIMEOUT, Name};
 
 /// A hub's settings.
@@ -18,6 +18,8 @@ pub struct Config {
     pub expect_hubs: Option<u32>,
     /// The size of its cache.
     pub cache_bytes: u64,
+    /// The bounds of the tables that cleans fill.
+    pub limits: Limits,
     /// The length of a lease, which must be the same on every hub.
     pub lease: Duration,
     /// Lets a server ask for requesters of other deployments.
@@ -37,6 +39,7 @@ impl Config {
             peers: Vec::new(),
             expect_hubs: None,
             cache_bytes: 256 << 20,
+            limits: Limits::HUB,
             lease: LeaseTiming::default().lease,
             trust_requesters: false,
             max_muxes: None,

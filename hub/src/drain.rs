@@ -56,7 +56,8 @@ impl Hub {
         let links_are_done = self.links.hubs.values().all(|hub| hub.drained)
             && self.links.versioned_muxes().next().is_none()
             && (self.links.muxes.is_empty() || started + SPEC_ONLY_GRACE <= now);
-        let is_drained = links_are_done && self.desk.is_clear() && self.cleans.len() == 0 && self.saver.is_settled();
+        let is_drained =
+            links_are_done && self.requests.is_clear() && self.cleans.len() == 0 && self.saver.is_settled();
         if !is_drained {
             if now < started + self.config.drain_timeout {
                 return;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use imip_cache::{Lease, LeaseTiming};
-use imip_wire::control::{LeaseAsk, LeaseDenied, LeaseGrant, NotCaching};
+use imip_cache::LeaseTiming;
+use imip_wire::control::{CacheSummary, LeaseAsk, LeaseDenied, LeaseGrant, NotCaching};
 use imip_wire::machine::LinkId;
 use imip_wire::{Failure, Instant, Kind, Message, Name, Now, Pattern, Typed, WallTime};
 
@@ -13,11 +13,27 @@ use crate::Hub;
 /// A hub that has just started does not call itself a minority until it has had this long to dial.
 const TIME_TO_LINK: Duration = Duration::from_secs(1);
 
+/// What we know of the holder at the other end of one link.
+pub(crate) struct Holder {
+    /// When its link opened, until its first ask has come.
+    opened: Option<Instant>,
+    /// Its last `lease_ask`, if we denied it. It is granted as soon as we can.
+    denied_ask: Option<u64>,
+    /// It is a mux that must be sent every round.
+    keeps_local: bool,
+}
+
+impl Holder {
+    pub(crate) fn new(opened: Instant) -> Self {
+        Self { opened: Some(opened), denied_ask: None, keeps_local: false }
+    }
+}
+
 /// Whether the hub may cache, and why.
 pub(crate) struct LeaseState {
-    pub(crate) not_caching: Option<NotCaching>,
+    not_caching: Option<NotCaching>,
     /// The longest lease of an earlier process with our name, until that no longer matters.
-    pub(crate) inherited_lease: Duration,
+    inherited_lease: Duration,
     /// When each hub's grant runs out. A grant outlives its link.
     grants: BTreeMap<Name, Instant>,
     /// Until then we neither cache nor grant, since rounds that we have forgotten may still be open.
@@ -42,6 +58,14 @@ impl Default for LeaseState {
 }
 
 impl LeaseState {
+    pub(crate) fn not_caching(&self) -> Option<NotCaching> {
+        self.not_caching
+    }
+
+    pub(crate) fn inherited_lease(&self) -> Duration {
+        self.inherited_lease
+    }
+
     pub(crate) fn deadline(&self) -> Instant {
         self.next_change
     }
@@ -53,16 +77,21 @@ impl Hub {
         self.lease_state.inherited_lease = self.lease_state.inherited_lease.max(lease);
         self.lease_state.unsure_until = self.lease_state.unsure_until.max(now + LeaseTiming { lease }.round_life());
         self.grantor.inherit_leases(now, lease);
+        self.cache.set_lease(now, Instant::ZERO);
+        self.cache.empty(now);
     }
 
     pub(crate) fn ask_for_leases(&mut self, now: Now) {
-        let ask = Lease::ask(now).to_message();
+        let ask = self.cache.lease_ask(now).to_message();
         self.links.hubs.keys().for_each(|link| self.out.send(*link, ask.clone()));
     }
 
-    /// Takes a `lease_grant` or `lease_denied` from another hub.
+    /// Takes a `lease_grant`, `lease_denied` or `caught_up` from another hub.
     pub(crate) fn handle_lease_answer(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        if message.kind == Kind::LeaseDenied {
+        if message.kind == Kind::CaughtUp {
+            self.links.hubs.get_mut(&link).into_iter().for_each(|hub| hub.lease.catch_up());
+            return Ok(());
+        } else if message.kind == Kind::LeaseDenied {
             self.check_clock(now, link, LeaseDenied::from_message(message)?.time);
             return Ok(());
         }
@@ -73,8 +102,8 @@ impl Hub {
         if hub.connection.clock.is_off || !self.quorum.is_admitted(&hub.name) {
             return Ok(());
         }
-        let may_have_missed_cleans =
-            hub.lease.is_new() && self.quorum.lease_until(&self.config.name, &self.lease_state.grants) <= now.mono;
+        let may_have_missed_cleans = hub.lease.may_have_missed_rounds()
+            && self.quorum.lease_until(&self.config.name, &self.lease_state.grants) <= now.mono;
         hub.lease.extend(now.mono, &grant);
         let until = self.lease_state.grants.entry(hub.name.clone()).or_default();
         *until = hub.lease.until().max(*until);
@@ -86,17 +115,36 @@ impl Hub {
     }
 
     pub(crate) fn handle_lease_ask(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let LeaseAsk { asked, time } = LeaseAsk::from_message(message)?;
-        self.check_clock(now, link, time);
-        if let Err(reason) = self.grant(now, link, asked) {
-            self.out.tell(link, &LeaseDenied { reason, time: now.wall });
+        let ask = LeaseAsk::from_message(message)?;
+        self.check_clock(now, link, ask.time);
+        let Some(connection) = self.links.connection_mut(link) else { return Ok(()) };
+        connection.uptime.observe(now.mono, Instant::from_nanos(ask.asked));
+        let (opened, kept_local) = (connection.holder.opened.take(), connection.holder.keeps_local);
+        connection.holder.keeps_local = ask.keeps_local;
+        if let Some(opened) = opened {
+            self.replay_missed_rounds(link, opened, &ask);
         }
+        if ask.keeps_local && !kept_local {
+            self.requests.filters.remove(link);
+            self.grantor.repeat_rounds(&mut self.out, now.mono, link);
+        }
+        let probation = self.review_probation(now.mono, link);
+        if let Err(reason) = self.grant(now, link, ask.asked) {
+            self.out.tell(link, &LeaseDenied { probation, ..denial(now, reason) });
+        }
+        Ok(())
+    }
+
+    pub(crate) fn handle_summary(&mut self, now: Instant, link: LinkId, message: Message) -> Result<(), Failure> {
+        let CacheSummary { number } = CacheSummary::from_message(&message)?;
+        self.requests.filters.handle_summary(now, link, number, message.body);
         Ok(())
     }
 
     /// Grants what was denied and now need not be, which saves a new link a heartbeat without its cache.
     pub(crate) fn grant_denied_asks(&mut self, now: Now) {
-        let denied = self.links.versioned().filter_map(|(link, connection)| Some((link, connection.denied_ask?)));
+        let denied =
+            self.links.versioned().filter_map(|(link, connection)| Some((link, connection.holder.denied_ask?)));
         for (link, asked) in denied.collect::<Vec<_>>() {
             // One that is still denied has been told so already.
             let _ = self.grant(now, link, asked);
@@ -113,7 +161,7 @@ impl Hub {
         let granted_until = self.quorum.lease_until(&self.config.name, &self.lease_state.grants);
         let own_obstacle = self.obstacle_to_granting(now.mono);
         self.lease_state.lease_until = if own_obstacle.is_some() { Instant::ZERO } else { granted_until };
-        self.desk.set_lease(self.lease_state.lease_until);
+        self.cache.set_lease(now.mono, self.lease_state.lease_until);
         let changes = [self.lease_state.lease_until, self.lease_state.unsure_until];
         self.lease_state.next_change = changes.into_iter().filter(|at| now.mono < *at).min().unwrap_or(Instant::NEVER);
 
@@ -132,7 +180,7 @@ impl Hub {
         }
         if not_caching == Some(NotCaching::Minority) {
             // They may be able to reach the rest of the cluster, and should try at once.
-            let denial = LeaseDenied { reason: NotCaching::Minority, time: now.wall }.to_message();
+            let denial = denial(now, NotCaching::Minority).to_message();
             self.links.versioned_muxes().for_each(|(link, _)| self.out.send(link, denial.clone()));
         }
         self.grant_denied_asks(now);
@@ -141,17 +189,51 @@ impl Hub {
 
     /// Empties our cache and our muxes', ahead of any further grant to them.
     pub(crate) fn empty_caches(&mut self, now: Instant) {
-        self.desk.empty(now);
+        self.cache.empty(now);
         self.links.versioned_muxes().for_each(|(link, _)| self.out.send(link, Message::new(Kind::CacheEmpty)));
         self.clean_spec_only_muxes(&Pattern::everything());
     }
 
-    fn grant(&mut self, now: Now, link: LinkId, asked: u64) -> Result<(), NotCaching> {
-        let length = self.lease_for(now.mono, link);
-        if let Some(connection) = self.links.connection_mut(link) {
-            connection.denied_ask = length.is_err().then_some(asked);
+    /// Sends a new link's holder the rounds that have ended since its last lease did, if our log has them all.
+    fn replay_missed_rounds(&mut self, link: LinkId, opened: Instant, ask: &LeaseAsk) {
+        let is_of_our_cluster = ask.granted_by.as_ref().is_none_or(|hub| self.quorum.is_admitted(hub));
+        let since = ask.lapsed_for.filter(|_| is_of_our_cluster).map(|lapsed| LeaseTiming::lapse_began(opened, lapsed));
+        if let Some(rounds) = since.and_then(|since| self.cache.rounds_since(since)) {
+            rounds.for_each(|begin| self.out.tell(link, &begin));
+            self.out.send(link, Message::new(Kind::CaughtUp));
         }
-        length.map(|length| self.grantor.grant(&mut self.out, now, link, asked, length))
+    }
+
+    /// Whether this is a mux on probation. Operators are told for as long as it is.
+    fn review_probation(&mut self, now: Instant, link: LinkId) -> bool {
+        let Some(mux) = self.links.muxes.get_mut(&link).filter(|mux| mux.boot.is_some()) else { return false };
+        let is_on_probation = self.grantor.is_on_probation(now, link);
+        if is_on_probation {
+            self.warnings.raise(now, &mux.connection.identity, LeaseDenied::PROBATION);
+        }
+        let by_clock = mux.connection.clock.is_off.then_some(NotCaching::Clock);
+        let not_caching = by_clock.or(is_on_probation.then_some(NotCaching::NoLease));
+        let before = std::mem::replace(&mut mux.server.not_caching, not_caching);
+        if before != not_caching {
+            if before == Some(NotCaching::NoLease) && not_caching.is_none() {
+                self.warnings.clear(&mux.connection.identity);
+            }
+            self.publish_server(now, link);
+        }
+        is_on_probation
+    }
+
+    fn grant(&mut self, now: Now, link: LinkId, asked: u64) -> Result<(), NotCaching> {
+        let (length, is_mux) = (self.lease_for(now.mono, link), self.links.muxes.contains_key(&link));
+        let Some(connection) = self.links.connection_mut(link) else { return Ok(()) };
+        connection.holder.denied_ask = length.is_err().then_some(asked);
+        let (length, unfiltered) = (length?, connection.holder.keeps_local);
+        let may_filter = is_mux && connection.is_current() && !unfiltered;
+        let wants_summary = may_filter.then(|| self.requests.filters.wanted_summary(now.mono, link)).flatten();
+        let grant =
+            LeaseGrant { asked, length, time: now.wall, clock: Some(now.mono.as_nanos()), wants_summary, unfiltered };
+        self.grantor.grant(&mut self.out, now.mono, link, &grant);
+        Ok(())
     }
 
     fn lease_for(&self, now: Instant, link: LinkId) -> Result<Duration, NotCaching> {
@@ -161,6 +243,7 @@ impl Hub {
         match self.links.hubs.get(&link) {
             Some(hub) if !self.quorum.is_admitted(&hub.name) => Err(NotCaching::Joining),
             Some(_) => self.obstacle_to_granting(now).map_or(Ok(self.timing.lease), Err),
+            None if self.grantor.is_on_probation(now, link) => Err(NotCaching::NoLease),
             None if now < self.lease_state.lease_until => Ok(self.timing.lease.min(self.lease_state.lease_until - now)),
             None => Err(self.lease_state.not_caching.unwrap_or(NotCaching::NoLease)),
         }
@@ -193,12 +276,12 @@ impl Hub {
     }
 
     fn check_clock(&mut self, now: Now, link: LinkId, theirs: WallTime) {
-        let Some(connection) = self.links.connection_mut(link) else { return };
-        if connection.clock.observe(now, &connection.identity, theirs, &mut self.warnings)
-            && let Some(mux) = self.links.muxes.get_mut(&link).filter(|mux| mux.boot.is_some())
-        {
-            mux.server.not_caching = mux.connection.clock.is_off.then_some(NotCaching::Clock);
-            self.publish_server(now.mono, link);
+        if let Some(connection) = self.links.connection_mut(link) {
+            connection.clock.observe(now, &connection.identity, theirs, &mut self.warnings);
         }
     }
+}
+
+fn denial(now: Now, reason: NotCaching) -> LeaseDenied {
+    LeaseDenied { reason, time: now.wall, clock: Some(now.mono.as_nanos()), probation: false }
 }

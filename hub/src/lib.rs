@@ -1,12 +1,14 @@
 //! The hub, as a state machine without I/O.
 //!
-//! To follow a request, read `requests.rs`; to follow a clean, `cleans.rs` and `leases.rs`. This file holds the state
+//! To follow a request, read `requests.rs`; to follow a clean, `cleans/` and `leases.rs`. This file holds the state
 //! and hands each event to the module whose business it is.
 
+mod announced;
 mod cleans;
 mod config;
 mod dialler;
 mod drain;
+mod fills;
 mod forget;
 mod founding;
 mod hello;
@@ -23,12 +25,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use config::Config;
-use imip_cache::{Desk, Grantor, LeaseTiming, Quorum};
+use imip_cache::{AnnouncementId, Announcements, Grantor, LeaseTiming, LeasedCache, Quorum, RequestTable};
 use imip_topology::{Gossip, Roster, Warnings};
-use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, ReplyTo};
+use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, ReplyTo, RequestId};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
-use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, References};
+use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, PendingCleans, References};
 
 use crate::cleans::Cleans;
 use crate::dialler::Dialler;
@@ -50,6 +52,10 @@ const ANNOUNCE_EVERY: Duration = Duration::from_millis(10);
 /// What an answer that we wait for is about.
 enum Purpose {
     Request(Forward),
+    /// A `get_or_fill` that was sent to its home hub, a `fill`, or what was filled in.
+    Fill(RequestId),
+    /// An announcement that was passed to another hub.
+    Announce(AnnouncementId),
     /// A `reconnect` or `move_server` that was sent for this asker.
     Move(ReplyTo),
     /// A `get_status` that was passed on for this asker.
@@ -77,11 +83,13 @@ pub struct Hub {
     forgettings: Vec<Forgetting>,
     saver: Saver<HubState>,
 
-    desk: Desk,
+    cache: LeasedCache,
+    requests: RequestTable,
     waiting: Waiting,
     lease_state: LeaseState,
     grantor: Grantor,
     cleans: Cleans,
+    announcements: Announcements,
 
     overload: Overload,
     drain: Option<Drain>,
@@ -102,9 +110,11 @@ impl Hub {
         let roster = membership::first_roster(&config, members, now);
         let incarnation =
             saved.as_ref().map_or(0, |state| state.incarnation.saturating_add(1)).max(now.wall.as_micros());
+        let (boot, mut unconfirmed) = (random.u64(..), PendingCleans::new(config.limits.pending_cleans));
+        unconfirmed.extend(saved.iter().flat_map(|state| state.unconfirmed.iter().cloned()));
         let mut hub = Self {
             timing,
-            boot: random.u64(..),
+            boot,
             started: now.mono,
             out: Outbox::default(),
             links: Links::default(),
@@ -117,11 +127,13 @@ impl Hub {
             gossip: Gossip::new(config.name.clone(), config.address.clone(), incarnation),
             forgettings: Vec::new(),
             saver: Saver::default(),
-            desk: Desk::new(config.name.to_string(), config.cache_bytes),
+            cache: LeasedCache::new(config.name.as_str(), config.cache_bytes, config.limits, seed, None),
+            requests: RequestTable::new(config.limits),
             waiting: Waiting::new(now.mono, saved.is_some()),
             lease_state: LeaseState::default(),
             grantor: Grantor::new(config.name.clone(), timing),
-            cleans: Cleans::new(now.mono, saved.iter().flat_map(|state| state.unconfirmed.iter().cloned()).collect()),
+            cleans: Cleans::new(now.mono, unconfirmed),
+            announcements: Announcements::default(),
             overload: Overload::default(),
             drain: None,
             warnings: Warnings::default(),
@@ -156,7 +168,7 @@ impl Hub {
         } else if let Some(peer) = self.links.hubs.get_mut(&link) {
             peer.connection.heard = now.mono;
             self.receive_from_hub(now, link, message)
-        } else if self.links.admins.contains(&link) {
+        } else if self.links.admins.contains_key(&link) {
             self.receive_from_admin(now, link, &message)
         } else {
             self.receive_before_welcome(now, link, &message)
@@ -165,7 +177,8 @@ impl Hub {
 
     fn receive_from_mux(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
-            Kind::Request => self.handle_mux_request(now.mono, link, &message),
+            Kind::Request | Kind::GetOrFill => self.handle_mux_request(now.mono, link, &message),
+            Kind::CacheSummary => self.handle_summary(now.mono, link, message),
             Kind::CacheClean => self.handle_clean(now.mono, link, &message),
             Kind::HelloMux => self.handle_further_hello(now, link, &message),
             Kind::Offer => self.handle_offer(now.mono, link, &message),
@@ -180,9 +193,13 @@ impl Hub {
 
     fn receive_from_hub(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
-            Kind::Request => self.handle_hub_request(now.mono, link, &message),
-            Kind::LeaseGrant | Kind::LeaseDenied => self.handle_lease_answer(now, link, &message),
-            Kind::CleanBegin | Kind::CleanEnd => self.handle_round_message(now.mono, link, &message),
+            Kind::Request | Kind::GetOrFill => self.handle_hub_request(now.mono, link, &message),
+            Kind::LeaseGrant | Kind::LeaseDenied | Kind::CaughtUp => self.handle_lease_answer(now, link, &message),
+            Kind::CleanBegin | Kind::CleanEnd => {
+                self.handle_round_message(now.mono, link, &message).inspect_err(|failure| {
+                    self.close_for_unreadable_round(now.mono, link, failure);
+                })
+            }
             Kind::Roster => self.handle_roster(now, &message),
             Kind::Digest | Kind::HubRecord | Kind::AddServer | Kind::UpdateServer | Kind::RemoveServer => {
                 self.gossip.receive(&mut self.out, now.mono, link, &message)
@@ -200,7 +217,10 @@ impl Hub {
     /// What muxes and hubs may both send.
     fn receive_from_daemon(&mut self, now: Now, link: LinkId, message: Message) -> Result<(), Failure> {
         match message.kind {
-            Kind::Response | Kind::Error | Kind::Busy | Kind::Done => self.handle_answer(now, link, message),
+            Kind::Response | Kind::Error | Kind::Busy | Kind::Done | Kind::Fill | Kind::Announced => {
+                self.handle_answer(now, link, message);
+            }
+            Kind::AnnounceClean | Kind::SettleClean => self.handle_announcement(now.mono, link, &message)?,
             Kind::LeaseAsk => self.handle_lease_ask(now, link, &message)?,
             Kind::LeaseRelease => self.grantor.release(&mut self.out, now.mono, link),
             Kind::CleanAck => self.handle_round_message(now.mono, link, &message)?,
@@ -229,18 +249,38 @@ impl Hub {
     fn handle_answer(&mut self, now: Now, link: LinkId, answer: Message) {
         match self.references.answered(link, answer.answers()) {
             Some(Purpose::Request(forward)) => self.handle_request_answer(now, link, forward, answer),
-            Some(Purpose::Move(asker) | Purpose::Status(asker)) => self.out.answer(asker, answer),
+            Some(Purpose::Fill(id)) => {
+                let from = (link, self.links.source(link));
+                let question = self.requests.handle_fill_answer(&mut self.out, &mut self.cache, now, id, from, answer);
+                self.ask_about_fill(id, question);
+            }
+            Some(Purpose::Announce(id)) => {
+                self.confirm_announcement(id, (answer.kind == Kind::Announced).then_some(link))
+            }
+            Some(Purpose::Move(reply_to) | Purpose::Status(reply_to)) => self.out.answer(reply_to, answer),
             None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
                 if let Some(connection) = self.links.connection(link) {
                     let trouble = format!("it reports: {}", Failure::from_message(&answer));
                     self.warnings.raise(now.mono, &connection.identity, &trouble);
                 }
             }
+            None if self.links.is_versioned(link) => RequestTable::decline(&mut self.out, link, &answer),
             None => {}
         }
     }
 
+    /// Skipping a round would break the promise. On a new link, the rounds that are open are repeated.
+    fn close_for_unreadable_round(&mut self, now: Instant, link: LinkId, failure: &Failure) {
+        if let Some(identity) = self.links.identity(link) {
+            self.warnings.raise(now, identity, &format!("sent a round that cannot be read: {failure}"));
+        }
+        self.close(now, link, "it sent a round that cannot be read");
+    }
+
     fn handle_fault(&mut self, now: Now, link: LinkId, fault: Fault) {
+        if fault.may_be_a_round() && self.links.hubs.contains_key(&link) {
+            return self.close_for_unreadable_round(now.mono, link, &fault.failure);
+        }
         self.out.refuse(link, fault.my_ref, &fault.failure);
         if fault.your_ref.is_some() {
             self.handle_answer(now, link, fault.failure.to_message().answering(fault.your_ref));
@@ -255,11 +295,13 @@ impl Hub {
         self.close_silent_links(now.mono);
         self.expire_requests(now.mono);
         self.grantor.review(&mut self.out, now.mono);
-        self.desk.tidy(now.mono);
+        self.cache.tidy(now.mono);
+        self.expire_announcements(now.mono);
         if self.next_heartbeat <= now.mono {
             self.next_heartbeat = now.mono + self.timing.renewal();
             self.ask_for_leases(now);
             self.review_membership(now);
+            self.grantor.pop_departed(now.mono).into_iter().for_each(|link| self.requests.filters.remove(link));
             self.gossip.repair(&mut self.out, now.mono);
             self.gossip.directory.tidy(now.mono);
             self.publish_held_hellos(now.mono);
@@ -292,7 +334,9 @@ impl Hub {
             self.serve_all_queues(now.mono);
         }
         self.send_requests(now.mono);
-        while self.desk.in_flight.pop_satisfied().is_some() {}
+        self.settle_cleans(now.mono);
+        self.back_up_announcements(now.mono);
+        while self.requests.in_flight.pop_satisfied().is_some() {}
         while let Some(pattern) = self.grantor.pop_finished() {
             self.clean_spec_only_muxes(&pattern);
         }
@@ -320,7 +364,7 @@ impl Hub {
         let (stored, room, loads) = (self.stored_fingerprint(now), self.room(), self.gossip.directory.own_loads());
         self.gossip.update_head(&mut self.out, |head| {
             (head.stored, head.room, head.loads) = (stored, room, loads);
-            head.not_caching = self.lease_state.not_caching;
+            head.not_caching = self.lease_state.not_caching();
             head.draining = self.drain.is_some();
             head.cpu_percent = self.overload.cpu_percent;
         });
@@ -365,7 +409,9 @@ impl Machine for Hub {
             self.dialler.deadline(),
             self.references.deadline(),
             self.saver.deadline(),
-            self.desk.deadline(),
+            self.requests.deadline(),
+            self.cache.deadline(),
+            self.announcements.deadline(),
             self.waiting.deadline(),
             self.lease_state.deadline(),
             self.grantor.deadline(),

@@ -1,15 +1,16 @@
 //! The hub's links, and what happens when one ends.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use imip_cache::Lease;
+use imip_cache::{Lease, Source};
 use imip_topology::{PeerClock, Server};
 use imip_wire::machine::{Action, LinkId, Transport};
-use imip_wire::{Address, Code, Identity, Instant, Loss, Name, ServerId};
+use imip_wire::{Address, Code, Identity, Instant, Loss, Name, PeerUptime, ServerId};
 
 use crate::hello::Greeting;
+use crate::leases::Holder;
 use crate::{Hub, Purpose};
 
 /// What every link to a daemon has.
@@ -19,8 +20,18 @@ pub(crate) struct Connection {
     pub(crate) transport: Transport,
     pub(crate) heard: Instant,
     pub(crate) clock: PeerClock,
-    /// Its last `lease_ask`, if we denied it. It is granted as soon as we can.
-    pub(crate) denied_ask: Option<u64>,
+    /// The version in its hello or welcome; 0 without one.
+    pub(crate) version: u32,
+    /// Its monotonic clock.
+    pub(crate) uptime: PeerUptime,
+    pub(crate) holder: Holder,
+}
+
+impl Connection {
+    /// Whether the peer knows all that version 2 has added.
+    pub(crate) fn is_current(&self) -> bool {
+        self.version >= 2
+    }
 }
 
 pub(crate) struct MuxLink {
@@ -72,7 +83,7 @@ pub(crate) struct HubLink {
 #[derive(Default)]
 pub(crate) struct Links {
     pub(crate) greetings: BTreeMap<LinkId, Greeting>,
-    pub(crate) admins: BTreeSet<LinkId>,
+    pub(crate) admins: BTreeMap<LinkId, Identity>,
     pub(crate) muxes: BTreeMap<LinkId, MuxLink>,
     pub(crate) hubs: BTreeMap<LinkId, HubLink>,
     /// The link that each of our servers gets its requests on.
@@ -95,6 +106,16 @@ impl Links {
             .get_mut(&link)
             .map(|mux| &mut mux.connection)
             .or_else(|| self.hubs.get_mut(&link).map(|hub| &mut hub.connection))
+    }
+
+    /// Who is at the other end of a link that has been welcomed, or is an admin's.
+    pub(crate) fn identity(&self, link: LinkId) -> Option<&Identity> {
+        self.connection(link).map(|connection| &connection.identity).or_else(|| self.admins.get(&link))
+    }
+
+    /// What speaks against caching an answer from this link.
+    pub(crate) fn source(&self, link: LinkId) -> Source {
+        if self.connection(link).is_some_and(|it| it.clock.is_off) { Source::ClockOff } else { Source::Trusted }
     }
 
     /// Whether the peer knows our additions to the specification.
@@ -136,7 +157,7 @@ impl Hub {
     pub(crate) fn forget_link(&mut self, now: Instant, link: LinkId, reason: &str) {
         self.links.admins.remove(&link);
         self.owed_drained.remove(&link);
-        self.grantor.remove(link);
+        self.grantor.remove(now, link);
         if let Some(greeting) = self.links.greetings.remove(&link) {
             self.end_greeting(now, &greeting);
         }
@@ -159,15 +180,25 @@ impl Hub {
             self.announce_soon(now);
         }
         self.abandon_requests(now, link);
+        let announced = self.announcements.close(link);
+        self.run_unattended(now, &announced);
         for purpose in self.references.close(link) {
             match purpose {
-                Purpose::Request(forward) => self.desk.lost(&mut self.out, now, forward.ask, loss),
-                Purpose::Status(asker) => {
-                    self.out.answer(asker, Code::LOST.because("a link closed before the node answered").to_message());
+                Purpose::Request(forward) => {
+                    self.requests.lost(&mut self.out, &mut self.cache, now, forward.request, loss)
                 }
-                Purpose::Move(asker) => {
+                Purpose::Fill(id) => {
+                    let question = self.requests.lose_fill_link(&mut self.out, &mut self.cache, now, id, link);
+                    self.ask_about_fill(id, question);
+                }
+                Purpose::Announce(id) => self.announcements.queue(id),
+                Purpose::Status(reply_to) => {
+                    self.out
+                        .answer(reply_to, Code::LOST.because("a link closed before the node answered").to_message());
+                }
+                Purpose::Move(reply_to) => {
                     let cause = "a link closed before the mux answered; imipctl topology shows where it is now";
-                    self.out.answer(asker, Code::LOST.because(cause).to_message());
+                    self.out.answer(reply_to, Code::LOST.because(cause).to_message());
                 }
             }
         }

@@ -57,6 +57,7 @@ impl Hub {
     pub(crate) fn handle_leaving(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let service = if Leaving::from_message(message)?.stopping { Service::Stopping } else { Service::Moving };
         self.owed_drained.insert(link);
+        self.requests.release_turns_from(&mut self.out, link);
         if let Some(hub) = self.links.hubs.get_mut(&link) {
             hub.is_leaving = true;
         }

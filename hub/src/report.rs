@@ -36,6 +36,7 @@ impl Hub {
         });
         let known: Vec<_> = self.known_hubs().collect();
         let mut status = Status {
+            node: self.config.name.to_string(),
             uptime: (now.mono - self.started).as_secs_f64(),
             setup: self.setup.clone(),
             hubs_known: known.len() as u64,
@@ -44,15 +45,16 @@ impl Hub {
             cache_limit_bytes: self.config.cache_bytes,
             ready: self.drain.is_none() && self.quorum.is_admitted(&self.config.name),
             draining: self.drain.is_some(),
-            not_caching: self.lease_state.not_caching,
+            not_caching: self.lease_state.not_caching(),
             links: links.collect(),
             warnings: self.warnings.current(now.mono),
-            ..self.desk.status()
+            ..self.requests.status(&self.cache)
         };
         status.queues.waiting = self.waiting.len() as u64;
         status.queues.forwarded = self.references.open() as u64;
         status.queues.cleans = self.cleans.len() as u64;
-        status.queues.unconfirmed_cleans = self.cleans.unconfirmed.patterns().len() as u64;
+        status.queues.unconfirmed_cleans = self.cleans.unconfirmed().len() as u64;
+        status.queues.announcements = self.announcements.count() as u64;
         status
     }
 
@@ -94,10 +96,11 @@ impl Hub {
 
     /// Takes a `get_status` from an admin or a hub, and answers it or passes it toward the node that it names.
     pub(crate) fn handle_get_status(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let (asker, GetStatus { node, relays }) =
+        let (reply_to, GetStatus { node, relays }) =
             (ReplyTo::required(link, message)?, GetStatus::from_message(message)?);
         let Some(node) = node.filter(|node| !matches!(node, NodeId::Hub(hub) if *hub == self.config.name)) else {
-            self.out.answer(asker, self.status(now).to_message());
+            let key = GetStatus::key_in(message)?.map(|key| self.requests.inspect(&self.cache, now.mono, &key));
+            self.out.answer(reply_to, Status { key, ..self.status(now) }.to_message());
             return Ok(());
         };
         let (hub, own_mux) = match &node {
@@ -119,7 +122,13 @@ impl Hub {
             return Err(Code::OVERLOADED.because("the link toward that node has too many questions open; try again"));
         }
         let deadline = now.mono + STATUS_TIMEOUT;
-        self.references.ask(&mut self.out, next, question.to_message(), deadline, Purpose::Status(asker));
+        self.references.ask(
+            &mut self.out,
+            next,
+            question.to_message().with_body(message.body.clone()),
+            deadline,
+            Purpose::Status(reply_to),
+        );
         Ok(())
     }
 

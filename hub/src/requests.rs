@@ -8,14 +8,14 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
-use imip_cache::{Caller, Place, RequestId, Usage};
+use imip_cache::{Caller, PendingRequest, Place, Usage};
 use imip_topology::{Choice, Destination, Presence, Queues, UNKNOWN_WAIT, WAS_THERE_WAIT};
 use imip_wire::control::{Busy, Free, Retry};
-use imip_wire::machine::{LinkId, ReplyTo};
+use imip_wire::machine::{LinkId, ReplyTo, RequestId};
 use imip_wire::report::Outcome;
 use imip_wire::{Code, Failure, Hop, Instant, Kind, Loss, Message, Now, Request, Response, Table, Typed};
 
-use crate::links::Service;
+use crate::links::{Links, Service};
 use crate::{Hub, Purpose};
 
 /// What one of our daemons may have outstanding before it is told `busy`.
@@ -27,16 +27,16 @@ const TOTAL_LIMIT: Usage = Usage { messages: 1 << 18, bytes: 1 << 30 };
 const FAIR_SHARE: Usage = Usage { messages: 16, bytes: 64 << 10 };
 
 /// How long a request queues at its server's hub before the first hub looks for a better server.
-const PATIENCE: Duration = Duration::from_millis(100);
+const QUEUE_TIMEOUT: Duration = Duration::from_millis(100);
 /// A large body costs more to send again, so it waits a millisecond longer for each of these.
-const BYTES_PER_MILLI_OF_PATIENCE: usize = 8 << 10;
+const BYTES_PER_EXTRA_MILLI: usize = 8 << 10;
 
 /// The next hop answers a timeout itself, a little after we do. Until then its server counts as occupied.
 const ANSWER_GRACE: Duration = Duration::from_secs(1);
 
 /// A request that has been sent on.
 pub(crate) struct Forward {
-    pub(crate) ask: RequestId,
+    pub(crate) request: RequestId,
     /// Absent when we only relay it between two other hubs.
     choice: Option<Choice>,
 }
@@ -44,8 +44,8 @@ pub(crate) struct Forward {
 /// The requests that cannot be sent on yet.
 pub(crate) struct Waiting {
     queues: Queues<Destination<'static>>,
-    /// Other hubs' requests, until their patience ends.
-    patience: Table<RequestId>,
+    /// Other hubs' requests, until their time in the queue is up.
+    queue_timers: Table<RequestId>,
     /// After a restart, every destination may be on its way back until then.
     all_awaited_until: Instant,
 }
@@ -53,7 +53,7 @@ pub(crate) struct Waiting {
 impl Waiting {
     pub(crate) fn new(now: Instant, restarted: bool) -> Self {
         let all_awaited_until = if restarted { now + WAS_THERE_WAIT } else { now };
-        Self { queues: Queues::default(), patience: Table::default(), all_awaited_until }
+        Self { queues: Queues::default(), queue_timers: Table::default(), all_awaited_until }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -65,7 +65,7 @@ impl Waiting {
     }
 
     pub(crate) fn deadline(&self) -> Instant {
-        self.patience.deadline()
+        self.queue_timers.deadline()
     }
 }
 
@@ -76,43 +76,47 @@ fn destination_of(request: &Request) -> Destination<'_> {
 impl Hub {
     pub(crate) fn handle_mux_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         let Some(mux) = self.links.muxes.get_mut(&link) else { return Ok(()) };
-        let read = ReplyTo::required(link, message).and_then(|asker| {
-            let request = Request::from_message(message)?;
+        let read = ReplyTo::required(link, message).and_then(|reply_to| {
+            let mut request = Request::from_message(message)?;
+            request.check_fill(&mux.id)?;
+            request.apply_deadline(now)?;
             if !self.config.trust_requesters {
                 request.check_requester(&mux.id)?;
             }
-            Ok((asker, request))
+            Ok((reply_to, request))
         });
-        let (asker, mut request) =
-            read.inspect_err(|why| self.desk.tally.count_request(why.code.into(), Duration::ZERO))?;
+        let (reply_to, mut request) =
+            read.inspect_err(|why| self.requests.stats.count_request(why.code.into(), Duration::ZERO))?;
         mux.requests += 1;
         request.from = Some(mux.from.clone());
         let caller = if mux.boot.is_some() { Caller::Mux } else { Caller::Plain };
-        request.hop = Hop { uncoalesced: request.hop.uncoalesced, ..Hop::default() };
-        self.handle_request(now, asker, caller, request);
+        let Hop { uncoalesced, max_fetch_age, renews, .. } = request.hop;
+        request.hop = Hop { uncoalesced, max_fetch_age, renews, ..Hop::default() };
+        self.handle_request(now, reply_to, caller, request);
         Ok(())
     }
 
     pub(crate) fn handle_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let request = Request::from_message(message)?;
-        if request.hop.target.is_none() {
+        let mut request = Request::from_message(message)?;
+        request.apply_deadline(now)?;
+        if request.hop.target.is_none() && request.fill.is_none() {
             return Err(Code::MALFORMED.because("a request from a hub must name its server in imip_to"));
         }
         self.handle_request(now, ReplyTo::required(link, message)?, Caller::Hub, request);
         Ok(())
     }
 
-    fn handle_request(&mut self, now: Instant, asker: ReplyTo, caller: Caller, request: Request) {
-        if caller != Caller::Plain && !self.has_room_for(asker.link, &request) {
-            self.desk.tally.count_request(Outcome::Busy, Duration::ZERO);
-            return self.out.answer(asker, Busy::default().to_message());
+    fn handle_request(&mut self, now: Instant, reply_to: ReplyTo, caller: Caller, request: Request) {
+        if caller.is_daemon() && !self.has_room_for(reply_to.link, &request) {
+            self.requests.stats.count_request(Outcome::Busy, Duration::ZERO);
+            return self.out.answer(reply_to, Busy::default().to_message());
         }
-        self.desk.take(&mut self.out, now, asker, caller, request);
+        self.requests.handle(&mut self.out, &mut self.cache, now, (reply_to, caller), request);
     }
 
-    /// Sends on, or queues, every request that the desk could not answer itself.
+    /// Sends on, or queues, every request that the cache could not answer.
     pub(crate) fn send_requests(&mut self, now: Instant) {
-        while let Some(id) = self.desk.pop_to_send(&mut self.out, now) {
+        while let Some(id) = self.requests.pop_to_send(&mut self.out, now) {
             if !self.try_to_send(now, id) {
                 self.queue(now, id);
             }
@@ -121,114 +125,124 @@ impl Hub {
 
     /// Returns false if the request is still here, because no server has room for it.
     fn try_to_send(&mut self, now: Instant, id: RequestId) -> bool {
-        let Some(ask) = self.desk.get(id) else { return true };
-        let (request, me) = (&ask.request, &self.config.name);
+        let Some(pending) = self.requests.get(id) else { return true };
+        let (request, me) = (&pending.request, &self.config.name);
+        let to_daemon = |links: &Links, link, hop| {
+            pending.to_daemon(now, links.connection(link).map(|it| it.uptime).unwrap_or_default(), hop)
+        };
         let (link, message, choice) = match &request.hop.target {
-            _ if self.drain.is_some() && ask.caller != Caller::Plain => return self.hand_back(now, id, None),
+            _ if self.drain.is_some() && pending.caller.is_daemon() => return self.hand_back(now, id, None),
+            // It is about to be ended as timed out.
+            _ if pending.is_too_late(now) => return true,
+            _ if request.fill.is_some() => {
+                self.send_fill(now, id);
+                return true;
+            }
             Some((_, hub)) if hub != me => {
                 let route = self.gossip.route(hub).filter(|route| self.links.takes_requests(route.link));
                 let Some((route, relays)) = route.zip(request.hop.relays.checked_sub(1)) else {
                     return self.hand_back(now, id, None);
                 };
-                (route.link, ask.to_daemon(now, Hop { relays, ..request.hop.clone() }), None)
+                (route.link, to_daemon(&self.links, route.link, Hop { relays, ..request.hop.clone() }), None)
             }
             _ => {
                 let Some(choice) = self.gossip.directory.choose(now, &destination_of(request)) else { return false };
                 if choice.hub == *me {
-                    let Some(link) = self.links.servers.get(&choice.id) else { return false };
-                    let Some(mux) = self.links.muxes.get_mut(link) else { return false };
+                    let Some(link) = self.links.servers.get(&choice.id).copied() else { return false };
+                    let Some(mux) = self.links.muxes.get_mut(&link) else { return false };
                     mux.requests += 1;
-                    let message =
-                        if mux.boot.is_some() { ask.to_daemon(now, Hop::default()) } else { ask.to_plain(now) };
-                    (*link, message, Some(choice))
+                    let message = if mux.boot.is_some() {
+                        to_daemon(&self.links, link, Hop::default())
+                    } else {
+                        pending.to_plain(now)
+                    };
+                    (link, message, Some(choice))
                 } else {
                     let route = self.gossip.route(&choice.hub).filter(|route| self.links.takes_requests(route.link));
                     let Some(route) = route else { return false };
-                    let for_body = Duration::from_millis((request.body.len() / BYTES_PER_MILLI_OF_PATIENCE) as u64);
+                    let for_body = Duration::from_millis((request.body.len() / BYTES_PER_EXTRA_MILLI) as u64);
                     let hop = Hop {
                         target: Some((choice.id.server.clone(), choice.hub.clone())),
                         relays: route.hops - 1,
-                        queue_timeout: if choice.is_last_resort { PATIENCE + for_body } else { Duration::ZERO },
+                        queue_timeout: if choice.is_last_resort { QUEUE_TIMEOUT + for_body } else { Duration::ZERO },
                         ..Hop::default()
                     };
-                    (route.link, ask.to_daemon(now, hop), Some(choice))
+                    (route.link, to_daemon(&self.links, route.link, hop), Some(choice))
                 }
             }
         };
         let place =
-            if choice.as_ref().is_some_and(|choice| choice.hub == *me) { Place::AtServer } else { Place::AtHub };
-        let purpose = Purpose::Request(Forward { ask: id, choice });
-        self.references.ask(&mut self.out, link, message, ask.deadline() + ANSWER_GRACE, purpose);
-        self.desk.sent(id, place);
+            if choice.as_ref().is_some_and(|choice| choice.hub == *me) { Place::AtServer(link) } else { Place::AtHub };
+        let purpose = Purpose::Request(Forward { request: id, choice });
+        self.references.ask(&mut self.out, link, message, pending.deadline() + ANSWER_GRACE, purpose);
+        self.requests.sent(&mut self.cache, now, id, place);
         true
     }
 
     fn queue(&mut self, now: Instant, id: RequestId) {
-        let Some(ask) = self.desk.get(id) else { return };
-        let destination = destination_of(&ask.request);
-        if ask.caller == Caller::Hub {
-            let patience_ends = ask.arrived + ask.request.hop.queue_timeout;
+        let Some(pending) = self.requests.get(id) else { return };
+        let destination = destination_of(&pending.request);
+        if pending.caller == Caller::Hub {
+            let queued_until = pending.arrived + pending.request.hop.queue_timeout;
             if self.gossip.directory.presence(&destination) != Presence::Here {
-                return self.desk.hand_back(&mut self.out, now, id, None);
-            } else if patience_ends <= now {
-                return self.desk.hand_back(&mut self.out, now, id, Some(Retry::Queued));
+                return self.requests.hand_back(&mut self.out, now, id, None);
+            } else if queued_until <= now {
+                return self.requests.hand_back(&mut self.out, now, id, Some(Retry::Queued));
             }
-            self.waiting.patience.insert(patience_ends, id);
-        } else if self.links.muxes.get(&ask.asker.link).is_some_and(|mux| mux.service == Service::Moving) {
-            return self.desk.hand_back(&mut self.out, now, id, None);
+            self.waiting.queue_timers.insert(queued_until, id);
+        } else if self.links.muxes.get(&pending.reply_to.link).is_some_and(|mux| mux.service == Service::Moving) {
+            return self.requests.hand_back(&mut self.out, now, id, None);
         }
-        self.waiting.queues.push(destination.to_static(), ask.seniority(), id);
+        self.waiting.queues.push(destination.to_static(), pending.seniority(), id);
     }
 
     fn hand_back(&mut self, now: Instant, id: RequestId, retry: Option<Retry>) -> bool {
         self.waiting.queues.remove(id);
-        self.desk.hand_back(&mut self.out, now, id, retry);
+        self.requests.hand_back(&mut self.out, now, id, retry);
         true
     }
 
     /// Gives back the queued requests of `link`, or with `None` those of all our daemons, to be tried elsewhere.
     pub(crate) fn hand_back_queued(&mut self, now: Instant, link: Option<LinkId>) {
-        let is_queued_daemons = |ask: &imip_cache::Ask| {
-            ask.place == Place::Here && ask.caller != Caller::Plain && link.is_none_or(|link| ask.asker.link == link)
+        let is_queued_daemons = |pending: &PendingRequest| {
+            pending.place == Place::Here
+                && pending.caller.is_daemon()
+                && link.is_none_or(|link| pending.reply_to.link == link)
         };
-        for id in self.desk.select(is_queued_daemons) {
+        for id in self.requests.select(is_queued_daemons) {
             self.hand_back(now, id, None);
         }
     }
 
     pub(crate) fn handle_request_answer(&mut self, now: Now, link: LinkId, forward: Forward, answer: Message) {
-        let Forward { ask: id, choice } = forward;
+        let Forward { request: id, choice } = forward;
         // Dropping the claim makes room at the server, which is what the queues of its deployment wait for.
         let server = choice.map(|choice| (choice.hub, choice.id));
         let is_versioned = self.links.is_versioned(link);
         let queues = self
-            .desk
+            .requests
             .get(id)
             .filter(|_| !self.waiting.is_empty())
-            .map(|ask| destination_of(&ask.request).first_of_its_kind());
+            .map(|pending| destination_of(&pending.request).first_of_its_kind());
         match answer.kind {
-            Kind::Response => {
-                let mut response = Response::from_message(answer);
-                if self.links.connection(link).is_some_and(|connection| connection.clock.is_off) {
-                    response.cache_until = None;
-                }
-                self.desk.respond(&mut self.out, now, id, response);
-            }
             Kind::Busy => {
                 let retry = Busy::from_message(&answer).ok().and_then(|busy| busy.retry).filter(|_| is_versioned);
-                match server.zip(self.desk.get(id)) {
-                    Some(((hub, server), ask)) => {
-                        self.gossip.directory.mark_busy(now.mono, &hub, &server, ask.request.key.kind(), retry);
-                        self.desk.send_again(id);
+                match server.zip(self.requests.get(id)) {
+                    Some(((hub, server), pending)) => {
+                        self.gossip.directory.mark_busy(now.mono, &hub, &server, pending.request.key.kind(), retry);
+                        self.requests.send_again(id);
                     }
-                    None => self.desk.hand_back(&mut self.out, now.mono, id, retry),
+                    None => self.requests.hand_back(&mut self.out, now.mono, id, retry),
                 }
                 // It goes back to its place in the queue before that is served.
                 self.send_requests(now.mono);
             }
-            _ => match Loss::of(&answer).filter(|_| is_versioned) {
-                Some(loss) => self.desk.lost(&mut self.out, now.mono, id, loss),
-                None => self.desk.pass_error(&mut self.out, now.mono, id, Message { kind: Kind::Error, ..answer }),
+            _ => match Loss::of(&answer).filter(|_| is_versioned && answer.kind != Kind::Response) {
+                Some(loss) => self.requests.lost(&mut self.out, &mut self.cache, now.mono, id, loss),
+                None => {
+                    let (response, source) = (Response::from_message(answer), self.links.source(link));
+                    self.requests.respond(&mut self.out, &mut self.cache, now, id, response, source);
+                }
             },
         }
         if let Some(first) = queues {
@@ -270,10 +284,18 @@ impl Hub {
             let presence = self.gossip.directory.presence(&destination);
             let Some(awaited_until) = presence.awaited_until(self.waiting.all_awaited_until) else { continue };
             while let Some((_, id)) = self.waiting.queues.front(&destination) {
-                match self.desk.get(id) {
-                    Some(ask) if ask.caller == Caller::Hub => self.desk.hand_back(&mut self.out, now, id, None),
-                    Some(ask) if now < awaited_until.max(ask.arrived + UNKNOWN_WAIT) => break,
-                    _ => self.desk.fail(&mut self.out, now, id, &self.gossip.directory.explain_absence(&destination)),
+                match self.requests.get(id) {
+                    Some(pending) if pending.caller == Caller::Hub => {
+                        self.requests.hand_back(&mut self.out, now, id, None)
+                    }
+                    Some(pending) if now < awaited_until.max(pending.arrived + UNKNOWN_WAIT) => break,
+                    _ => self.requests.fail(
+                        &mut self.out,
+                        &mut self.cache,
+                        now,
+                        id,
+                        &self.gossip.directory.explain_absence(&destination),
+                    ),
                 }
                 self.waiting.queues.remove(id);
             }
@@ -281,42 +303,52 @@ impl Hub {
     }
 
     pub(crate) fn expire_requests(&mut self, now: Instant) {
-        while let Some((id, ask)) = self.desk.expired(now).and_then(|id| Some((id, self.desk.get(id)?))) {
-            let failure = Failure::timed_out(ask.request.timeout, &destination_of(&ask.request).to_string());
+        self.requests.review_waits(&mut self.out, &self.cache, now);
+        while let Some((id, pending)) = self.requests.expired(now) {
+            if pending.request.fill.is_some() {
+                let question = self.requests.expire_fill(&mut self.out, &mut self.cache, now, id);
+                self.ask_about_fill(id, question);
+                continue;
+            }
+            let failure = Failure::timed_out(pending.request.timeout, &destination_of(&pending.request).to_string());
             self.waiting.queues.remove(id);
-            self.desk.fail(&mut self.out, now, id, &failure);
+            self.requests.fail(&mut self.out, &mut self.cache, now, id, &failure);
         }
-        while let Some(id) = self.waiting.patience.pop_expired(now) {
+        while let Some(id) = self.waiting.queue_timers.pop_expired(now) {
             if self.waiting.queues.remove(id).is_some() {
-                self.desk.hand_back(&mut self.out, now, id, Some(Retry::Queued));
+                self.requests.hand_back(&mut self.out, now, id, Some(Retry::Queued));
             }
         }
         while let Some((_, purpose)) = self.references.pop_expired(now) {
-            let (asker, cause) = match purpose {
-                Purpose::Request(_) => continue,
-                Purpose::Move(asker) => (asker, "the mux did not answer; imipctl topology shows where it is now"),
-                Purpose::Status(asker) => (asker, "the node did not answer in time"),
+            let (reply_to, cause) = match purpose {
+                Purpose::Request(_) | Purpose::Fill(_) => continue,
+                Purpose::Announce(id) => {
+                    self.announcements.queue(id);
+                    continue;
+                }
+                Purpose::Move(reply_to) => (reply_to, "the mux did not answer; imipctl topology shows where it is now"),
+                Purpose::Status(reply_to) => (reply_to, "the node did not answer in time"),
             };
-            self.out.answer(asker, Code::TIMED_OUT.because(cause).to_message());
+            self.out.answer(reply_to, Code::TIMED_OUT.because(cause).to_message());
         }
     }
 
     pub(crate) fn abandon_requests(&mut self, now: Instant, link: LinkId) {
-        for id in self.desk.abandon(&mut self.out, now, link) {
+        for id in self.requests.abandon(&mut self.out, now, link) {
             self.waiting.queues.remove(id);
         }
     }
 
     /// Whether a link that cannot be told `busy` must wait before it is read again.
     pub(crate) fn is_asking_too_much(&self, link: LinkId) -> bool {
-        let limit = if self.desk.in_flight.total().reaches(TOTAL_LIMIT) { FAIR_SHARE } else { PLAIN_LIMIT };
-        self.desk.in_flight.of(link).reaches(limit)
+        let limit = if self.requests.in_flight.total().reaches(TOTAL_LIMIT) { FAIR_SHARE } else { PLAIN_LIMIT };
+        self.requests.in_flight.of(link).reaches(limit)
             || self.cleans.is_window_full(link)
-            || (self.cleans.is_full() && self.desk.in_flight.of(link).messages > 0)
+            || (self.cleans.is_full() && self.requests.in_flight.of(link).messages > 0)
     }
 
     fn has_room_for(&self, daemon: LinkId, request: &Request) -> bool {
-        let (in_flight, bytes) = (&self.desk.in_flight, request.bytes());
+        let (in_flight, bytes) = (&self.requests.in_flight, request.bytes());
         let limit = if in_flight.total().has_room_for(bytes, TOTAL_LIMIT) { DAEMON_LIMIT } else { FAIR_SHARE };
         in_flight.of(daemon).has_room_for(bytes, limit)
     }

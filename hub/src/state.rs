@@ -38,16 +38,15 @@ impl Hub {
         HubState {
             owner: Identity::Hub(self.config.name.clone()).to_string(),
             incarnation: self.gossip.own().head.stamp.incarnation,
-            lease_ms: self.timing.lease.max(self.lease_state.inherited_lease).as_millis() as u64,
+            lease_ms: self.timing.lease.max(self.lease_state.inherited_lease()).as_millis() as u64,
             hubs: self.roster.members(),
-            unconfirmed: self.cleans.unconfirmed.patterns().cloned().collect(),
+            unconfirmed: self.cleans.unconfirmed().cloned().collect(),
         }
     }
 
     pub(crate) fn handle_saved(&mut self, now: Now, result: Result<(), String>) {
         self.warnings.note_save(now.mono, &result);
         self.saver.written(now.mono, result);
-        self.answer_saved_cleans(now.mono);
         self.review_membership(now);
         self.review_lease(now);
         self.announce_soon(now.mono);

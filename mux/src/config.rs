@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use imip_cache::{LeasedCache, Limits};
+use imip_wire::generations::GenerationTable;
 use imip_wire::{Address, MAX_TIMEOUT, ServerId};
 
 /// A mux's settings.
@@ -15,6 +17,10 @@ pub struct Config {
     pub customers: Vec<String>,
     /// The size of its cache.
     pub cache_bytes: u64,
+    /// The bounds of the tables that cleans fill.
+    pub limits: Limits,
+    /// The table that lets mids serve hits from their own memory. The driver must pass them its descriptor.
+    pub generations: Option<GenerationTable>,
     /// How long it waits for work in hand when it is asked to stop.
     pub drain_timeout: Duration,
     /// The settings of its commd.
@@ -22,6 +28,11 @@ pub struct Config {
 }
 
 impl Config {
+    /// How many words the table of generations needs for a cache of this size.
+    pub fn generation_words(cache_bytes: u64) -> usize {
+        LeasedCache::generation_words(cache_bytes)
+    }
+
     /// The default settings.
     pub fn new(id: ServerId, hubs: Vec<Address>) -> Self {
         Self {
@@ -29,6 +40,8 @@ impl Config {
             hubs,
             customers: Vec::new(),
             cache_bytes: 64 << 20,
+            limits: Limits::MUX,
+            generations: None,
             drain_timeout: MAX_TIMEOUT,
             commd: Default::default(),
         }

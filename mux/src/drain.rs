@@ -3,8 +3,8 @@
 //! The mux takes no new work, from the hub or from its mids, and finishes what it has. Everything that it turns away is
 //! marked as not taken, so that a client can send it again to the next mux on this socket, whatever its type.
 
-use imip_cache::RequestId;
-use imip_wire::machine::{Action, ReplyTo};
+use imip_cache::Place;
+use imip_wire::machine::{Action, ReplyTo, RequestId};
 use imip_wire::{Code, Instant, Kind, Message};
 
 use crate::Mux;
@@ -36,22 +36,26 @@ impl Mux {
         if let Some(link) = self.uplinks.current {
             self.leave(now, link);
         }
-        self.held.take().into_iter().for_each(|id| self.desk.send_again(id));
+        // A mid may hold a turn for long, and loses nothing but the storing of what it computes.
+        for id in self.requests.select(|pending| pending.place == Place::AtAsker) {
+            self.requests.hand_back(&mut self.out, now, id, None);
+        }
+        self.held.take().into_iter().for_each(|id| self.requests.send_again(id));
     }
 
     /// Returns the asker, unless we are stopping and have turned it away. A mid with a request in hand may still ask,
     /// since it may need the answer to finish.
-    pub(crate) fn admit(&mut self, asker: ReplyTo) -> Option<ReplyTo> {
-        if self.drain.is_none() || self.mids.is_working(asker.link) {
-            return Some(asker);
+    pub(crate) fn admit(&mut self, reply_to: ReplyTo) -> Option<ReplyTo> {
+        if self.drain.is_none() || self.mids.is_working(reply_to.link) {
+            return Some(reply_to);
         }
-        self.out.answer(asker, not_taken());
+        self.out.answer(reply_to, not_taken());
         None
     }
 
     /// Ends a request that would have to wait for a hub, which a stopping mux does not look for.
     pub(crate) fn turn_away(&mut self, now: Instant, id: RequestId) {
-        self.desk.end_with_error(&mut self.out, now, id, Code::OVERLOADED, not_taken());
+        self.requests.end_with_error(&mut self.out, now, id, Code::OVERLOADED, not_taken());
     }
 
     /// Lets go of the hub once it has nothing left to do for us, and of everything once the time is up.
@@ -61,13 +65,16 @@ impl Mux {
             drain.give_up_at = Instant::NEVER;
             tracing::warn!("stopping with work in hand: --drain-timeout has passed");
             let failure = Code::LOST.because("the mux stopped before the answer came; it may have been carried out");
-            self.desk.select(|_| true).into_iter().for_each(|id| self.desk.fail(&mut self.out, now, id, &failure));
+            self.requests
+                .select(|_| true)
+                .into_iter()
+                .for_each(|id| self.requests.fail(&mut self.out, &mut self.cache, now, id, &failure));
             self.uplinks.current = None;
             for link in self.uplinks.links.keys().copied().collect::<Vec<_>>() {
                 self.close(now, link, "stopping");
             }
         }
-        if self.desk.is_clear()
+        if self.requests.is_clear()
             && self.cleans.len() == 0
             && self.commd.has_stopped()
             && self.uplinks.current().is_some_and(|(_, hub)| hub.is_drained)
@@ -79,7 +86,7 @@ impl Mux {
     /// Once the last hub has gone, keeps for our next start the cleans that it did not answer.
     pub(crate) fn keep_cleans_if_stopping(&mut self, now: Instant) {
         if self.drain.is_some() && !self.uplinks.has_hub() {
-            self.give_up_on_cleans(now);
+            self.give_up_on_cleans(now, Instant::NEVER);
         }
     }
 
@@ -87,7 +94,7 @@ impl Mux {
         let Some(drain) = &mut self.drain else { return };
         if self.uplinks.has_hub()
             || !self.commd.has_stopped()
-            || !self.desk.is_clear()
+            || !self.requests.is_clear()
             || self.cleans.len() > 0
             || !self.saver.is_settled()
         {

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use imip_cache::{Lease, LeaseTiming};
+use imip_cache::LeaseTiming;
 use imip_wire::control::{HelloMux, NotCaching, Reconnect, Topology, Welcome};
 use imip_wire::machine::{Action, DialError, DialId, LinkId, ReplyTo, Transport};
 use imip_wire::{Address, Code, Failure, Identity, Instant, Kind, Message, Now, Typed, VERSION};
@@ -106,11 +106,11 @@ impl Mux {
     /// A hub could not be had. Tells whoever should know.
     pub(crate) fn fail_dial(&mut self, now: Instant, address: &Address, dial_reason: DialReason, cause: &str) {
         match dial_reason {
-            DialReason::Move(asker) => {
+            DialReason::Move(reply_to) => {
                 let trouble = format!("{} stays where it is, since it cannot join {address}: {cause}", self.config.id);
                 tracing::warn!("{trouble}");
-                if let Some(asker) = asker {
-                    self.out.answer(asker, Code::NO_HUB.because(trouble).to_message());
+                if let Some(reply_to) = reply_to {
+                    self.out.answer(reply_to, Code::NO_HUB.because(trouble).to_message());
                 }
             }
             DialReason::Search if self.needs_hub() => {
@@ -169,8 +169,8 @@ impl Mux {
             return self.close(now.mono, link, "it is another hub, or further away than the one that we have");
         }
         self.search.found(visit, uplink.socket.into(), &dial_reason);
-        if let DialReason::Move(Some(asker)) = dial_reason {
-            self.out.answer(asker, Message::new(Kind::Done));
+        if let DialReason::Move(Some(reply_to)) = dial_reason {
+            self.out.answer(reply_to, Message::new(Kind::Done));
         }
         if let Some(old) = self.uplinks.current.replace(link) {
             self.leave(now.mono, old);
@@ -178,11 +178,12 @@ impl Mux {
         let Some(uplink) = self.uplinks.links.get_mut(&link) else { return };
         tracing::info!(peer = uplink.hub.to_string(), address = %uplink.address, transport = %uplink.transport, "joined a hub");
         uplink.timing = timing;
+        uplink.knows_fills = welcome.version >= Some(2);
         (uplink.stage, uplink.heard) = (Stage::Open { next_ask: now.mono + uplink.timing.renewal() }, now.mono);
         self.uplinks.trusts_requesters = welcome.trusts_requesters;
         self.warnings = Default::default();
         self.offer();
-        self.out.tell(link, &Lease::ask(now));
-        self.held.take().into_iter().for_each(|id| self.desk.send_again(id));
+        self.out.tell(link, &self.leases.ask(&self.cache, now));
+        self.held.take().into_iter().for_each(|id| self.requests.send_again(id));
     }
 }

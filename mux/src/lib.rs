@@ -23,17 +23,18 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub use config::Config;
-use imip_cache::{Desk, RequestId};
+use imip_cache::{AnnouncementId, Announcements, LeasedCache, RequestTable};
 use imip_topology::Warnings;
-use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, Peer};
+use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, Peer, RequestId};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
-use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, References};
+use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, PendingCleans, References, Table};
 
-use crate::cleans::{CleanId, Cleans};
+use crate::cleans::{CleanId, CleanQueue};
 use crate::commd::{Aliases, AliasesTicket, Commd};
 use crate::drain::Drain;
 use crate::learnt::LearntHubs;
+use crate::leases::Leases;
 use crate::mids::Mids;
 use crate::requests::Held;
 use crate::search::Search;
@@ -47,7 +48,10 @@ enum Purpose {
     Fetch(RequestId),
     /// A request that was handed to a mid.
     Serve(RequestId),
+    /// A `get_or_fill` that was sent to a hub, a `fill`, or what was filled in.
+    Fill(RequestId),
     Clean(CleanId),
+    Announce(AnnouncementId),
 }
 
 /// One server's mux.
@@ -64,10 +68,15 @@ pub struct Mux {
     mids: Mids,
     uplinks: Uplinks,
     search: Search,
-    desk: Desk,
+    cache: LeasedCache,
+    leases: Leases,
+    requests: RequestTable,
     held: Held,
     serving: Serving,
-    cleans: Cleans,
+    cleans: CleanQueue,
+    announcements: Announcements,
+    /// When each writer is told that no hub has taken its announcement.
+    announce_timers: Table<AnnouncementId>,
     commd: Commd,
     saver: Saver<MuxState>,
     drain: Option<Drain>,
@@ -86,8 +95,11 @@ impl Mux {
         let commd = Commd::new(config.commd.clone(), &config.id, boot, saved.is_some());
         let (hubs, cleans) =
             saved.map(|state| (LearntHubs::restore(state.hubs, &state.hub_names), state.cleans)).unwrap_or_default();
+        let (from, mut pending) = (config.id.to_string(), PendingCleans::new(config.limits.pending_cleans));
+        pending.extend(cleans);
         let mut mux = Self {
-            from: config.id.to_string().into(),
+            cache: LeasedCache::new(&from, config.cache_bytes, config.limits, seed, config.generations.clone()),
+            from: from.into(),
             customers: config.customers.iter().cloned().collect(),
             boot,
             out: Outbox::default(),
@@ -95,10 +107,13 @@ impl Mux {
             mids: Mids::default(),
             uplinks: Uplinks::default(),
             search: Search::new(config.hubs.clone(), hubs, random),
-            desk: Desk::new(config.id.to_string(), config.cache_bytes),
+            leases: Leases::default(),
+            requests: RequestTable::new(config.limits),
             held: Held::default(),
             serving,
-            cleans: Cleans::new(cleans.into_iter().collect()),
+            cleans: CleanQueue::new(pending),
+            announcements: Announcements::default(),
+            announce_timers: Table::default(),
             commd,
             saver: Saver::default(),
             drain: None,
@@ -152,7 +167,9 @@ impl Mux {
             _ if !self.mids.is_greeted(link) => {
                 return Err(Code::MALFORMED.because(format!("{} came before hello_mid was welcomed", message.kind)));
             }
-            Kind::Request => self.handle_mid_request(now.mono, link, &message)?,
+            Kind::AnnounceClean => self.handle_announcement(now.mono, link, &message)?,
+            Kind::Hits => self.handle_local_hits(&message)?,
+            Kind::Ping => self.out.send(link, Message::new(Kind::Pong).answering(message.my_ref)),
             Kind::Response | Kind::Error | Kind::Busy => self.handle_answer(now, link, message),
             Kind::CacheClean => self.handle_clean(now.mono, link, &message)?,
             Kind::GetStatus => self.handle_get_status(now, link, &message)?,
@@ -166,10 +183,14 @@ impl Mux {
         match message.kind {
             Kind::Request if Commd::is_request(&message) => self.commd.handle_request(now.mono, link, &message)?,
             Kind::Request => self.handle_hub_request(now.mono, link, &message)?,
-            Kind::Response | Kind::Error | Kind::Busy | Kind::Cleaned => self.handle_answer(now, link, message),
-            Kind::LeaseGrant | Kind::LeaseDenied => self.handle_lease_answer(now, link, &message)?,
+            Kind::Response | Kind::Error | Kind::Busy | Kind::Cleaned | Kind::Fill | Kind::Announced => {
+                self.handle_answer(now, link, message);
+            }
+            Kind::LeaseGrant | Kind::LeaseDenied | Kind::CaughtUp => self.handle_lease_answer(now, link, &message)?,
             Kind::CleanBegin | Kind::CleanEnd | Kind::CacheEmpty => {
-                self.handle_round_message(now.mono, link, &message)?
+                if let Err(failure) = leases::obey_round(&mut self.out, &mut self.cache, now.mono, link, &message) {
+                    self.close_for_unreadable_round(now.mono, link, &failure);
+                }
             }
             Kind::Topology => self.handle_topology(link, &message)?,
             Kind::Reconnect => self.handle_reconnect(link, &message)?,
@@ -197,7 +218,10 @@ impl Mux {
         match self.references.answered(link, answer.answers()) {
             Some(Purpose::Fetch(id)) => self.handle_hub_answer(now, link, id, answer),
             Some(Purpose::Serve(id)) => self.handle_mid_answer(now, link, id, answer),
-            Some(Purpose::Clean(id)) => self.handle_clean_answer(now.mono, id, answer),
+            Some(Purpose::Clean(id)) => self.cleans.handle_answer(now.mono, id, answer),
+            Some(Purpose::Fill(id)) => self.handle_fill_answer(now, link, id, answer),
+            Some(Purpose::Announce(id)) => self.handle_announcement_answer(link, id, answer),
+            None if answer.kind == Kind::Fill => RequestTable::decline(&mut self.out, link, &answer),
             None if answer.kind == Kind::Error && answer.your_ref.is_none() => {
                 if let Some(uplink) = self.uplinks.links.get(&link) {
                     let trouble = format!("the hub reports: {}", Failure::from_message(&answer));
@@ -208,7 +232,15 @@ impl Mux {
         }
     }
 
+    /// Skipping a round would break the promise. Without the link, the hub waits our lease out.
+    fn close_for_unreadable_round(&mut self, now: Instant, link: LinkId, failure: &Failure) {
+        self.close(now, link, &format!("it sent a round that cannot be read: {failure}"));
+    }
+
     fn handle_fault(&mut self, now: Now, link: LinkId, fault: Fault) {
+        if fault.may_be_a_round() && self.uplinks.links.contains_key(&link) {
+            return self.close_for_unreadable_round(now.mono, link, &fault.failure);
+        }
         self.out.refuse(link, fault.my_ref, &fault.failure);
         if fault.your_ref.is_some() {
             self.handle_answer(now, link, fault.failure.to_message().answering(fault.your_ref));
@@ -228,9 +260,10 @@ impl Mux {
     fn forget_link(&mut self, now: Instant, link: LinkId, reason: &str) {
         self.mids.remove(now, link);
         self.forget_uplink(now, link, reason);
-        for id in self.desk.abandon(&mut self.out, now, link) {
+        for id in self.requests.abandon(&mut self.out, now, link) {
             self.stop_waiting(id);
         }
+        self.announcements.close(link).into_iter().for_each(|pattern| self.cleans.add_unattended(pattern));
         self.lose_questions(now, link);
     }
 
@@ -239,8 +272,13 @@ impl Mux {
         self.commd.disconnect(now, link);
         for purpose in self.references.close(link) {
             match purpose {
-                Purpose::Fetch(id) => self.desk.lost(&mut self.out, now, id, Loss::Hub),
-                Purpose::Serve(id) => self.desk.lost(&mut self.out, now, id, Loss::Server),
+                Purpose::Fetch(id) => self.requests.lost(&mut self.out, &mut self.cache, now, id, Loss::Hub),
+                Purpose::Serve(id) => self.requests.lost(&mut self.out, &mut self.cache, now, id, Loss::Server),
+                Purpose::Fill(id) => {
+                    let question = self.requests.lose_fill_link(&mut self.out, &mut self.cache, now, id, link);
+                    self.ask_about_fill(id, question);
+                }
+                Purpose::Announce(id) => self.announcements.queue(id),
                 Purpose::Clean(id) => self.cleans.send_again(id),
             }
         }
@@ -255,12 +293,13 @@ impl Mux {
         self.commd.on_timer(now.mono);
         while let Some((link, purpose)) = self.references.pop_expired(now.mono) {
             match purpose {
-                Purpose::Serve(_) => self.mids.put_down(link, &self.desk.in_flight),
+                Purpose::Serve(_) => self.mids.put_down(link, &self.requests.in_flight),
                 Purpose::Clean(id) => self.cleans.send_again(id),
-                Purpose::Fetch(_) => {}
+                Purpose::Announce(id) => self.announcements.queue(id),
+                Purpose::Fetch(_) | Purpose::Fill(_) => {}
             }
         }
-        self.desk.tidy(now.mono);
+        self.cache.tidy(now.mono);
     }
 
     /// Does whatever an event has made possible.
@@ -269,9 +308,9 @@ impl Mux {
             self.begin_drain(now.mono);
         }
         self.commd.settle(now.mono, self.uplinks.current, &mut self.out);
-        self.send_cleans(now.mono);
+        self.settle_cleans(now.mono);
         // Each of these can end a request, and so free a mid or release the requests that waited on it.
-        while self.send_request(now.mono) || self.notice_satisfied_mid(now.mono) || self.serve_freed_type(now.mono) {}
+        while self.send_request(now) || self.notice_satisfied_mid(now.mono) || self.serve_freed_type(now.mono) {}
         self.send_offer(now.mono);
         self.continue_drain(now.mono);
         self.retire_uplinks(now.mono);
@@ -287,16 +326,21 @@ impl Mux {
 
 impl Machine for Mux {
     fn handle(&mut self, now: Now, event: Event) {
-        if self.has_exited()
-            || matches!(&event, Event::Received(link, message) if self.answer_hot(now.mono, *link, message))
-        {
+        if self.has_exited() {
             return;
         }
         match event {
             Event::Received(link, message) => {
                 let (kind, my_ref) = (message.kind.clone(), message.my_ref.clone());
-                if let Err(failure) = self.receive(now, link, message) {
-                    self.out.reject(link, &kind, my_ref, &failure);
+                let result = match self.mids.caller(link).filter(|_| matches!(kind, Kind::Request | Kind::GetOrFill)) {
+                    Some(caller) => self.handle_mid_request(now.mono, link, caller, &message),
+                    None => self.receive(now, link, message).map(|()| false),
+                };
+                match result {
+                    // A fresh hit changes nothing that would need settling.
+                    Ok(true) => return,
+                    Ok(false) => {}
+                    Err(failure) => self.out.reject(link, &kind, my_ref, &failure),
                 }
             }
             Event::Opened { link, peer: Peer::Local { uid, .. }, .. } => self.handle_new_mid(now.mono, link, uid),
@@ -325,7 +369,10 @@ impl Machine for Mux {
             self.mids.deadline(),
             self.uplinks.deadline(),
             self.search.deadline(),
-            self.desk.deadline(),
+            self.requests.deadline(),
+            self.cache.deadline(),
+            self.announcements.deadline(),
+            self.announce_timers.deadline(),
             self.held.deadline(),
             self.serving.deadline(),
             self.cleans.deadline(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use imip_cache::InFlight;
+use imip_cache::{Caller, InFlight};
 use imip_topology::{Presence, WAS_THERE_WAIT};
 use imip_wire::control::Offer;
 use imip_wire::machine::LinkId;
@@ -20,6 +20,11 @@ const MAX_TYPE_BYTES: usize = 200;
 const OFFER_EVERY: Duration = Duration::from_millis(10);
 /// A full list of departed types is searched for old ones no more often than this.
 const PURGE_EVERY: Duration = Duration::from_secs(1);
+/// A mid that lets this many requests time out, and answers none between, is passed over while another serves its type.
+/// It may be dead, with its socket held open by a child.
+const SUSPECT_AFTER_TIMEOUTS: u32 = 2;
+/// After this long it is tried again.
+const SUSPECT_FOR: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
 struct Mid {
@@ -34,6 +39,10 @@ struct Mid {
     /// Counts its hellos. A place in a line from before the last one is void.
     hellos: u32,
     in_hand: u32,
+    /// The requests that have timed out in its hands since it last answered one.
+    timeouts: u32,
+    /// It has the table of generations.
+    keeps_copies: bool,
     /// Its entry among the timers: the end of its time to say hello, or of its pause after `busy`.
     timer: Option<u64>,
 }
@@ -54,6 +63,8 @@ impl Mid {
 #[derive(Default)]
 struct Pool {
     members: usize,
+    /// How many of them are suspects.
+    suspects: usize,
     capacity: u64,
     /// They take requests in turn. One that is found not to be free leaves the line, and rejoins when it is.
     line: VecDeque<(LinkId, u32)>,
@@ -72,6 +83,8 @@ pub(crate) struct Mids {
     /// Types that were wanted and have a free mid again.
     freed: Vec<Arc<str>>,
     timers: Table<LinkId>,
+    /// The mids that only time out, and since when.
+    suspects: BTreeMap<LinkId, Instant>,
     has_changed: bool,
     next_offer: Instant,
 }
@@ -93,6 +106,39 @@ impl Mids {
 
     pub(crate) fn is_greeted(&self, link: LinkId) -> bool {
         self.mids.get(&link).is_some_and(|mid| mid.is_greeted)
+    }
+
+    /// How a mid's requests are to be treated; `None` if it has not been welcomed.
+    #[inline]
+    pub(crate) fn caller(&self, link: LinkId) -> Option<Caller> {
+        let mid = self.mids.get(&link).filter(|mid| mid.is_greeted)?;
+        Some(if mid.keeps_copies { Caller::CachingMid } else { Caller::Plain })
+    }
+
+    pub(crate) fn share_table_with(&mut self, link: LinkId) {
+        self.mids.get_mut(&link).into_iter().for_each(|mid| mid.keeps_copies = true);
+    }
+
+    /// A request has timed out in this mid's hands.
+    pub(crate) fn note_timeout(&mut self, now: Instant, link: LinkId) {
+        let Some(mid) = self.mids.get_mut(&link) else { return };
+        mid.timeouts = mid.timeouts.saturating_add(1);
+        if mid.timeouts >= SUSPECT_AFTER_TIMEOUTS && !self.suspects.contains_key(&link) {
+            self.set_suspect(link, Some(now));
+        }
+    }
+
+    /// The mid has answered, however late.
+    pub(crate) fn note_answer(&mut self, link: LinkId) {
+        if self.mids.get_mut(&link).is_some_and(|mid| std::mem::take(&mut mid.timeouts) > 0) {
+            self.set_suspect(link, None);
+        }
+    }
+
+    pub(crate) fn forgive_suspects(&mut self, now: Instant) {
+        let due: Vec<LinkId> =
+            self.suspects.iter().filter(|(_, since)| **since + SUSPECT_FOR <= now).map(|(link, _)| *link).collect();
+        due.into_iter().for_each(|link| self.set_suspect(link, None));
     }
 
     pub(crate) fn has_ended(&self, link: LinkId) -> bool {
@@ -165,7 +211,8 @@ impl Mids {
         let pool = self.pools.get_mut(kind)?;
         while let Some((link, hellos)) = pool.line.pop_front() {
             let Some(mid) = self.mids.get_mut(&link).filter(|mid| mid.hellos == hellos) else { continue };
-            if mid.is_free(link, in_flight) {
+            let is_passed_over = pool.suspects < pool.members && self.suspects.contains_key(&link);
+            if mid.is_free(link, in_flight) && !is_passed_over {
                 mid.in_hand += 1;
                 pool.line.push_back((link, hellos));
                 return Some(link);
@@ -186,7 +233,35 @@ impl Mids {
 
     /// Puts the mid back in its lines, if it is free.
     pub(crate) fn line_up(&mut self, link: LinkId, in_flight: &InFlight) {
-        let Some(mid) = self.mids.get_mut(&link).filter(|mid| mid.is_free(link, in_flight)) else { return };
+        if self.mids.get(&link).is_some_and(|mid| mid.is_free(link, in_flight)) {
+            self.rejoin_lines(link);
+        }
+    }
+
+    fn set_suspect(&mut self, link: LinkId, since: Option<Instant>) {
+        let was_suspect = match since {
+            Some(since) => self.suspects.insert(link, since),
+            None => self.suspects.remove(&link),
+        };
+        if was_suspect.is_some() == since.is_some() {
+            return;
+        }
+        for kind in self.mids.get(&link).into_iter().flat_map(|mid| &mid.serves) {
+            if let Some(pool) = self.pools.get_mut(kind) {
+                pool.suspects = if since.is_some() { pool.suspects + 1 } else { pool.suspects - 1 };
+            }
+        }
+        self.rejoin_lines(link);
+        self.line_up_suspects();
+    }
+
+    /// A type may have been left with nothing but suspects, which are then better than no mid at all.
+    fn line_up_suspects(&mut self) {
+        self.suspects.keys().copied().collect::<Vec<_>>().into_iter().for_each(|link| self.rejoin_lines(link));
+    }
+
+    fn rejoin_lines(&mut self, link: LinkId) {
+        let Some(mid) = self.mids.get_mut(&link) else { return };
         for kind in mid.absent_from.drain(..) {
             let Some(pool) = self.pools.get_mut(&kind) else { continue };
             pool.line.push_back((link, mid.hellos));
@@ -247,6 +322,7 @@ impl Mids {
     }
 
     fn leave_pools(&mut self, now: Instant, link: LinkId) {
+        self.note_answer(link);
         let Some(mid) = self.mids.get_mut(&link).filter(|mid| mid.is_greeted) else { return };
         mid.hellos = mid.hellos.wrapping_add(1);
         mid.absent_from.clear();
@@ -262,6 +338,7 @@ impl Mids {
                 pool.line.retain(|(link, hellos)| self.mids.get(link).is_some_and(|mid| mid.hellos == *hellos));
             }
         }
+        self.line_up_suspects();
     }
 
     fn note_departure(&mut self, now: Instant, kind: Arc<str>) {

@@ -21,6 +21,7 @@ impl Mux {
             clock_offset: uplink.clock.offset,
         });
         let mut status = Status {
+            node: self.from.to_string(),
             uptime: (now.mono - self.started).as_secs_f64(),
             setup: self.setup.clone(),
             cache_limit_bytes: self.config.cache_bytes,
@@ -30,24 +31,26 @@ impl Mux {
             links: links.into_iter().collect(),
             mids: self.mids.greeted().into(),
             warnings: self.warnings.current(now.mono),
-            ..self.desk.status()
+            ..self.requests.status(&self.cache)
         };
         status.queues.waiting = (self.held.len() + self.serving.waiting()) as u64;
         status.queues.forwarded = self.references.open() as u64;
         status.queues.cleans = self.cleans.len() as u64;
-        status.queues.unconfirmed_cleans = self.cleans.owed.patterns().len() as u64;
+        status.queues.unconfirmed_cleans = self.cleans.pending().len() as u64;
+        status.queues.announcements = self.announcements.count() as u64;
         status
     }
 
     /// Takes a `get_status` from a mid or a hub.
     pub(crate) fn handle_get_status(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let asker = ReplyTo::required(link, message)?;
+        let reply_to = ReplyTo::required(link, message)?;
         if GetStatus::from_message(message)?.node.is_some_and(|node| node != NodeId::Mux(self.config.id.clone())) {
             return Err(
                 Code::FORBIDDEN.because("a mux gives only its own status; for another's, ask a hub as an admin")
             );
         }
-        self.out.answer(asker, self.status(now).to_message());
+        let key = GetStatus::key_in(message)?.map(|key| self.requests.inspect(&self.cache, now.mono, &key));
+        self.out.answer(reply_to, Status { key, ..self.status(now) }.to_message());
         Ok(())
     }
 }

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use imip_cache::{Caller, Place, RequestId, Usage};
+use imip_cache::{Caller, Place, Usage};
 use imip_topology::{Presence, Queues, UNKNOWN_WAIT, WAS_THERE_WAIT};
 use imip_wire::control::{Busy, Free, HelloMid, Retry, Welcome};
-use imip_wire::machine::{Action, LinkId, ReplyTo};
-use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Now, Request, Response, Table, Typed};
+use imip_wire::machine::{Action, LinkId, ReplyTo, RequestId};
+use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Now, Request, Response, Table, Typed, VERSION};
 
 use crate::commd::Commd;
 use crate::{Mux, Purpose};
@@ -18,7 +18,7 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a mid that said `busy` is left alone.
 const PAUSE: Duration = Duration::from_millis(40);
 /// How long a hub's request stands in line with local ones. Without a place in line it would never get a turn.
-const PATIENCE: Duration = Duration::from_millis(100);
+const QUEUE_TIMEOUT: Duration = Duration::from_millis(100);
 const REVIEW_EVERY: Duration = Duration::from_millis(50);
 /// What our mids may have in hand for a hub before it is told `busy`, whatever capacity they claim.
 const HUB_LIMIT: Usage = Usage { messages: 1 << 17, bytes: 256 << 20 };
@@ -26,9 +26,9 @@ const HUB_LIMIT: Usage = Usage { messages: 1 << 17, bytes: 256 << 20 };
 /// The requests that wait for one of our mids.
 pub(crate) struct Serving {
     queues: Queues<Arc<str>>,
-    patience: Table<RequestId>,
+    queue_timers: Table<RequestId>,
     /// The types for which the hub was told `busy` and awaits `free`.
-    owed_free: BTreeSet<Arc<str>>,
+    awaited_free: BTreeSet<Arc<str>>,
     /// After a restart, every mid may be on its way back until then.
     all_awaited_until: Instant,
     next_review: Instant,
@@ -38,8 +38,8 @@ impl Serving {
     pub(crate) fn new(now: Instant, restarted: bool) -> Self {
         Self {
             queues: Queues::default(),
-            patience: Table::default(),
-            owed_free: BTreeSet::new(),
+            queue_timers: Table::default(),
+            awaited_free: BTreeSet::new(),
             all_awaited_until: if restarted { now + WAS_THERE_WAIT } else { now },
             next_review: Instant::NEVER,
         }
@@ -54,7 +54,7 @@ impl Serving {
     }
 
     pub(crate) fn deadline(&self) -> Instant {
-        self.patience.deadline().min(self.next_review)
+        self.queue_timers.deadline().min(self.next_review)
     }
 }
 
@@ -73,7 +73,7 @@ impl Mux {
     }
 
     pub(crate) fn handle_mid_hello(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let HelloMid { time, capacity, serves, .. } = HelloMid::from_message(message)?;
+        let HelloMid { time, capacity, serves, table } = HelloMid::from_message(message)?;
         if let Some(Err(failure)) = time.map(|time| Failure::check_clock(time, now.wall)) {
             if !self.mids.is_greeted(link) {
                 self.mids.set_timer(link, Some(now.mono + HELLO_TIMEOUT));
@@ -83,16 +83,21 @@ impl Mux {
         serves.iter().try_for_each(|kind| Commd::check_type(kind))?;
         let capacity = capacity.map(|capacity| u32::try_from(capacity).unwrap_or(u32::MAX));
         self.mids.greet(now.mono, link, capacity, serves.iter().map(String::as_str).collect())?;
-        self.mids.line_up(link, &self.desk.in_flight);
+        self.mids.line_up(link, &self.requests.in_flight);
         let (deployment, server) = (Some(self.config.id.deployment.clone()), Some(self.config.id.server.clone()));
-        let welcome = Welcome { deployment, server, ..Welcome::default() };
+        let table = self.config.generations.as_ref().filter(|_| table).map(|table| table.bytes() as u64);
+        if table.is_some() {
+            self.mids.share_table_with(link);
+        }
+        let (version, clock) = (Some(VERSION), Some(now.mono.as_nanos()));
+        let welcome = Welcome { deployment, server, version, clock, table, ..Welcome::default() };
         self.out.send(link, welcome.to_message().answering(message.my_ref.clone()));
         Ok(())
     }
 
     /// A mid has shut down its writing side, as `nc` does. It still gets the answers that it is owed.
     pub(crate) fn handle_end_of_input(&mut self, now: Instant, link: LinkId) {
-        if self.desk.in_flight.of(link).messages == 0 || !self.mids.is_greeted(link) {
+        if self.requests.in_flight.of(link).messages == 0 || !self.mids.is_greeted(link) {
             return self.close(now, link, "it stopped sending");
         }
         self.mids.end(now, link);
@@ -100,9 +105,10 @@ impl Mux {
     }
 
     pub(crate) fn review_mids(&mut self, now: Instant) {
+        self.mids.forgive_suspects(now);
         while let Some(link) = self.mids.pop_timer(now) {
             if self.mids.is_greeted(link) {
-                self.mids.line_up(link, &self.desk.in_flight);
+                self.mids.line_up(link, &self.requests.in_flight);
             } else {
                 self.out.refuse(link, None, &Code::TIMED_OUT.because("no hello_mid came in time"));
                 self.close(now, link, "no hello");
@@ -112,11 +118,11 @@ impl Mux {
 
     /// Acts on one mid that has got its last outstanding answer. Returns whether there was one.
     pub(crate) fn notice_satisfied_mid(&mut self, now: Instant) -> bool {
-        let Some(link) = self.desk.in_flight.pop_satisfied() else { return false };
+        let Some(link) = self.requests.in_flight.pop_satisfied() else { return false };
         if self.mids.has_ended(link) {
             self.close(now, link, "it has all its answers");
         } else {
-            self.mids.line_up(link, &self.desk.in_flight);
+            self.mids.line_up(link, &self.requests.in_flight);
         }
         true
     }
@@ -140,11 +146,12 @@ impl Mux {
     }
 
     pub(crate) fn handle_hub_request(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let (asker, request) = (ReplyTo::required(link, message)?, Request::from_message(message)?);
-        if self.desk.in_flight.of(link).has_room_for(request.bytes(), HUB_LIMIT) {
-            self.desk.take_for_serving(now, asker, request);
+        let (reply_to, mut request) = (ReplyTo::required(link, message)?, Request::from_message(message)?);
+        request.apply_deadline(now)?;
+        if self.requests.in_flight.of(link).has_room_for(request.bytes(), HUB_LIMIT) {
+            self.requests.handle_for_serving(&mut self.cache, now, reply_to, request);
         } else {
-            self.out.answer(asker, Busy::default().to_message());
+            self.out.answer(reply_to, Busy::default().to_message());
         }
         Ok(())
     }
@@ -154,19 +161,19 @@ impl Mux {
         if self.try_to_serve(now, id) {
             return;
         }
-        let Some(ask) = self.desk.get(id) else { return };
-        let kind: Arc<str> = ask.request.key.kind().into();
-        if ask.caller == Caller::Hub {
+        let Some(pending) = self.requests.get(id) else { return };
+        let kind: Arc<str> = pending.request.key.kind().into();
+        if pending.caller == Caller::Hub {
             if self.mids.presence(&kind) != Presence::Here {
-                return self.desk.hand_back(&mut self.out, now, id, None);
+                return self.requests.hand_back(&mut self.out, now, id, None);
             } else if self.serving.queues.front(&kind).is_none() {
-                self.serving.owed_free.retain(|owed| self.mids.presence(owed) == Presence::Here);
-                self.serving.owed_free.insert(kind);
-                return self.desk.hand_back(&mut self.out, now, id, Some(Retry::WhenFree));
+                self.serving.awaited_free.retain(|kind| self.mids.presence(kind) == Presence::Here);
+                self.serving.awaited_free.insert(kind);
+                return self.requests.hand_back(&mut self.out, now, id, Some(Retry::WhenFree));
             }
-            self.serving.patience.insert(now + PATIENCE, id);
+            self.serving.queue_timers.insert(now + QUEUE_TIMEOUT, id);
         }
-        self.serving.queues.push(kind, ask.seniority(), id);
+        self.serving.queues.push(kind, pending.seniority(), id);
         self.serving.next_review = self.serving.next_review.min(now + REVIEW_EVERY);
     }
 
@@ -178,40 +185,42 @@ impl Mux {
         {
             self.serving.remove(id);
         }
-        if let Some(link) = self.uplinks.current.filter(|_| self.serving.owed_free.remove(&kind)) {
+        if let Some(link) = self.uplinks.current.filter(|_| self.serving.awaited_free.remove(&kind)) {
             self.out.tell(link, &Free { serves: kind.to_string() });
         }
         true
     }
 
     fn try_to_serve(&mut self, now: Instant, id: RequestId) -> bool {
-        let Some(ask) = self.desk.get(id) else { return true };
-        let Some(mid) = self.mids.pick_up(ask.request.key.kind(), &self.desk.in_flight) else { return false };
+        let Some(pending) = self.requests.get(id).filter(|pending| !pending.is_too_late(now)) else { return true };
+        let Some(mid) = self.mids.pick_up(pending.request.key.kind(), &self.requests.in_flight) else { return false };
         // A mid is still at work on a request that has timed out. It counts as such until no request could be.
-        self.references.ask(&mut self.out, mid, ask.to_plain(now), now + MAX_TIMEOUT, Purpose::Serve(id));
-        self.desk.sent(id, Place::AtServer);
+        self.references.ask(&mut self.out, mid, pending.to_plain(now), now + MAX_TIMEOUT, Purpose::Serve(id));
+        self.requests.sent(&mut self.cache, now, id, Place::AtServer(mid));
         true
     }
 
-    pub(crate) fn handle_mid_answer(&mut self, now: Now, link: LinkId, id: RequestId, mut answer: Message) {
+    pub(crate) fn handle_mid_answer(&mut self, now: Now, link: LinkId, id: RequestId, answer: Message) {
         self.mids.set_timer(link, (answer.kind == Kind::Busy).then(|| now.mono + PAUSE));
-        self.mids.put_down(link, &self.desk.in_flight);
+        self.mids.note_answer(link);
+        self.mids.put_down(link, &self.requests.in_flight);
         match answer.kind {
-            Kind::Response => {
-                answer.fields = answer.fields.without(|key| key == "cache_hit");
-                let response = Response { ttl_left: None, ..Response::from_message(answer) };
-                self.desk.respond(&mut self.out, now, id, response);
+            Kind::Busy => self.requests.send_again(id),
+            _ if self.requests.get(id).is_some_and(|pending| pending.caller == Caller::Hub) => {
+                self.requests.relay(&mut self.out, now, id, Response::from_mid(answer));
             }
-            Kind::Busy => self.desk.send_again(id),
-            _ => self.desk.pass_error(&mut self.out, now.mono, id, answer),
+            _ => {
+                let (response, source) = (Response::from_mid(answer), self.source(link));
+                self.requests.respond(&mut self.out, &mut self.cache, now, id, response, source);
+            }
         }
     }
 
     /// Sends back the hub's requests that have waited long enough, and gives up on types that no mid has come for.
     pub(crate) fn review_local_queues(&mut self, now: Instant) {
-        while let Some(id) = self.serving.patience.pop_expired(now) {
+        while let Some(id) = self.serving.queue_timers.pop_expired(now) {
             if self.serving.queues.remove(id).is_some() {
-                self.desk.hand_back(&mut self.out, now, id, None);
+                self.requests.hand_back(&mut self.out, now, id, None);
             }
         }
         if now < self.serving.next_review {
@@ -222,11 +231,11 @@ impl Mux {
                 continue;
             };
             while let Some((_, id)) = self.serving.queues.front(&kind)
-                && self.desk.get(id).is_none_or(|ask| awaited_until.max(ask.arrived + UNKNOWN_WAIT) <= now)
+                && self.requests.get(id).is_none_or(|pending| awaited_until.max(pending.arrived + UNKNOWN_WAIT) <= now)
             {
                 let cause = format!("no mid of {} serves {kind}; start one that does", self.config.id);
                 self.serving.remove(id);
-                self.desk.fail(&mut self.out, now, id, &Code::NO_DESTINATION.because(cause));
+                self.requests.fail(&mut self.out, &mut self.cache, now, id, &Code::NO_DESTINATION.because(cause));
             }
         }
         self.serving.next_review = if self.serving.queues.is_empty() { Instant::NEVER } else { now + REVIEW_EVERY };

@@ -36,7 +36,7 @@ impl Mux {
             owner: Identity::Mux(self.config.id.clone()).to_string(),
             hubs: self.search.learnt().addresses(),
             hub_names: self.search.learnt().names(),
-            cleans: self.cleans.owed.patterns().cloned().collect(),
+            cleans: self.cleans.pending().cloned().collect(),
         }
     }
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use imip_cache::{Lease, LeaseTiming};
 use imip_topology::PeerClock;
-use imip_wire::control::{Leaving, NotCaching};
+use imip_wire::control::{LeaseDenied, LeaseGrant, Leaving, NotCaching};
 use imip_wire::machine::{LinkId, Transport};
-use imip_wire::{Address, Identity, Instant, Kind, Message, Now};
+use imip_wire::{Address, Failure, Identity, Instant, Kind, Message, Now, PeerUptime, Typed};
 
 use crate::Mux;
 use crate::search::DialReason;
@@ -27,7 +27,11 @@ pub(crate) struct Uplink {
     pub(crate) timing: LeaseTiming,
     pub(crate) heard: Instant,
     pub(crate) clock: PeerClock,
-    pub(crate) lease: Lease,
+    /// The hub's monotonic clock.
+    pub(crate) uptime: PeerUptime,
+    /// The hub's version has `get_or_fill`.
+    pub(crate) knows_fills: bool,
+    lease: Lease,
     /// Why our last ask for a lease was denied.
     pub(crate) denied: Option<NotCaching>,
     /// The customers have changed since this hub was told of them.
@@ -69,6 +73,8 @@ impl Uplink {
             timing: LeaseTiming::default(),
             heard: now,
             clock: PeerClock::default(),
+            uptime: PeerUptime::default(),
+            knows_fills: false,
             lease: Lease::default(),
             denied: None,
             has_old_customers: false,
@@ -101,8 +107,6 @@ pub(crate) struct Uplinks {
     pub(crate) current: Option<LinkId>,
     /// What the last hub said of requesters from other deployments. Local delivery follows it.
     pub(crate) trusts_requesters: bool,
-    /// The end of the last lease whose link was lost. Its hub waits it out, so it holds.
-    lost_lease_until: Instant,
 }
 
 impl Uplinks {
@@ -119,10 +123,6 @@ impl Uplinks {
         self.links.values().any(|uplink| !uplink.is_greeting())
     }
 
-    pub(crate) fn lease_until(&self) -> Instant {
-        self.links.values().map(|uplink| uplink.lease.until()).fold(self.lost_lease_until, Instant::max)
-    }
-
     pub(crate) fn handle_drained(&mut self, link: LinkId) {
         if let Some(uplink) = self.links.get_mut(&link) {
             uplink.is_drained = true;
@@ -135,12 +135,54 @@ impl Uplinks {
 }
 
 impl Mux {
+    /// Takes a `lease_grant`, `lease_denied` or `caught_up`.
+    pub(crate) fn handle_lease_answer(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let is_wanted = self.uplinks.current == Some(link) || self.leases.relies_on(link);
+        let Some(uplink) = self.uplinks.links.get_mut(&link) else { return Ok(()) };
+        let (time, clock, answer) = match message.kind {
+            Kind::CaughtUp => {
+                uplink.lease.catch_up();
+                return Ok(());
+            }
+            Kind::LeaseGrant => LeaseGrant::from_message(message).map(|grant| (grant.time, grant.clock, Ok(grant)))?,
+            _ => {
+                let denial = LeaseDenied::from_message(message)?;
+                if denial.probation {
+                    self.warnings.raise(now.mono, "this mux", LeaseDenied::PROBATION);
+                }
+                (denial.time, denial.clock, Err(denial.reason))
+            }
+        };
+        uplink.clock.observe(now, &uplink.hub, time, &mut self.warnings);
+        clock.into_iter().for_each(|theirs| uplink.uptime.observe(now.mono, Instant::from_nanos(theirs)));
+        let answer = if uplink.clock.is_off { Err(NotCaching::Clock) } else { answer };
+        let was_denied = std::mem::replace(&mut uplink.denied, answer.as_ref().err().copied()).is_some();
+        if let Some(grant) = answer.ok().filter(|_| is_wanted) {
+            if was_denied {
+                self.warnings.clear("this mux");
+            }
+            let hub = if let Identity::Hub(name) = &uplink.hub { Some(name) } else { None };
+            self.leases.accept(&mut self.cache, now.mono, (link, hub), &mut uplink.lease, &grant);
+            if let Some(summary) = self.leases.summary(&mut self.cache, &self.requests, now.mono, &grant) {
+                self.out.send(link, summary);
+            }
+            self.observe_round_trip(link, now.mono - Instant::from_nanos(grant.asked));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn not_caching(&self, now: Instant) -> Option<NotCaching> {
+        let reason = self.uplinks.current().map(|(_, uplink)| uplink.denied.unwrap_or(NotCaching::NoLease));
+        (!self.cache.has_lease(now)).then(|| reason.unwrap_or(NotCaching::NoHub))
+    }
+
     /// Asks a hub for no new requests. Our own go on over the link for as long as it is current.
     pub(crate) fn leave(&mut self, now: Instant, link: LinkId) {
         let stopping = self.drain.is_some();
         if let Some(uplink) = self.uplinks.links.get_mut(&link).filter(|uplink| !uplink.is_left) {
             (uplink.is_left, uplink.handover_until) = (true, (!stopping).then(|| now + HANDOVER));
             self.out.tell(link, &Leaving { stopping });
+            self.requests.release_turns_from(&mut self.out, link);
         }
     }
 
@@ -167,10 +209,8 @@ impl Mux {
             },
         );
         for link in done.collect::<Vec<_>>() {
-            // We stop relying on the lease before we say so.
             self.uplinks.links.remove(&link);
-            self.desk.set_lease(self.uplinks.lease_until());
-            self.out.send(link, Message::new(Kind::LeaseRelease));
+            self.leases.release(&mut self.out, &mut self.cache, now, link);
             self.close(now, link, "drained");
         }
     }
@@ -188,7 +228,7 @@ impl Mux {
                 }
                 Stage::Open { next_ask } if *next_ask <= now.mono => {
                     *next_ask = now.mono + uplink.timing.renewal();
-                    self.out.tell(link, &Lease::ask(now));
+                    self.out.tell(link, &self.leases.ask(&self.cache, now));
                     if self.uplinks.current == Some(link) && uplink.denied != Some(NotCaching::Minority) {
                         self.search.reset_backoff();
                     }
@@ -200,7 +240,6 @@ impl Mux {
 
     pub(crate) fn forget_uplink(&mut self, now: Instant, link: LinkId, reason: &str) {
         let Some(uplink) = self.uplinks.links.remove(&link) else { return };
-        self.uplinks.lost_lease_until = self.uplinks.lost_lease_until.max(uplink.lease.until());
         if self.uplinks.current.take_if(|current| *current == link).is_some() {
             self.warnings.raise(now, &uplink.address, &format!("lost the link to {}: {reason}", uplink.hub));
         } else if let Stage::Greeting { dial_reason, .. } = uplink.stage {

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 use imip_wire::Instant;
+use imip_wire::machine::RequestId;
 
-/// One queue of numbered requests for each `K`, the longest-waiting first.
+/// One queue of requests for each `K`, the longest-waiting first.
 #[derive(Debug)]
 pub struct Queues<K> {
-    queues: BTreeMap<K, BTreeSet<(Instant, u64)>>,
-    places: HashMap<u64, (K, Instant)>,
+    queues: BTreeMap<K, BTreeSet<(Instant, RequestId)>>,
+    places: HashMap<RequestId, (K, Instant)>,
 }
 
 impl<K> Default for Queues<K> {
@@ -20,14 +21,14 @@ impl<K> Default for Queues<K> {
 
 impl<K: Clone + Ord> Queues<K> {
     /// Queues a request that has been waiting `since`.
-    pub fn push(&mut self, key: K, since: Instant, id: u64) {
+    pub fn push(&mut self, key: K, since: Instant, id: RequestId) {
         self.remove(id);
         self.queues.entry(key.clone()).or_default().insert((since, id));
         self.places.insert(id, (key, since));
     }
 
     /// Takes a request out, and returns the queue that it was in.
-    pub fn remove(&mut self, id: u64) -> Option<K> {
+    pub fn remove(&mut self, id: RequestId) -> Option<K> {
         let (key, since) = self.places.remove(&id)?;
         let queue = self.queues.get_mut(&key)?;
         queue.remove(&(since, id));
@@ -38,7 +39,7 @@ impl<K: Clone + Ord> Queues<K> {
     }
 
     /// The request at the front of a queue, and since when it has waited.
-    pub fn front(&self, key: &K) -> Option<(Instant, u64)> {
+    pub fn front(&self, key: &K) -> Option<(Instant, RequestId)> {
         self.queues.get(key)?.first().copied()
     }
 

@@ -37,6 +37,14 @@ pub struct Fault {
     pub fatal: bool,
 }
 
+impl Fault {
+    /// Whether, on a link between daemons, this may have been a message of a round: those have no references and no
+    /// body. A holder that skipped one would go on to take grants without having cleaned.
+    pub fn may_be_a_round(&self) -> bool {
+        self.your_ref.is_none() && self.my_ref.is_none() && self.failure.code != Code::TOO_LARGE
+    }
+}
+
 /// An incremental decoder. It looks at each byte a fixed number of times however the input is split, and holds no
 /// memory between messages. Bodies get buffers of their own, so that keeping one never keeps a read buffer alive.
 #[derive(Debug)]

@@ -20,6 +20,8 @@ pub mod machine;
 mod message;
 mod name;
 mod pattern;
+mod pending_cleans;
+mod reasons;
 mod reference;
 mod references;
 pub mod report;
@@ -44,7 +46,9 @@ pub use key::Key;
 pub use kind::Kind;
 pub use message::{Lane, Message};
 pub use name::{Identity, InvalidName, Name, NodeId, ServerId};
-pub use pattern::{OneLine, Pattern, Subject};
+pub use pattern::{Pattern, Subject};
+pub use pending_cleans::{Mark, PendingCleans};
+pub use reasons::{NotShared, NotStored, Why};
 pub use reference::Ref;
 pub use references::References;
 pub use request::{Fill, Hop, MAX_MIDS_PER_REQUEST, MAX_TIMEOUT, READ_TYPES, Request};
@@ -57,7 +61,7 @@ pub use warning::Warning;
 
 /// The `version` that our hellos carry. Version 1 has leases and rounds. Version 2 adds tags, fills, announced cleans,
 /// catching up after a lapse, and rounds that carry several cleans or leave a mux out.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// Fields whose key starts with this belong to one hop. They never pass through, and a mid cannot set them.
 pub const HOP_PREFIX: &str = "imip_";

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use crate::typed::word_enum;
-use crate::{Address, Failure, Fault, Identity, Instant, Kind, Message, Now, Ref, Typed};
+use crate::{Address, Failure, Fault, Identity, Instant, Kind, Message, Now, Ref, Typed, Why};
 
 /// Names one connection. The driver picks it and never uses it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -13,6 +13,11 @@ pub struct LinkId(pub u64);
 /// Names one attempt to reach a hub. The machine picks it and never uses it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DialId(pub u64);
+
+crate::table_id! {
+    /// Names a request for as long as one node has it.
+    pub RequestId
+}
 
 word_enum! {
     /// What a link between daemons runs over.
@@ -24,7 +29,7 @@ word_enum! {
     }
 }
 
-/// Who is at the other end of a link, as the kernel or a certificate vouches.
+/// Who is at the other end of a link, as the kernel or a certificate attests.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Peer {
     /// A process on the mux's Unix socket.
@@ -96,6 +101,8 @@ pub enum Action {
     /// The driver bounds each link's queue. When it is full, a request comes back as if the peer had answered a bare
     /// `busy`, and a response is replaced by an error with code 7.
     Send(LinkId, Message),
+    /// Show this to whoever traces the node, with the answer that the next action sends.
+    Explain(Why),
     /// Connect to a hub. Of several addresses behind a name, the first that answers and is not the dialler is taken.
     Dial(DialId, Address),
     /// Deliver what has been sent, for a short while at most, then close. No further event names this link.

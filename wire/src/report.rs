@@ -1,5 +1,6 @@
 //! What a node says about itself and the cluster: the bodies of the answers to `get_topology` and `get_status`.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::control::{Membership, NotCaching};
 use crate::machine::Transport;
 use crate::typed::word_enum;
-use crate::{Address, Code, Kind, Message, Name, Warning};
+use crate::{Address, Code, Kind, Message, Name, Warning, Why};
 
 /// The cluster as one hub sees it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -128,6 +129,35 @@ pub struct Status {
     pub tally: Stats,
     /// What has gone wrong lately and may need an operator, such as refused hellos.
     pub warnings: Vec<Warning>,
+    /// What it knows of the key that it was asked about.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<KeyReport>,
+}
+
+/// Whether one node has one key in its cache, and if not, why.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct KeyReport {
+    /// Its copy, if it has one.
+    pub copy: Option<CopyReport>,
+    /// A fetch of it is in flight.
+    pub is_fetching: bool,
+    /// Why a recent answer was not stored, as a word of [`crate::NotStored`], and how many seconds ago that was.
+    pub not_stored: Option<(String, f64)>,
+    /// The latest recent clean that names the key, and how many seconds ago it ended.
+    pub cleaned: Option<(String, f64)>,
+}
+
+/// One cached answer.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct CopyReport {
+    /// It answers `get_or_fill`, and not `request`.
+    pub is_fill: bool,
+    /// The seconds until it expires; negative for an expired copy that may still stand in.
+    pub expires_in: f64,
+    /// The size of its body.
+    pub body_bytes: u64,
+    /// Its tags.
+    pub tags: Vec<String>,
 }
 
 /// What a node reports of the program around it, and cannot find out for itself.
@@ -163,12 +193,15 @@ pub struct Queues {
     pub forwarded: u64,
     /// Fetches that others can join.
     pub fetches: u64,
-    /// Rounds that bar fetches here.
+    /// Rounds that fence fetches here.
     pub rounds: u64,
     /// Cleans that this node is running or has sent to its hub.
     pub cleans: u64,
     /// Cleans kept on disk because they could not be confirmed.
     pub unconfirmed_cleans: u64,
+    /// Announced cleans that have not been settled.
+    #[serde(default)]
+    pub announcements: u64,
 }
 
 word_enum! {
@@ -231,6 +264,18 @@ pub struct Stats {
     pub cleans_unconfirmed: u64,
     /// How long cleans took.
     pub clean_latency: Histogram,
+    /// The hits, among those in `requests`, that mids have served from their own memory.
+    #[serde(default)]
+    pub local_hits: u64,
+    /// The hits, likewise, that were answered with an expired copy.
+    #[serde(default)]
+    pub stale_hits: u64,
+    /// Answers that were not stored, by the word of [`crate::NotStored`].
+    #[serde(default)]
+    pub not_stored: BTreeMap<Cow<'static, str>, u64>,
+    /// Requests that could not share a fetch, by the word of [`crate::NotShared`].
+    #[serde(default)]
+    pub not_shared: BTreeMap<Cow<'static, str>, u64>,
 }
 
 impl Stats {
@@ -238,6 +283,26 @@ impl Stats {
     pub fn count_request(&mut self, outcome: Outcome, took: Duration) {
         *self.requests.entry(outcome).or_default() += 1;
         self.request_latency.record(took);
+    }
+
+    /// Counts hits that a mid says it has served from its own memory.
+    pub fn count_local_hits(&mut self, count: u32) {
+        let count = u64::from(count);
+        for counter in
+            [self.requests.entry(Outcome::Hit).or_default(), &mut self.local_hits, &mut self.request_latency.counts[0]]
+        {
+            *counter = counter.saturating_add(count);
+        }
+    }
+
+    /// Counts the reasons that a request has ended with.
+    pub fn count_reasons(&mut self, why: Why) {
+        if let Some(reason) = why.not_stored {
+            *self.not_stored.entry(reason.as_str().into()).or_default() += 1;
+        }
+        if let Some(reason) = why.not_shared {
+            *self.not_shared.entry(reason.as_str().into()).or_default() += 1;
+        }
     }
 
     /// How many requests have ended this way.

@@ -91,6 +91,12 @@ impl Response {
         Self { fields, body: message.body, code, cache_until, ttl_left, stale, is_fenced }
     }
 
+    /// Reads a mid's answer, keeping nothing that only a daemon may say.
+    pub fn from_mid(mut message: Message) -> Self {
+        message.fields = message.fields.without(|key| key == "cache_hit");
+        Self { ttl_left: None, is_fenced: false, ..Self::from_message(message) }
+    }
+
     /// Its tags.
     pub fn tags(&self) -> impl Iterator<Item = &str> {
         tags_in(self.fields.as_str())

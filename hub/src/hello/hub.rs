@@ -25,7 +25,7 @@ impl Hub {
     ) -> Result<(), Failure> {
         let hello = HelloHub::from_message(message)?;
         hello.time.map_or(Ok(()), |time| Failure::check_clock(time, now.wall))?;
-        let (Some(_), Some(boot)) = (hello.version, hello.boot) else {
+        let (Some(version), Some(boot)) = (hello.version, hello.boot) else {
             return Err(
                 Code::MALFORMED.because("a hub must send version and boot, since hubs depend on each other's leases")
             );
@@ -53,11 +53,11 @@ impl Hub {
             return Err(Code::OVERLOADED.because("we have a link already"));
         }
         self.out.send(link, self.welcome().to_message().answering(message.my_ref.clone()));
-        self.establish_hub(now, link, name, boot);
+        self.establish_hub(now, link, name, boot, version);
         Ok(())
     }
 
-    pub(super) fn establish_hub(&mut self, now: Now, link: LinkId, name: &Name, boot: u64) {
+    pub(super) fn establish_hub(&mut self, now: Now, link: LinkId, name: &Name, boot: u64, version: u32) {
         let Some(greeting) = self.links.greetings.remove(&link) else { return };
         if let Some((old, _)) = self.links.to_hub(name) {
             self.close(now.mono, old, "replaced by a newer link");
@@ -65,7 +65,7 @@ impl Hub {
         tracing::info!(hub = %name, address = %greeting.connection.address, "linked to a hub");
         self.end_greeting(now.mono, &greeting);
         self.warnings.clear(&greeting.connection.identity);
-        let connection = Connection { heard: now.mono, ..greeting.connection };
+        let connection = Connection { heard: now.mono, version, ..greeting.connection };
         self.links.hubs.insert(
             link,
             HubLink {
@@ -81,7 +81,7 @@ impl Hub {
         self.out.tell(link, &Roster { members: self.roster.members() });
         self.grantor.add_hub(&mut self.out, now.mono, link, name.clone());
         self.gossip.add_link(&mut self.out, now.mono, link, name.clone());
-        self.out.tell(link, &Lease::ask(now));
+        self.out.tell(link, &self.cache.lease_ask(now));
         self.announce_soon(now.mono);
         if self.drain.is_some() {
             self.out.send(link, Message::new(Kind::Leaving));

@@ -8,10 +8,11 @@ use std::time::Duration;
 use imip_topology::PeerClock;
 use imip_wire::control::{Busy, HelloMux, Welcome};
 use imip_wire::machine::{Action, DialError, DialId, LinkId, Peer, ReplyTo};
-use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, Ref, ServerId, Typed, VERSION};
+use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, PeerUptime, Ref, ServerId, Typed, VERSION};
 
 use crate::Hub;
 use crate::founding::Answerer;
+use crate::leases::Holder;
 use crate::links::Connection;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
@@ -53,11 +54,20 @@ impl Hub {
             return self.out.push(Action::Close(link));
         }
         if is_admin {
-            self.links.admins.insert(link);
+            self.links.admins.insert(link, identity);
             return;
         }
         let (heard, clock) = (now.mono, PeerClock::default());
-        let connection = Connection { identity: identity.clone(), address, transport, heard, clock, denied_ask: None };
+        let connection = Connection {
+            identity: identity.clone(),
+            address,
+            transport,
+            heard,
+            clock,
+            version: 0,
+            uptime: PeerUptime::default(),
+            holder: Holder::new(now.mono),
+        };
         self.links.greetings.insert(link, Greeting { connection, dial, until: Instant::NEVER, then: Then::Close });
         self.await_greeting(link, now.mono + HELLO_TIMEOUT, Then::Close);
         if let (Some(dial), Identity::Hub(name)) = (dial, identity) {
@@ -95,14 +105,15 @@ impl Hub {
         let outcome = match (&message.kind, &identity) {
             (Kind::HelloMux, Identity::Mux(id)) => self.handle_mux_hello(now, link, id, message),
             (Kind::HelloHub, Identity::Hub(name)) => self.handle_hub_hello(now, link, name, message),
-            (Kind::Welcome, Identity::Hub(name)) if dialled => Welcome::from_message(message)
-                .map(|welcome| self.establish_hub(now, link, name, welcome.boot.unwrap_or_default())),
+            (Kind::Welcome, Identity::Hub(name)) if dialled => Welcome::from_message(message).map(|welcome| {
+                self.establish_hub(now, link, name, welcome.boot.unwrap_or_default(), welcome.version.unwrap_or(1))
+            }),
             (Kind::Error, _) => {
                 self.handle_refusal(now.mono, link, &identity, &Failure::from_message(message));
                 Ok(())
             }
             // It has overtaken the welcome, which travels on another lane.
-            (Kind::Request, _) if dialled => {
+            (Kind::Request | Kind::GetOrFill, _) if dialled => {
                 self.out.answer(ReplyTo::required(link, message)?, Busy::default().to_message());
                 Ok(())
             }

@@ -93,7 +93,8 @@ impl Hub {
             not_caching: boot.is_none().then_some(NotCaching::SpecOnly),
             round_trip: None,
         };
-        let (connection, from) = (Connection { heard: now.mono, ..connection }, id.to_string().into());
+        let connection = Connection { heard: now.mono, version: hello.version.unwrap_or(0), ..connection };
+        let (reads_batches, from) = (connection.is_current(), id.to_string().into());
         let mux = MuxLink {
             connection,
             id: id.clone(),
@@ -110,7 +111,7 @@ impl Hub {
         self.out.send(link, welcome.to_message().answering(my_ref));
         self.out.tell(link, &self.topology_for(id));
         match boot {
-            Some(_) => self.grantor.add_mux(&mut self.out, now.mono, link),
+            Some(_) => self.grantor.add_mux(&mut self.out, now.mono, link, id.clone(), reads_batches),
             None => self.put_in_service(now.mono, link),
         }
         if self.drain.is_some() {

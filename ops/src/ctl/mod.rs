@@ -4,6 +4,7 @@ mod admin;
 mod ca;
 mod doctor;
 mod flush;
+mod inspect;
 mod local;
 mod request;
 mod serve;
@@ -92,10 +93,26 @@ Examples:
 Examples:
   imipctl --socket /run/imip/mux.sock flush MiniForum 1004
   imipctl --socket /run/imip/mux.sock flush --type user vic moeps bert
+  imipctl --socket /run/imip/mux.sock flush --tag item:7 --tag item:8
   imipctl --hub 127.0.0.1:2345 --identity ./admin flush")]
     Flush {
         #[command(flatten)]
         flush: flush::FlushArgs,
+        #[command(flatten)]
+        mux: MuxTarget,
+        #[command(flatten)]
+        hub: HubTarget,
+    },
+    /// Say whether one key is cached, where, with which tags, and if not, why
+    #[command(after_help = "\
+Through a mux it asks that mux, and through a hub every node.
+
+Examples:
+  imipctl --socket /run/imip/mux.sock inspect object vic moeps MiniForum 1004
+  imipctl --hub 127.0.0.1:2345 --identity ./admin inspect cache vic shop 'product 7'")]
+    Inspect {
+        #[command(flatten)]
+        inspect: inspect::InspectArgs,
         #[command(flatten)]
         mux: MuxTarget,
         #[command(flatten)]
@@ -214,6 +231,10 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
             Command::Flush { flush, mux, hub } => match either(mux, hub)? {
                 Target::Mux(socket) => flush.through_mux(&socket).await,
                 Target::Hub(hub) => flush.through_hub(&hub).await,
+            },
+            Command::Inspect { inspect, mux, hub } => match find_up(&mux, &hub) {
+                Some(up) => inspect.run(&Target::Hub(up.hub())).await,
+                None => inspect.run(&either(mux, hub)?).await,
             },
             Command::Top { top, hub } => top.run(hub_or_up(hub)).await,
             Command::Trace { trace, mux, hub } => match find_up(&mux, &hub) {

@@ -83,7 +83,7 @@ impl RequestArgs {
     }
 }
 
-fn field(text: &str) -> Result<(String, String), String> {
+pub(super) fn field(text: &str) -> Result<(String, String), String> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
     FieldsBuilder::default().try_push(key, value).map_err(|invalid| invalid.to_string())?;
     Ok((key.to_owned(), value.to_owned()))

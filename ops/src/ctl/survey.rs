@@ -28,10 +28,15 @@ pub(super) struct Survey {
 
 impl Survey {
     pub(super) async fn take(admin: &mut Admin) -> Result<Self, Stop> {
+        Self::about(admin, &[]).await
+    }
+
+    /// A survey in which each node also says whether it has the answer to this encoded `request`.
+    pub(super) async fn about(admin: &mut Admin, request: &[u8]) -> Result<Self, Stop> {
         let topology = topology(admin).await?;
         let hubs = topology.hubs.iter().filter(|hub| hub.reachable).map(|hub| NodeId::Hub(hub.name.clone()));
         let servers = topology.servers.iter().filter(|server| server.not_caching != Some(NotCaching::SpecOnly));
-        let statuses = statuses(admin, hubs.chain(servers.map(node_of)).collect()).await?;
+        let statuses = statuses(admin, hubs.chain(servers.map(node_of)).collect(), request).await?;
         Ok(Self { topology, statuses })
     }
 }
@@ -54,14 +59,14 @@ pub(super) fn read<T: DeserializeOwned>(answer: &Message) -> Result<T, Failure> 
     })
 }
 
-async fn statuses(admin: &mut Admin, nodes: Vec<NodeId>) -> Result<Statuses, Stop> {
+async fn statuses(admin: &mut Admin, nodes: Vec<NodeId>, request: &[u8]) -> Result<Statuses, Stop> {
     let (mut unasked, mut asked, mut statuses) = (nodes.into_iter(), BTreeMap::new(), Statuses::new());
     let mut answer_due = Instant::now() + SILENCE;
     loop {
         for node in unasked.by_ref().take(WINDOW - asked.len()) {
             admin.last_ref += 1;
             let question = GetStatus { node: Some(node.clone()), relays: None };
-            admin.connection.queue(&question.to_message().asking(admin.last_ref));
+            admin.connection.queue(&question.to_message().with_body(request.to_vec()).asking(admin.last_ref));
             asked.insert(admin.last_ref, node);
         }
         if asked.is_empty() {

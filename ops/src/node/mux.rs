@@ -1,12 +1,16 @@
 //! `mi_mux`.
 
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
 use imip_link::{Credentials, DEFAULT_SOCKET_MODE, Driver, LocalListener, Role};
 use imip_mux::commd::{self, Aliases};
 use imip_mux::{Config, Mux};
+use imip_shm::TableWriter;
+use imip_wire::generations::GenerationTable;
 use imip_wire::machine::Transport;
 use imip_wire::report::{Setup, Status};
 use imip_wire::{Address, Identity, Now, ServerId};
@@ -115,12 +119,14 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     let group = flags.socket_group.as_deref();
     if flags.daemon.check {
         LocalListener::check(&path, group).map_err(Stop::failed)?;
-        flags.machine(server.clone(), flags.node.peek()?)?;
+        flags.machine(server.clone(), flags.node.peek()?, None)?;
     }
     flags.daemon.start()?;
 
     let (mut driving, saved) = flags.node.open(credentials)?;
-    let mut mux = flags.machine(server.clone(), saved)?;
+    let (generations, table) = shared_table(flags.cache_size).unzip();
+    driving.table = table;
+    let mut mux = flags.machine(server.clone(), saved, generations)?;
     let (want_aliases, aliases_wanted) = tokio::sync::watch::channel(Default::default());
     mux.on_aliases_wanted(move |ticket| _ = want_aliases.send(ticket));
 
@@ -138,11 +144,22 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
     super::run(sources, flags, driver, &path.display().to_string())
 }
 
+/// The table that lets mids serve hits from their own memory, and the descriptor that they map it by.
+fn shared_table(cache_bytes: u64) -> Option<(GenerationTable, OwnedFd)> {
+    let (memory, descriptor) = TableWriter::create(Config::generation_words(cache_bytes))
+        .inspect_err(|error| {
+            tracing::warn!("mids will ask this mux for every hit, since it has no shared table: {error}")
+        })
+        .ok()?;
+    Some((GenerationTable::new(Arc::new(memory)), descriptor))
+}
+
 impl MuxFlags {
-    fn machine(&self, server: ServerId, saved: Saved) -> Result<Mux, Stop> {
+    fn machine(&self, server: ServerId, saved: Saved, generations: Option<GenerationTable>) -> Result<Mux, Stop> {
         let mut config = Config::new(server, self.hub.clone());
         config.customers = self.customer.clone();
         config.cache_bytes = self.cache_size;
+        config.generations = generations;
         config.drain_timeout = self.node.drain_timeout;
         config.commd = commd::Config {
             aliases: self.aliases_read.clone(),

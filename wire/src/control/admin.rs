@@ -3,10 +3,11 @@
 //! The bare `get_topology` and [`GetStatus`] are answered `done`, with a [`crate::report`] in JSON as the body.
 
 use crate::typed::messages;
-use crate::{Address, Name, NodeId, ServerId};
+use crate::{Address, Decoder, Failure, Key, Limits, Message, Name, NodeId, Request, ServerId};
 
 messages! {
-    /// Ask for a node's [`crate::report::Status`]. A mid may also ask its own mux.
+    /// Ask for a node's [`crate::report::Status`]. A mid may also ask its own mux. If the body is a whole
+    /// `request`, the status also says whether its answer is cached.
     #[derive(Default)]
     GetStatus {
         /// Any hub or mux of the cluster. Without it, the node that is asked.
@@ -29,5 +30,13 @@ messages! {
     Forget {
         /// The hub.
         hub: Name,
+    }
+}
+
+impl GetStatus {
+    /// The key that a `get_status` asks about, if it does.
+    pub fn key_in(message: &Message) -> Result<Option<Key>, Failure> {
+        let request = Decoder::new(Limits::MID).decode(&mut &message.body[..]).transpose().map_err(|it| it.failure)?;
+        request.map(|request| Ok(Request::from_message(&request)?.key)).transpose()
     }
 }

@@ -11,4 +11,5 @@ pub use gossip::{AddServer, Digest, HubRecord, Member, Membership, RemoveServer,
 pub use link::{
     Busy, Free, HelloHub, HelloMid, HelloMux, Hits, KnownHub, Leaving, Offer, Reconnect, Retry, Topology, Welcome,
 };
+pub use promise::{AnnounceClean, CacheSummary};
 pub use promise::{CleanAck, CleanBegin, CleanEnd, Cleaned, LeaseAsk, LeaseDenied, LeaseGrant, NotCaching, RoundId};

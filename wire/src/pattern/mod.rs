@@ -228,7 +228,7 @@ impl fmt::Display for Pattern {
 
 /// A pattern as one field's value, for a round that carries several: the type, how many words the identifier and the
 /// requester have, those words, and then the tags.
-pub struct OneLine(pub Pattern);
+pub(crate) struct OneLine(pub(crate) Pattern);
 
 impl fmt::Display for OneLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -10,6 +10,9 @@ use crate::{Answer, Call, History, Topic};
 /// For a late timer, the turn of a link after a pause, and the way over the Unix socket.
 const SLACK: Duration = Duration::from_millis(150);
 
+/// A clean that has timed out is said to be kept only once it is on disk: after the save under way, and its own.
+const TO_KEEP: Duration = Duration::from_millis(600);
+
 pub(super) fn check(history: &History, now: Instant) -> Result<(), Violation> {
     for (id, call) in history.calls.iter().enumerate() {
         let trouble = if call.answers.len() > 1 {
@@ -46,5 +49,6 @@ fn is_late(history: &History, call: &Call, now: Instant) -> bool {
     let ended = call.answered().unwrap_or(now);
     let holdups = history.holdups.iter().filter(|(node, ..)| *node == mux || *node == call.asker);
     let held_up = || holdups.map(|(_, from, to)| ended.min(*to) - sent.max(*from)).sum::<Duration>();
-    ended - sent > call.timeout + SLACK && ended - sent > call.timeout + SLACK + held_up()
+    let limit = call.timeout + SLACK + if matches!(call.topic, Topic::Clean(_)) { TO_KEEP } else { Duration::ZERO };
+    ended - sent > limit && ended - sent > limit + held_up()
 }

@@ -168,6 +168,7 @@ impl World {
                 Action::Dial(dial, address) => self.dial(node, dial, address),
                 Action::Close(link) => self.close(node, link),
                 Action::Save(state) => self.begin_write(node, state),
+                Action::Explain(_) => {}
                 Action::Exit => self.exit(node),
             }
         }

@@ -11,7 +11,7 @@ fn messages_per_link_do_not_grow_with_the_cluster() {
     for (small_cost, large_cost) in per_link(small).into_iter().zip(per_link(large)) {
         assert!(0.0 < large_cost && large_cost <= small_cost * 1.4, "{small:?}\n{large:?}");
     }
-    // A begin, an acknowledgement and an end for each other hub and each mux, and the clean and its answer.
-    assert_eq!(large.clean, 3 * (11 + 241) + 2);
+    // A begin, an acknowledgement and an end for each other hub, and the clean and its answer. No mux holds a match.
+    assert_eq!(large.clean, 3 * 11 + 2);
     assert!(large.time_to_converge.as_secs() < 1, "{large:?}");
 }

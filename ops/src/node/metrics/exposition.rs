@@ -1,13 +1,15 @@
 //! A [`Status`] as Prometheus metrics. Labels come from fixed lists, so a node always has the same series.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
 use imip_link::Role;
-use imip_wire::Warning;
 use imip_wire::control::NotCaching;
 use imip_wire::machine::Transport;
 use imip_wire::report::{Histogram, Outcome, Status};
+use imip_wire::{NotShared, NotStored, Warning};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{
     DescriptorEncoder, EncodeCounterValue, EncodeGaugeValue, EncodeLabelSet, NoLabelSet, prometheus_text,
@@ -73,6 +75,7 @@ impl Page<'_> {
             ("fetches", queues.fetches),
             ("rounds", queues.rounds),
             ("cleans", queues.cleans),
+            ("announcements", queues.announcements),
         ];
         self.gauges("imip_queue_length", "What the node holds at this moment.", by("queue", lengths))
     }
@@ -84,6 +87,13 @@ impl Page<'_> {
         self.gauge("imip_cache_entries", "Objects in the cache.", status.cache_entries)?;
         self.gauge("imip_cache_bytes", "Their weight, bookkeeping included.", status.cache_bytes)?;
         self.gauge("imip_cache_limit_bytes", "The most that they may weigh.", status.cache_limit_bytes)?;
+
+        self.counter("imip_local_hits", "The hits that mids have served from their own memory.", tally.local_hits)?;
+        self.counter("imip_stale_hits", "The hits that were answered with an expired copy.", tally.stale_hits)?;
+        let reasons = counts(NotStored::ALL.iter().map(|reason| reason.as_str()), &tally.not_stored);
+        self.counters("imip_not_stored", "Answers that were not stored, by the reason.", reasons)?;
+        let reasons = counts(NotShared::ALL.iter().map(|reason| reason.as_str()), &tally.not_shared);
+        self.counters("imip_not_shared", "Requests that could not share a fetch, by the reason.", reasons)?;
 
         let current = status.not_caching.map_or("held", NotCaching::as_str);
         let reasons = NotCaching::ALL.iter().filter(|reason| **reason != NotCaching::SpecOnly);
@@ -165,6 +175,11 @@ type Label = [(&'static str, &'static str); 1];
 /// Series that differ in one label.
 fn by(label: &'static str, values: impl IntoIterator<Item = (&'static str, u64)>) -> Vec<(Label, u64)> {
     values.into_iter().map(|(word, value)| ([(label, word)], value)).collect()
+}
+
+/// One series for each of these reasons, also while it has not been counted.
+fn counts(reasons: impl Iterator<Item = &'static str>, counted: &BTreeMap<Cow<str>, u64>) -> Vec<(Label, u64)> {
+    by("reason", reasons.map(|reason| (reason, counted.get(reason).copied().unwrap_or(0))))
 }
 
 fn resident_bytes() -> Option<u64> {

@@ -29,7 +29,7 @@ pub(super) enum Class {
 impl Class {
     pub(super) fn of(message: &Message) -> Self {
         match message.kind {
-            Kind::Request => Self::Request,
+            Kind::Request | Kind::GetOrFill => Self::Request,
             Kind::Response => Self::Response,
             Kind::Error if message.fields.as_str().len() + message.body.len() >= LARGE_ERROR_BYTES => Self::Response,
             _ => Self::Essential,

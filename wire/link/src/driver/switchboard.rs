@@ -212,7 +212,7 @@ impl<M: Machine> Switchboard<M> {
                 all_answered = false;
                 break;
             }
-            all_answered &= matches!(inputs.front(), Some(Ok(Message { kind: Kind::Request, .. })));
+            all_answered &= matches!(inputs.front(), Some(Ok(Message { kind: Kind::Request | Kind::GetOrFill, .. })));
             match inputs.pop_front() {
                 Some(Ok(message)) => self.receive(now, link, message),
                 Some(Err(fault)) => self.machine.handle(now, Event::Malformed(link, fault)),
@@ -375,8 +375,10 @@ impl<M: Machine> Switchboard<M> {
         match action {
             Action::Send(link, message) => {
                 self.trace(now, Direction::Out, link, &message);
+                self.tracers.explain(None);
                 self.enqueue(link, message);
             }
+            Action::Explain(why) => self.tracers.explain(Some(why)),
             Action::Close(link) => self.close(link),
             Action::Dial(dial, address) => self.assign(Chore::Dial(dial, address)),
             Action::Save(state) => self.assign(Chore::Save(state)),

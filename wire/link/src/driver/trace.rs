@@ -1,7 +1,7 @@
 //! Shows an operator the messages that pass a node.
 
 use imip_wire::machine::{LinkId, Peer};
-use imip_wire::{Code, Failure, Fields, FieldsBuilder, Identity, Kind, Message, Now, Ref};
+use imip_wire::{Code, Failure, Fields, FieldsBuilder, Identity, Kind, Message, Now, Ref, Why};
 
 const MAX_TRACERS: usize = 16;
 const MAX_FIELDS: usize = 16;
@@ -23,7 +23,6 @@ const MAIN_FIELDS: &[&str] = &[
     "stale",
     "stale_while_revalidate",
     "stale_if_error",
-    "imip_why",
     "code",
     "message",
 ];
@@ -47,11 +46,19 @@ struct Tracer {
 
 /// The links that have sent `trace`.
 #[derive(Debug, Default)]
-pub(super) struct Tracers(Vec<Tracer>);
+pub(super) struct Tracers {
+    tracers: Vec<Tracer>,
+    /// What the machine has said of the next message that it sends.
+    why: Option<Why>,
+}
 
 impl Tracers {
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.tracers.is_empty()
+    }
+
+    pub(super) fn explain(&mut self, why: Option<Why>) {
+        self.why = why;
     }
 
     /// Acts on a `trace`, and returns its answer. A second one on a link replaces the first.
@@ -74,15 +81,15 @@ impl Tracers {
             Some(_) => return Err(Code::MALFORMED.because("level is 1 (without heartbeats and gossip) or 2 (all)")),
         };
         self.remove(link);
-        if self.0.len() == MAX_TRACERS {
+        if self.tracers.len() == MAX_TRACERS {
             return Err(Code::OVERLOADED.because(format!("{MAX_TRACERS} traces are running already; stop one")));
         }
-        self.0.push(Tracer { link, reference: trace.my_ref.clone(), wants_routine, dropped: 0 });
+        self.tracers.push(Tracer { link, reference: trace.my_ref.clone(), wants_routine, dropped: 0 });
         Ok(())
     }
 
     pub(super) fn remove(&mut self, link: LinkId) {
-        self.0.retain(|tracer| tracer.link != link);
+        self.tracers.retain(|tracer| tracer.link != link);
     }
 
     /// The `traced` for each tracer that wants to hear of `message` and has room for it.
@@ -95,12 +102,12 @@ impl Tracers {
         has_room: impl Fn(LinkId) -> bool,
     ) -> Vec<(LinkId, Message)> {
         let (mut description, mut reports) = (None, Vec::new());
-        for tracer in self.0.iter_mut().filter(|tracer| tracer.wants_routine || !is_routine(&message.kind)) {
+        for tracer in self.tracers.iter_mut().filter(|tracer| tracer.wants_routine || !is_routine(&message.kind)) {
             if !has_room(tracer.link) {
                 tracer.dropped += 1;
                 continue;
             }
-            let fields = description.get_or_insert_with(|| describe(now, direction, peer, message)).clone();
+            let fields = description.get_or_insert_with(|| describe(now, direction, peer, message, self.why)).clone();
             let traced = Message::with_fields(Kind::Traced, fields).answering(tracer.reference.clone());
             reports.push(match std::mem::take(&mut tracer.dropped) {
                 0 => (tracer.link, traced),
@@ -126,10 +133,12 @@ fn is_routine(kind: &Kind) -> bool {
             | Offer
             | Free
             | Hits
+            | CaughtUp
+            | CacheSummary
     )
 }
 
-fn describe(now: Now, direction: Direction, peer: &Peer, message: &Message) -> Fields {
+fn describe(now: Now, direction: Direction, peer: &Peer, message: &Message, why: Option<Why>) -> Fields {
     let mut fields = FieldsBuilder::with_capacity(256);
     fields.push("time", now.wall);
     fields.push("direction", if matches!(direction, Direction::In) { "in" } else { "out" });
@@ -145,6 +154,9 @@ fn describe(now: Now, direction: Direction, peer: &Peer, message: &Message) -> F
         }
     }
     fields.push("body_bytes", message.body.len());
+    if let Some(why) = why {
+        fields.push("field_imip_why", why);
+    }
     let is_ours =
         !matches!(message.kind, Kind::Request | Kind::GetOrFill | Kind::Response | Kind::Error | Kind::Unknown(_));
     for (key, value) in message.fields.iter().filter(|(key, _)| is_ours || MAIN_FIELDS.contains(key)).take(MAX_FIELDS) {
