@@ -76,6 +76,6 @@ mod tests {
     #[test]
     fn the_terms_are_the_same_in_every_release() {
         let terms = PatternTerms::of(&Pattern::from_key("Forum 7").with_tag_words(["item:7"]));
-        assert_eq!((terms.words, terms.tags), (vec![0], vec![0]));
+        assert_eq!((terms.words, terms.tags), (vec![0x714176a1, 0xe3acc2c0, 0x4ebbeee8, 0x3268b1a8], vec![0xac82a031]));
     }
 }

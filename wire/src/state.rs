@@ -67,8 +67,7 @@ pub struct Saver<T> {
     writing: Option<(Change, T)>,
     stored: Option<(Change, T)>,
     retry_at: Instant,
-    /// What the last write was to store, and why it failed.
-    failure: Option<(Change, String)>,
+    failure: Option<String>,
 }
 
 impl<T> Default for Saver<T> {
@@ -107,7 +106,7 @@ impl<T: State> Saver<T> {
     /// Takes in how the write ended. A failed one is tried again.
     pub fn written(&mut self, now: Instant, result: Result<(), String>) {
         let written = self.writing.take();
-        self.failure = result.err().map(|cause| (written.as_ref().map_or(self.latest, |(change, _)| *change), cause));
+        self.failure = result.err();
         match self.failure {
             None => self.stored = written.or(self.stored.take()),
             Some(_) => self.retry_at = now + RETRY_AFTER,
@@ -117,11 +116,6 @@ impl<T: State> Saver<T> {
     /// Whether `change` is on disk.
     pub fn has_stored(&self, change: Change) -> bool {
         change <= self.stored.as_ref().map_or(Change(0), |(stored, _)| *stored)
-    }
-
-    /// Whether the last write was to store `change`, and has failed.
-    pub fn has_failed(&self, change: Change) -> bool {
-        self.failure.as_ref().is_some_and(|(failed, _)| change <= *failed)
     }
 
     /// Whether there is nothing to wait for before exiting: all is on disk, or the disk is failing.
@@ -136,6 +130,6 @@ impl<T: State> Saver<T> {
 
     /// Why the last write failed, if it did.
     pub fn failure(&self) -> Option<&str> {
-        self.failure.as_ref().map(|(_, cause)| cause.as_str())
+        self.failure.as_deref()
     }
 }

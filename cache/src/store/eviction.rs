@@ -124,6 +124,11 @@ impl Eviction {
         self.protected.insert(handle, recency.weight);
     }
 
+    /// Sends an entry round the probation queue again.
+    pub(super) fn reprieve(&mut self, handle: Handle) {
+        self.probation.push_back(handle);
+    }
+
     /// An entry leaves probation unread.
     pub(super) fn leave_ghost(&mut self, hash: u32) {
         // A cache that never fills never pays for the table.

@@ -24,8 +24,10 @@ const TERM_BYTES: usize = 11;
 /// No entry weighs less: it has a type and an identifier.
 const LIGHTEST_ENTRY_BYTES: u64 = (ENTRY_OVERHEAD_BYTES + 2 * TERM_BYTES + 22) as u64;
 
-/// How many entries one insert may protect. When a cache first fills, all of them may have been read.
+/// When a cache first fills, all its entries may have been read. So that this holds up no request for long, one insert
+/// protects only a few of them, and sends some more to the back of the probation queue. After that they are evicted.
 const PROTECTIONS_PER_INSERT: usize = 32;
+const REPRIEVES_PER_INSERT: usize = 1024;
 /// How many cleaned entries one sweep frees. A clean that matches millions then holds up no request for long.
 const SWEEP_ENTRIES: usize = 512;
 const EXPIRY_SCAN_SLOTS: usize = 32 << 10;
@@ -215,7 +217,7 @@ impl Store {
     }
 
     fn make_room(&mut self) {
-        let mut protections = 0;
+        let mut read = 0;
         loop {
             if let Some(victim) = self.eviction.pop_victim() {
                 self.vacate(victim);
@@ -229,9 +231,11 @@ impl Store {
                     continue;
                 }
                 let entry = &mut self.slots[oldest.slot as usize];
-                if entry.recency.is_read() && protections < PROTECTIONS_PER_INSERT {
-                    protections += 1;
+                read += usize::from(entry.recency.is_read());
+                if entry.recency.is_read() && read <= PROTECTIONS_PER_INSERT {
                     self.eviction.protect(oldest, &mut entry.recency);
+                } else if entry.recency.is_read() && read <= REPRIEVES_PER_INSERT {
+                    self.eviction.reprieve(oldest);
                 } else {
                     self.eviction.leave_ghost(entry.hash);
                     self.vacate(oldest);

@@ -263,7 +263,7 @@ impl Hub {
 
     /// Answers the cleans that are confirmed or on disk. If the disk is failing, their senders are told that.
     fn answer_cleans(&mut self, now: Instant) {
-        let is_settled = |change| self.saver.has_stored(change) || self.saver.has_failed(change);
+        let is_settled = |change| self.saver.has_stored(change) || self.saver.failure().is_some();
         while let Some(clean) = self.cleans.queue.pop_finished(is_settled) {
             let (cleaned, Sender { link, identity, reply_to }) = (clean.answer(), clean.sender);
             self.requests.in_flight.release(link, clean.pattern.bytes());

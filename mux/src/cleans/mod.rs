@@ -108,7 +108,7 @@ impl Mux {
             self.finish_clean(now, finished);
         }
         while let Some((change, Finished(clean, answer))) =
-            self.cleans.pop_kept(|change| self.saver.has_stored(change) || self.saver.has_failed(change))
+            self.cleans.pop_kept(|change| self.saver.has_stored(change) || self.saver.failure().is_some())
         {
             let refusal = self.saver.failure().filter(|_| !self.saver.has_stored(change)).map(|cause| {
                 Code::OVERLOADED

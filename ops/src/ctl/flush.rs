@@ -137,7 +137,8 @@ fn visible_names(folder: &Path) -> BTreeSet<String> {
 fn unexpanded(words: &[String], names: &BTreeSet<String>) -> Option<Vec<String>> {
     let (mut restored, mut rest) = (Vec::new(), words);
     while let Some((first, others)) = rest.split_first() {
-        let is_listing = |run: &[String]| names.contains(first) && run.iter().collect::<BTreeSet<_>>().into_iter().eq(names);
+        let is_listing =
+            |run: &[String]| names.contains(first) && run.iter().collect::<BTreeSet<_>>().into_iter().eq(names);
         let (word, after) = match rest.split_at_checked(names.len()).filter(|(run, _)| is_listing(run)) {
             Some((_, after)) => ("*".to_owned(), after),
             None => (first.clone(), others),
@@ -159,6 +160,9 @@ mod tests {
             unexpanded(&words, &names.split_terminator(' ').map(Into::into).collect()).map(|words| words.join(" "))
         };
         assert_eq!(restore("Board 7 b A b A ann", "A b").as_deref(), Some("Board 7 * * ann"));
-        assert_eq!([restore("Board A", "A b"), restore("Board b b", "A b"), restore("Board 7", "")], [None, None, None]);
+        assert_eq!(
+            [restore("Board A", "A b"), restore("Board b b", "A b"), restore("Board 7", "")],
+            [None, None, None]
+        );
     }
 }

@@ -42,7 +42,8 @@ impl InspectArgs {
         let findings: Vec<Finding> = match target {
             Target::Mux(socket) => {
                 let question = GetStatus::default().to_message().with_body(request).asking(1);
-                let status: Status = survey::read(&ask_mux(Socket::ask(socket, &question).await?).await?).map_err(Stop::failed)?;
+                let status: Status =
+                    survey::read(&ask_mux(Socket::ask(socket, &question).await?).await?).map_err(Stop::failed)?;
                 vec![(status.node.clone(), Ok(status))]
             }
             Target::Hub(hub) => {
@@ -51,7 +52,8 @@ impl InspectArgs {
             }
         };
         if self.json {
-            let keys = findings.iter().map(|(node, status)| (node, status.as_ref().ok().and_then(|it| it.key.as_ref())));
+            let keys =
+                findings.iter().map(|(node, status)| (node, status.as_ref().ok().and_then(|it| it.key.as_ref())));
             return style::print_json(&keys.collect::<std::collections::BTreeMap<_, _>>());
         }
         let rows: Vec<[String; 2]> = findings.iter().map(|(node, status)| [one_line(node), verdict(status)]).collect();
@@ -60,10 +62,13 @@ impl InspectArgs {
 
     fn request(&self) -> Result<Message, Stop> {
         let identifier = match (self.kind.as_str(), &self.words[..]) {
-            ("cache", [deployment, namespace, key]) => format!("{deployment} {} {}", imip_client::word(namespace), imip_client::word(key)),
+            ("cache", [deployment, namespace, key]) => {
+                format!("{deployment} {} {}", imip_client::word(namespace), imip_client::word(key))
+            }
             _ => self.words.join(" "),
         };
-        let named = [("type", Some(&self.kind)), ("identifier", Some(&identifier)), ("requester", self.requester.as_ref())];
+        let named =
+            [("type", Some(&self.kind)), ("identifier", Some(&identifier)), ("requester", self.requester.as_ref())];
         let named = named.into_iter().filter_map(|(key, value)| Some((key, value?)));
         let mut fields = FieldsBuilder::default();
         for (key, value) in named.chain(self.field.iter().map(|(key, value)| (key.as_str(), value))) {
@@ -82,7 +87,10 @@ async fn ask_mux(mut socket: Socket) -> Result<Message, Stop> {
             }
         }
     });
-    answer.await.map_err(|_| Stop::Failed(format!("the mux has not answered in {SILENCE:?}; see its log")))?.map_err(Stop::failed)
+    answer
+        .await
+        .map_err(|_| Stop::Failed(format!("the mux has not answered in {SILENCE:?}; see its log")))?
+        .map_err(Stop::failed)
 }
 
 fn verdict(status: &Result<Status, Failure>) -> String {
@@ -110,7 +118,7 @@ fn describe(CopyReport { expires_in, body_bytes, tags, .. }: &CopyReport) -> Str
 /// The latest thing that is known to have kept the key out.
 fn why_not(key: &KeyReport) -> String {
     let not_stored = key.not_stored.as_ref().map(|(word, ago)| {
-        let reason = word.parse().map_or(word.as_str(), NotStored::explain);
+        let reason = word.parse().map_or(word.as_str(), |reason: NotStored| reason.explain());
         (*ago, format!("an answer came {ago:.0} s ago, but {reason}"))
     });
     let cleaned = key.cleaned.as_ref().map(|(pattern, ago)| (*ago, format!("cleaned {ago:.0} s ago, as {pattern}")));

@@ -263,7 +263,7 @@ fn near_miss(name: &str) -> Option<&'static str> {
     }
     let is_close = |known: &&str| {
         let is_abbreviation = name.len() >= 2 && known.starts_with(name);
-        is_abbreviation || strsim::osa_distance(name, known) <= if known.len() > 4 { 3 } else { 1 }
+        is_abbreviation || strsim::osa_distance(name, known) <= ((known.len() - 1) / 3).max(1)
     };
     NARROWING_FIELDS.into_iter().chain(["type"]).find(is_close)
 }
