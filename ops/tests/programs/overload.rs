@@ -72,7 +72,11 @@ fn long_cleans_go_to_the_hub_a_few_at_a_time() {
     // A paused mux that holds a lease keeps the rounds open.
     until("the mux has a lease", || status(&site.vic).not_caching.is_none());
     site.vic.pause();
-    (0..20).for_each(|_| flooder.send(&Message::new(Kind::CacheClean).with("key", "x".repeat(40 << 10))));
+    // A hub's filters know only the first four words, so this clean goes to every mux.
+    let clean = Message::new(Kind::CacheClean)
+        .with("type", "*")
+        .with("identifier", format!("* * * * {}", "x".repeat(40 << 10)));
+    (0..20).for_each(|_| flooder.send(&clean));
     until("rounds have begun", || status(&site.snc).queues.rounds >= 2);
     let mut other = Mid::new(&site.snc);
     assert_eq!(code(&other.ask("nowhere")), 4);
