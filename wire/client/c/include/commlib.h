@@ -4,10 +4,13 @@
  * No call changes a string that it only reads, and NULL stands for "".
  *
  * After fork(), the child is not enrolled, but it holds the parent's connection open until it calls exec(). A parent
- * that exits first stays enrolled meanwhile unless it calls leave(), so a daemon should fork before it enrolls. */
+ * that exits without calling leave() stays enrolled until then, so a daemon should fork before it enrolls. */
 
 #ifndef IMIP_COMMLIB_H
 #define IMIP_COMMLIB_H
+
+/* For u_short and u_long, which programs use for ids and message numbers. */
+#include <sys/types.h>
 
 #ifdef __cplusplus
 extern "C" {

@@ -166,13 +166,11 @@ fn check_own_host(client: &Client, host: &str) -> Result<(), Fault> {
     })
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn cl_errstr(n: c_int) -> *const c_char {
+pub(crate) fn cl_errstr(n: c_int) -> *const c_char {
     usize::try_from(n).ok().and_then(|index| MEANINGS.get(index)).unwrap_or(&c"not a commlib error").as_ptr()
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn set_commlib_param(param: c_int, intval: c_int, strval: Text<'_>) -> c_int {
+pub(crate) fn set_commlib_param(param: c_int, intval: c_int, strval: Text<'_>) -> c_int {
     status(|| {
         let mut library = library();
         let timeout = || match u64::try_from(intval) {
@@ -197,8 +195,7 @@ extern "C" fn set_commlib_param(param: c_int, intval: c_int, strval: Text<'_>) -
     })
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn enroll(name: Text<'_>, id: Option<&mut c_ushort>) -> c_int {
+pub(crate) fn enroll(name: Text<'_>, id: Option<&mut c_ushort>) -> c_int {
     status(|| {
         let (mut library, name, wanted) = (library(), name.as_str()?, id.as_deref().copied().unwrap_or(0));
         let is_same = |own: &Address| own.name == name && [0, own.id].contains(&wanted);
@@ -218,8 +215,7 @@ extern "C" fn enroll(name: Text<'_>, id: Option<&mut c_ushort>) -> c_int {
     })
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn leave() -> c_int {
+pub(crate) fn leave() -> c_int {
     status(|| {
         let mut library = library();
         let left = library.leave();
@@ -229,8 +225,7 @@ extern "C" fn leave() -> c_int {
     })
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn send_message(
+pub(crate) unsafe fn send_message(
     synchron: c_int,
     tocomproc: Text<'_>,
     toid: c_int,
@@ -259,8 +254,7 @@ unsafe extern "C" fn send_message(
     })
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn receive_message(
+pub(crate) unsafe fn receive_message(
     fromcommproc: Buffer,
     fromid: Option<&mut c_ushort>,
     fromhost: Buffer,
@@ -297,8 +291,7 @@ unsafe extern "C" fn receive_message(
     })
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn last_ack_message(mid: Out<c_ulong>) -> c_int {
+pub(crate) fn last_ack_message(mid: Out<c_ulong>) -> c_int {
     mid.set(0);
     status(|| {
         let commproc = library().commproc()?;
@@ -311,8 +304,7 @@ extern "C" fn last_ack_message(mid: Out<c_ulong>) -> c_int {
     })
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn ask_commproc(host: Text<'_>, commprocname: Text<'_>, commprocid: c_ushort) -> c_uint {
+pub(crate) fn ask_commproc(host: Text<'_>, commprocname: Text<'_>, commprocid: c_ushort) -> c_uint {
     let status = status(|| {
         let (address, client) = (Address::new(host.as_str()?, commprocname.as_str()?, commprocid), library().client()?);
         let timeout = library().timeout;
@@ -324,8 +316,7 @@ extern "C" fn ask_commproc(host: Text<'_>, commprocname: Text<'_>, commprocid: c
     status.cast_unsigned()
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn getuniquehostname(hostin: Buffer, hostout: Buffer, refresh_aliases: c_int) -> c_int {
+pub(crate) unsafe fn getuniquehostname(hostin: Buffer, hostout: Buffer, refresh_aliases: c_int) -> c_int {
     status(|| {
         // The two may be the same buffer.
         let (host, client) = (hostin.read()?, library().client()?);
@@ -337,8 +328,7 @@ unsafe extern "C" fn getuniquehostname(hostin: Buffer, hostout: Buffer, refresh_
     })
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn cntl(cntl_operation: c_ushort, arg: c_ulong) -> c_int {
+pub(crate) fn cntl(cntl_operation: c_ushort, arg: c_ulong) -> c_int {
     status(|| {
         let client = library().client()?;
         client.block_on(async {

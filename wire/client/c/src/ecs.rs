@@ -7,8 +7,7 @@ use std::process::{Command, Stdio};
 
 use crate::boundary::{Text, set_last_error};
 
-#[unsafe(no_mangle)]
-extern "C" fn send_msg(file_name: Text<'_>, node_name: Text<'_>, flags: Text<'_>) -> c_int {
+pub(crate) fn send_msg(file_name: Text<'_>, node_name: Text<'_>, flags: Text<'_>) -> c_int {
     let [file, node, flags] = [file_name, node_name, flags].map(|text| OsStr::from_bytes(text.as_bytes()));
     run_ecstool(file, node, flags).map_or_else(
         |(status, cause)| {
@@ -19,8 +18,7 @@ extern "C" fn send_msg(file_name: Text<'_>, node_name: Text<'_>, flags: Text<'_>
     )
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn ecs_put_msg(file_name: Text<'_>, node_name: Text<'_>, flags: Text<'_>) -> c_int {
+pub(crate) fn ecs_put_msg(file_name: Text<'_>, node_name: Text<'_>, flags: Text<'_>) -> c_int {
     send_msg(file_name, node_name, flags)
 }
 

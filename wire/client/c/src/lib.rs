@@ -8,7 +8,11 @@
 #![expect(unsafe_code, reason = "this crate is the boundary with C")]
 
 mod boundary;
+mod cleans;
 mod commlib;
 mod ecs;
+mod fills;
+mod handle;
 mod message;
 mod objects;
+mod unprefixed;

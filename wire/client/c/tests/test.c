@@ -173,6 +173,9 @@ static void objects_are_cached_until_they_are_cleaned(const char *far) {
     origin.version = 3;
     CHECK(imip_clean(client, "object", "vic moeps", NULL) == IMIP_OK);
     CHECK(is_served(client, request, "3 for snc a b margo", 0));
+    origin.version = 4;
+    CHECK(imip_clean_request(client, request) == IMIP_OK);
+    CHECK(is_served(client, request, "4 for snc a b margo", 0));
 
     imip_set_field(request, "identifier", "vic moeps gone");
     CHECK(imip_request(client, request, NULL) == 404 && strstr(imip_last_error(), "no such page"));
@@ -186,6 +189,98 @@ static void objects_are_cached_until_they_are_cleaned(const char *far) {
     CHECK(imip_clean_key(origin.client, "x") == IMIP_CLOSED);
     imip_message_free(request);
     imip_close(origin.client);
+    imip_close(client);
+}
+
+/* Whether a lookup is answered with this text. If it gets the turn, it fills the entry with fresh, under one tag. */
+static int is_found(imip_client *client, const imip_message *lookup, const char *fresh, const char *text) {
+    imip_message *response;
+    imip_turn *turn;
+    CHECK(imip_get_or_fill(client, lookup, &response, &turn) == IMIP_OK && !response != !turn);
+    if (turn) {
+        response = imip_message_new();
+        imip_set_body(response, fresh, strlen(fresh));
+        imip_add_tag(response, "item 7");
+        imip_add_tag(response, "*");
+        imip_cache_for(response, 600);
+        CHECK(imip_fill(turn, response) == IMIP_OK);
+    }
+    int is_right = strcmp(imip_body(response, NULL), text) == 0;
+    imip_message_free(response);
+    return is_right;
+}
+
+static void entries_are_filled_and_cleaned(void) {
+    char key[IMIP_WORD_SIZE];
+    const char *tags[] = {"other", "item 7"};
+    imip_message *lookup = imip_lookup_new("view", imip_word("a\0b", 3, key)), *change = imip_message_new(), *response;
+    imip_announcement *announcement;
+    imip_turn *turn, *second;
+    imip_client *client;
+
+    CHECK(strcmp(key, "a%00b") == 0 && imip_connect(NULL, &client) == IMIP_OK);
+    CHECK(imip_clean_request(client, lookup) == IMIP_OK);
+    UNTIL(is_found(client, lookup, "1", "1") && is_found(client, lookup, "1", "1") && is_found(client, lookup, "", "1") &&
+          imip_clean_tags(client, tags, 2) == IMIP_OK && imip_last_dropped() > 0);
+    CHECK(is_found(client, lookup, "2", "2"));
+    CHECK(imip_clean_tags(client, NULL, 0) == IMIP_OK && imip_last_dropped() == 0);
+
+    imip_add_tag(change, "*");
+    CHECK(imip_announce_clean(client, change, 0, &announcement) == IMIP_OK);
+    CHECK(imip_finish_clean(announcement) == IMIP_OK && is_found(client, lookup, "3", "3"));
+    CHECK(imip_clean_request(client, lookup) == IMIP_OK);
+
+    imip_set_field(lookup, "wait", "no");
+    CHECK(imip_get_or_fill(client, lookup, &response, &turn) == IMIP_OK && turn);
+    CHECK(imip_get_or_fill(client, lookup, &response, &second) == IMIP_BUSY && !second);
+    imip_give_up(turn);
+    imip_set_field(lookup, "wait", NULL);
+    imip_set_field(change, "message", "no such item");
+    imip_cache_error_for(change, 600);
+    UNTIL(imip_get_or_fill(client, lookup, &response, &turn) == 404 || imip_fill_error(turn, 404, change, NULL) != IMIP_OK);
+    CHECK(strstr(imip_last_error(), "no such item") && imip_clean_request(client, change) == IMIP_OK);
+    imip_set_field(lookup, "wait", "perhaps");
+    CHECK(imip_get_or_fill(client, lookup, &response, &turn) == IMIP_MALFORMED);
+
+    imip_message_free(change);
+    imip_message_free(lookup);
+    imip_close(client);
+}
+
+static void a_forked_child_has_a_connection_and_copies_of_its_own(void) {
+    imip_message *lookup = imip_lookup_new("view", "forked");
+    imip_client *client;
+    CHECK(imip_connect(NULL, &client) == IMIP_OK && imip_clean_request(client, lookup) == IMIP_OK);
+    UNTIL(is_found(client, lookup, "old", "old") && is_found(client, lookup, "old", "old"));
+    for (int uses_it = 0; uses_it < 2; uses_it++) {
+        pid_t child = fork();
+        if (child == 0) {
+            CHECK(!uses_it || (imip_clean_request(client, lookup) == IMIP_OK && is_found(client, lookup, "new", "new")));
+            imip_close(client);
+            _exit(0);
+        }
+        CHECK(exits_well(child));
+    }
+    CHECK(is_found(client, lookup, "new", "new"));
+
+    /* The library's thread, which reports the hits, must leave this signal to the program. */
+    sigset_t wanted;
+    int taken;
+    CHECK(sigemptyset(&wanted) == 0 && sigaddset(&wanted, SIGUSR1) == 0);
+    CHECK(pthread_sigmask(SIG_BLOCK, &wanted, NULL) == 0 && kill(getpid(), SIGUSR1) == 0 && sigwait(&wanted, &taken) == 0);
+    imip_message_free(lookup);
+    imip_close(client);
+}
+
+static void without_a_mux_lookups_and_cleans_fail_at_once(void) {
+    imip_message *lookup = imip_lookup_new("view", "a"), *response;
+    imip_turn *turn;
+    imip_client *client;
+    CHECK(imip_connect_with("nothing", 4, 0, &client) == IMIP_MALFORMED);
+    CHECK(imip_connect_with("nothing", IMIP_LAZY | IMIP_FAIL_FAST, 0, &client) == IMIP_OK);
+    CHECK(imip_get_or_fill(client, lookup, &response, &turn) == IMIP_NO_MUX && strstr(imip_last_error(), "nothing"));
+    CHECK(imip_clean_request(client, lookup) == IMIP_UNDELIVERED && imip_last_dropped() == -1);
+    imip_message_free(lookup);
     imip_close(client);
 }
 
@@ -219,6 +314,9 @@ int main(int argc, char **argv) {
     commlib_names_each_failure();
     aliases_are_read_again_on_request();
     objects_are_cached_until_they_are_cleaned(argv[2]);
+    entries_are_filled_and_cleaned();
+    a_forked_child_has_a_connection_and_copies_of_its_own();
+    without_a_mux_lookups_and_cleans_fail_at_once();
     ecs_takes_files_whatever_they_are_called();
     the_mux_can_be_dumped_and_killed();
     printf("c-client: %d passed, 0 failed\n", passed);

@@ -1,6 +1,7 @@
 //! The runtime behind a blocking client, and the threads that run it when no caller does.
 
 use std::collections::BTreeMap;
+use std::mem::MaybeUninit;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
@@ -87,7 +88,7 @@ impl Engine {
 
     fn spawn(&self, run: fn(&Runtime, &Client)) -> Result<JoinHandle<()>, Error> {
         let (runtime, client) = (self.runtime().clone(), self.client.clone());
-        thread::Builder::new().name("imip-client".into()).spawn(move || run(&runtime, &client)).map_err(Error::System)
+        spawn_without_signals(move || run(&runtime, &client)).map_err(Error::System)
     }
 
     fn runtime(&self) -> &Arc<Runtime> {
@@ -97,6 +98,21 @@ impl Engine {
     fn threads(&self) -> MutexGuard<'_, Threads> {
         self.threads.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Starts a thread with all signals blocked. Otherwise it could take one that the program means to `sigwait` for.
+#[expect(unsafe_code, reason = "only the C library can set a thread's signal mask")]
+fn spawn_without_signals(run: impl FnOnce() + Send + 'static) -> std::io::Result<JoinHandle<()>> {
+    let (mut all, mut own) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    // SAFETY: each call initializes the set that the next reads, and none can fail with these arguments.
+    unsafe {
+        libc::sigfillset(all.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), own.as_mut_ptr());
+    }
+    let thread = thread::Builder::new().name("imip-client".into()).spawn(run);
+    // SAFETY: `own` was initialized above.
+    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, own.as_ptr(), std::ptr::null_mut()) };
+    thread
 }
 
 fn keep_house(runtime: &Runtime, client: &Client) {
@@ -151,7 +167,7 @@ pub(crate) fn adopt_cleans(options: &Options, cleans: Vec<Pattern>) {
         heirs[&key].delegate_leftovers();
     };
     // The caller may be a runtime that is shutting down, inside which no other can be started.
-    if let Err(error) = thread::Builder::new().name("imip-client".into()).spawn(adopt) {
+    if let Err(error) = spawn_without_signals(adopt) {
         tracing::error!("cleans that no mux has taken are lost, since no thread can be started: {error}");
     }
 }
