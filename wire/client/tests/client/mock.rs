@@ -1,13 +1,34 @@
 //! A mux whose every move the test makes.
 
 use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::mem::MaybeUninit;
+use std::os::fd::AsFd;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
-use imip_client::Client;
-use imip_wire::{Decoder, Kind, Limits, Message};
+use imip_client::{Client, Options};
+use imip_shm::TableWriter;
+use imip_wire::generations::GenerationTable;
+use imip_wire::{Decoder, Instant, Kind, Limits, Message};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use rustix::time::{ClockId, clock_gettime};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
+
+pub(crate) const MINUTE: Duration = Duration::from_secs(60);
+
+/// The mux's clock.
+pub(crate) fn now() -> Instant {
+    Instant::ZERO + Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap()
+}
+
+/// A response that a cache may keep.
+pub(crate) fn response(body: &str) -> Message {
+    Message::new(Kind::Response).with("cache_until", 4_000_000_000u64).with_body(body.to_owned())
+}
 
 pub(crate) struct Mux {
     pub(crate) socket: PathBuf,
@@ -32,6 +53,30 @@ impl Mux {
         (mux, client.unwrap(), line)
     }
 
+    /// The same for a mux that shares its table, and a client with these settings.
+    pub(crate) async fn with_table(set: impl FnOnce(Options) -> Options) -> (Self, Client, Line, GenerationTable) {
+        let mux = Self::start();
+        let (client, (line, table)) = tokio::join!(set(Options::new(&mux.socket)).connect(), mux.share_table(now));
+        (mux, client.unwrap(), line, table)
+    }
+
+    /// Welcomes the next connection with a new table, whose lease never ends.
+    pub(crate) async fn share_table(&self, clock: impl FnOnce() -> Instant) -> (Line, GenerationTable) {
+        let (mut line, (memory, descriptor)) = (self.accept().await, TableWriter::create(10_000).unwrap());
+        let (hello, table) = (line.expect(Kind::HelloMid).await, GenerationTable::new(Arc::new(memory)));
+        table.set_lease(Instant::NEVER);
+        let (mut bytes, mut space) = (Vec::new(), [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let (mut control, descriptors) = (SendAncillaryBuffer::new(&mut space), [descriptor.as_fd()]);
+        let mut welcome = welcome().with("clock", clock().as_nanos());
+        if hello.fields.get("table") == Some("yes") {
+            welcome = welcome.with("table", table.bytes());
+            control.push(SendAncillaryMessage::ScmRights(&descriptors));
+        }
+        welcome.answering(hello.my_ref).encode(&mut bytes);
+        sendmsg(&line.stream, &[IoSlice::new(&bytes)], &mut control, SendFlags::empty()).unwrap();
+        (line, table)
+    }
+
     pub(crate) async fn accept(&self) -> Line {
         let stream = self.listener.accept().await.unwrap().0;
         Line { stream, decoder: Decoder::new(Limits::MID), inbox: VecDeque::new() }
@@ -43,6 +88,10 @@ impl Mux {
         let hello = line.welcome().await;
         (line, hello)
     }
+}
+
+pub(crate) fn welcome() -> Message {
+    Message::new(Kind::Welcome).with("deployment", "vic").with("server", "adm1")
 }
 
 pub(crate) struct Line {
@@ -63,10 +112,32 @@ impl Line {
         self.inbox.pop_front()
     }
 
+    /// The next message, which must be of this kind. What a client sends by the clock is answered and skipped.
     pub(crate) async fn expect(&mut self, kind: Kind) -> Message {
-        let message = self.next().await.unwrap();
-        assert_eq!(message.kind, kind, "{message:?}");
-        message
+        loop {
+            let message = self.next().await.unwrap();
+            match message.kind {
+                _ if message.kind == kind => return message,
+                Kind::Ping => self.answer(&message, Message::new(Kind::Pong)).await,
+                Kind::HelloMid => self.answer(&message, welcome()).await,
+                Kind::Hits => {}
+                _ => panic!("expected {kind}, not {message:?}"),
+            }
+        }
+    }
+
+    /// Answers the next message, which must be of this kind, and returns it.
+    pub(crate) async fn reply(&mut self, kind: Kind, answer: Message) -> Message {
+        let question = self.expect(kind).await;
+        self.answer(&question, answer).await;
+        question
+    }
+
+    /// Gives the turn to the next message, a `get_or_fill`, and returns that. The turn has the same reference.
+    pub(crate) async fn give_turn(&mut self) -> Message {
+        let question = self.expect(Kind::GetOrFill).await;
+        self.answer(&question, Message { my_ref: question.my_ref.clone(), ..Message::new(Kind::Fill) }).await;
+        question
     }
 
     pub(crate) async fn send(&mut self, message: Message) {
@@ -82,7 +153,7 @@ impl Line {
     /// Answers the next message, a hello, and returns it.
     pub(crate) async fn welcome(&mut self) -> Message {
         let hello = self.expect(Kind::HelloMid).await;
-        self.answer(&hello, Message::new(Kind::Welcome).with("deployment", "vic").with("server", "adm1")).await;
+        self.answer(&hello, welcome()).await;
         hello
     }
 

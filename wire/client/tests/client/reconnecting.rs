@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use imip_client::{Code, Link, Offer, Pattern, Request, Resend};
-use imip_wire::{Kind, Message};
+use imip_client::{Code, Error, Link, MAX_TIMEOUT, Offer, Options, Pattern, Request, Resend};
+use imip_wire::{Instant, Kind, Message};
 use tokio::io::AsyncReadExt;
 
-use crate::mock::{Line, Mux};
+use crate::mock::{Line, Mux, now};
 
 fn write(name: &str) -> Request {
     Request::new("transfer", name)
@@ -131,4 +131,42 @@ async fn an_offer_that_the_mux_refuses_gives_way_to_the_one_before() {
     });
     assert_eq!(outcome.unwrap_err().code(), Some(Code::FORBIDDEN));
     assert_eq!(mux.welcome().await.1.fields.get("serves"), Some("mail"));
+}
+
+#[tokio::test]
+async fn a_request_with_a_body_is_not_sent_again_and_carries_its_deadline() {
+    let (mux, client, mut line, _) = Mux::with_table(|options| options).await;
+    let (order, earliest) = (Request::object("vic order").with_body("two pizzas"), now() + MAX_TIMEOUT);
+    let once = client.begin_request(order.clone()).await.unwrap();
+    let again = client.begin_request(order.idempotent()).await.unwrap();
+    let deadline = line.expect(Kind::Request).await.fields.get("imip_deadline").unwrap().parse().unwrap();
+    assert!((earliest..=now() + MAX_TIMEOUT).contains(&Instant::from_nanos(deadline)));
+    assert_eq!(line.expect(Kind::Request).await.fields.get("imip_deadline"), None);
+    drop(line);
+    assert_eq!(once.await.unwrap_err().code(), Some(Code::LOST));
+
+    // This mux does not say what its clock shows, so a deadline would mean nothing to it.
+    let (mut line, _) = mux.welcome().await;
+    line.echo().await;
+    assert!(again.await.is_ok());
+    let _call = client.begin_request(write("vic once")).await.unwrap();
+    assert_eq!(line.expect(Kind::Request).await.fields.get("imip_deadline"), None);
+}
+
+#[tokio::test]
+async fn a_client_that_fails_fast_does_not_wait_for_its_mux_and_uses_it_once_it_is_there() {
+    let folder = tempfile::tempdir().unwrap();
+    let client = Options::new(folder.path().join("mux.sock")).fail_fast().connect_lazily().unwrap();
+    let error = client.request(Request::object("vic a")).await.unwrap_err();
+    assert!(matches!(error, Error::Away { .. }) && error.to_string().contains("mux.sock"), "{error}");
+    assert!(client.is_away());
+
+    let mux = Mux::start_in(folder);
+    let (answer, _line) = tokio::join!(client.request(Request::object("vic a")), async {
+        let (mut line, _) = mux.welcome().await;
+        line.echo().await;
+        line
+    });
+    assert!(answer.is_ok() && !client.is_away());
+    assert_eq!(client.server().to_string(), "vic/adm1");
 }
