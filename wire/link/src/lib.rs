@@ -4,7 +4,7 @@
 //! and hands them to a [`Driver`] together with its [`imip_wire::machine::Machine`]. A tool that only talks to a hub
 //! opens a [`Connection`]. Identities come from the [`ca`].
 //!
-//! To follow a message from socket to socket, read `driver/link.rs`, `driver/reader.rs`, `driver/switchboard.rs` and
+//! To follow a message from socket to socket, read `driver/link.rs`, `driver/reader.rs`, `driver/core.rs` and
 //! `driver/writer.rs`.
 
 pub mod ca;

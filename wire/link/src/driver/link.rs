@@ -11,10 +11,10 @@ use imip_wire::machine::{DialId, LinkId, Machine, Peer};
 use tokio::time::{Instant, Sleep};
 
 use super::Shared;
+use super::busy_poll::BusyPoll;
+use super::core::{HOW_TO_FINISH, LinkStatus};
 use super::reader::Reader;
-use super::room::{self, Claim, Standing};
-use super::switchboard::{HOW_TO_FINISH, Orders};
-use super::vigil::Vigil;
+use super::budget::{self, Claim, ClaimState};
 use super::writer::Writer;
 use crate::pipe::{Established, Pipe, Written};
 
@@ -31,8 +31,16 @@ pub(super) fn start<M: Machine + Send + 'static>(shared: &Arc<Shared<M>>, link: 
     let writer = || Writer::new(shared.table.clone().filter(|_| is_local));
     let lanes = pipes.into_iter().map(|pipe| Lane { pipe, reader: Reader::new(limits), writer: writer() });
     let (shared, lanes) = (shared.clone(), lanes.collect());
-    let mut link =
-        Link { shared, id, is_local, lanes, phase: Phase::Open, alarm: None, room: None, vigil: Vigil::default() };
+    let mut link = Link {
+        shared,
+        id,
+        is_local,
+        lanes,
+        phase: Phase::Open,
+        timer: None,
+        timed_claim: None,
+        busy_poll: BusyPoll::default(),
+    };
     tokio::spawn(async move {
         let reason = loop {
             match poll_fn(|cx| link.turn(cx)).await {
@@ -71,10 +79,10 @@ struct Link<M> {
     lanes: Box<[Lane]>,
     phase: Phase,
     /// Made when first needed, and left to ring in vain rather than be set anew for every message.
-    alarm: Option<Pin<Box<Sleep>>>,
+    timer: Option<Pin<Box<Sleep>>>,
     /// The claim to room that has a time limit: its standing, and when its message is refused.
-    room: Option<(Claim, Standing, Instant)>,
-    vigil: Vigil,
+    timed_claim: Option<(Claim, ClaimState, Instant)>,
+    busy_poll: BusyPoll,
 }
 
 impl<M: Machine> Link<M> {
@@ -86,41 +94,41 @@ impl<M: Machine> Link<M> {
             let deliver = |inputs: &mut _| answered = self.shared.lock().deliver(self.id, index, inputs);
             more |= lane.reader.read(cx, &mut *lane.pipe, deliver);
         }
-        let Some(orders) = self.write(cx, &mut more) else { return Poll::Ready(Break(String::new())) };
-        more |= self.is_local && self.follow_claim(orders);
-        let stays_awake = self.stays_awake(answered);
-        let ending = if orders.closing { self.close(cx, more).then(String::new) } else { self.peer_ending(cx) };
+        let Some(status) = self.write(cx, &mut more) else { return Poll::Ready(Break(String::new())) };
+        more |= self.is_local && self.follow_claim(status);
+        let keeps_polling = self.keeps_polling(answered);
+        let ending = if status.closing { self.close(cx, more).then(String::new) } else { self.peer_ending(cx) };
         match ending.or_else(|| self.timed_out(cx)) {
             Some(reason) => Poll::Ready(Break(reason)),
-            None if more || orders.resume || stays_awake => Poll::Ready(Continue(())),
+            None if more || status.resume || keeps_polling => Poll::Ready(Continue(())),
             None => Poll::Pending,
         }
     }
 
     /// Pauses a mid that has no room, and times its claim. Returns whether it must be read or its room given back.
-    fn follow_claim(&mut self, Orders { closing, room: standing, .. }: Orders) -> bool {
+    fn follow_claim(&mut self, LinkStatus { closing, claim_state, .. }: LinkStatus) -> bool {
         let reader = &mut self.lanes[0].reader;
         let is_dropped = (closing || reader.ending().is_some()) && reader.drop_claim();
-        self.room = reader.claim().and_then(|claim| match self.room {
-            Some((timed, earlier, _)) if (timed, earlier) == (claim, standing) => self.room,
-            _ => claim.patience(standing).map(|patience| (claim, standing, Instant::now() + patience)),
+        self.timed_claim = reader.claim().and_then(|claim| match self.timed_claim {
+            Some((timed, earlier, _)) if (timed, earlier) == (claim, claim_state) => self.timed_claim,
+            _ => claim.time_limit(claim_state).map(|limit| (claim, claim_state, Instant::now() + limit)),
         });
-        reader.set_paused(standing == Standing::Waiting) || is_dropped
+        reader.set_paused(claim_state == ClaimState::Waiting) || is_dropped
     }
 
-    fn stays_awake(&mut self, answered: bool) -> bool {
+    fn keeps_polling(&mut self, answered: bool) -> bool {
         let length = self.shared.rules.busy_poll;
         if answered && self.is_local && !length.is_zero() {
-            self.vigil.begin(std::time::Instant::now(), length);
-        } else if self.vigil.is_kept() {
-            self.vigil.go_on(std::time::Instant::now());
+            self.busy_poll.start(std::time::Instant::now(), length);
+        } else if self.busy_poll.is_active() {
+            self.busy_poll.expire(std::time::Instant::now());
         }
-        self.vigil.is_kept()
+        self.busy_poll.is_active()
     }
 
     /// Writes one batch on each lane.
-    fn write(&mut self, cx: &mut Context, more: &mut bool) -> Option<Orders> {
-        let orders = self.collect(cx)?;
+    fn write(&mut self, cx: &mut Context, more: &mut bool) -> Option<LinkStatus> {
+        let status = self.collect(cx)?;
         let mut batch_done = false;
         for lane in self.lanes.iter_mut().filter(|lane| !lane.writer.is_idle()) {
             match lane.writer.write(cx, &mut *lane.pipe) {
@@ -130,14 +138,14 @@ impl<M: Machine> Link<M> {
             }
         }
         if !batch_done {
-            return Some(orders);
+            return Some(status);
         }
-        let orders = self.collect(cx);
+        let status = self.collect(cx);
         *more |= self.lanes.iter().any(|lane| lane.writer.has_fresh_batch());
-        orders
+        status
     }
 
-    fn collect(&mut self, cx: &Context) -> Option<Orders> {
+    fn collect(&mut self, cx: &Context) -> Option<LinkStatus> {
         let holds_input = self.lanes.iter().any(|lane| lane.reader.holds_input());
         let claim = self.lanes[0].reader.claim().filter(|_| self.is_local);
         let writers = self.lanes.iter_mut().map(|lane| &mut lane.writer);
@@ -188,42 +196,42 @@ impl<M: Machine> Link<M> {
 
     /// Why the link has run out of time, if it has. Otherwise the alarm is set for when it would.
     fn timed_out(&mut self, cx: &mut Context) -> Option<String> {
-        let patience = self.shared.rules.stall_timeout;
+        let stall_timeout = self.shared.rules.stall_timeout;
         let unread = self.lanes.iter().filter_map(|lane| lane.writer.stalled_since()).min();
         let unfinished = self.lanes.iter().filter_map(|lane| lane.reader.stalled_since()).min();
-        let finish_by = unfinished.and_then(|since| since.checked_add(patience));
-        let room_ends = self.room.map(|(.., ends)| ends);
+        let finish_by = unfinished.and_then(|since| since.checked_add(stall_timeout));
+        let claim_ends = self.timed_claim.map(|(.., ends)| ends);
         let deadline = match self.phase {
             Phase::Open | Phase::InputEnded => unread
-                .and_then(|since| since.checked_add(patience))
+                .and_then(|since| since.checked_add(stall_timeout))
                 .into_iter()
                 .chain(finish_by)
-                .chain(room_ends)
+                .chain(claim_ends)
                 .min()?,
             Phase::Ending(since) | Phase::Written(since) => since + LINGER,
             Phase::Closing(since) => {
                 unread.map_or(since + MAX_CLOSING, |unread| (since + MAX_CLOSING).min(unread.max(since) + LINGER))
             }
         };
-        let alarm = self.alarm.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline)));
-        if deadline < alarm.deadline() {
-            alarm.as_mut().reset(deadline);
+        let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline)));
+        if deadline < timer.deadline() {
+            timer.as_mut().reset(deadline);
         }
-        while alarm.as_mut().poll(cx).is_ready() {
-            if alarm.deadline() < deadline {
-                alarm.as_mut().reset(deadline);
+        while timer.as_mut().poll(cx).is_ready() {
+            if timer.deadline() < deadline {
+                timer.as_mut().reset(deadline);
                 continue;
             }
             return Some(match self.phase {
                 Phase::Ending(_) => self.first_trouble().unwrap_or_default().to_owned(),
-                Phase::Open if room_ends == Some(deadline) => {
-                    self.lanes[0].reader.refuse_claim(room::refusal());
+                Phase::Open if claim_ends == Some(deadline) => {
+                    self.lanes[0].reader.refuse_claim(budget::refusal());
                     cx.waker().wake_by_ref();
                     return None;
                 }
-                _ if finish_by != Some(deadline) => format!("the peer has read nothing for {patience:?}"),
+                _ if finish_by != Some(deadline) => format!("the peer has read nothing for {stall_timeout:?}"),
                 Phase::Open | Phase::InputEnded => {
-                    let reason = format!("a message was left unfinished for {patience:?}; {HOW_TO_FINISH}");
+                    let reason = format!("a message was left unfinished for {stall_timeout:?}; {HOW_TO_FINISH}");
                     self.shared.lock().give_up_on(self.id, reason);
                     return None;
                 }

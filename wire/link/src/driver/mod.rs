@@ -4,14 +4,14 @@
 //! for the tasks of the other links, which then write all that is queued at once. By default all of this happens on one
 //! thread, so a request costs no hand-over, and no task, timer or stream of its own.
 
-mod backlog;
+mod budget;
+mod busy_poll;
 mod config;
+mod core;
 mod link;
 mod reader;
-mod room;
-mod switchboard;
+mod send_queue;
 mod trace;
-mod vigil;
 mod writer;
 
 use std::os::fd::OwnedFd;
@@ -26,10 +26,10 @@ use tokio::task::JoinSet;
 
 use crate::network::Dialler;
 use crate::{Credentials, SetupError, StateFolder, clock};
+use budget::MemoryBudget;
 use config::InputRules;
 pub use config::{DriverConfig, QueueLimits};
-use room::Room;
-use switchboard::{Chore, Switchboard};
+use core::{Core, IoTask};
 
 /// Tokio's timers stand still while the computer is suspended and the machine's clock does not, so no sleep is longer.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
@@ -40,16 +40,16 @@ const LAST_PACKETS: Duration = Duration::from_millis(5);
 
 /// What the driver's tasks and handles have in common.
 struct Shared<M> {
-    switchboard: Mutex<Switchboard<M>>,
+    core: Mutex<Core<M>>,
     rules: InputRules,
     table: Option<Arc<OwnedFd>>,
 }
 
 impl<M> Shared<M> {
-    fn lock(&self) -> MutexGuard<'_, Switchboard<M>> {
+    fn lock(&self) -> MutexGuard<'_, Core<M>> {
         // A machine that has panicked halfway through a change could break the promise. Release builds have aborted
         // already, and others do the same here.
-        self.switchboard.lock().unwrap_or_else(|_| std::process::abort())
+        self.core.lock().unwrap_or_else(|_| std::process::abort())
     }
 }
 
@@ -69,12 +69,11 @@ impl<M: Machine + Send + 'static> Driver<M> {
         let runtime = builder.build().map_err(SetupError::Runtime)?;
 
         let DriverConfig { mid_limits, daemon_limits, stall_timeout, busy_poll, .. } = config;
-        let (rearm, (assigned, chores)) = (Arc::new(Notify::new()), mpsc::unbounded_channel());
-        let (limits, room) = (config.queue_limits, Room::new(config.arriving_bytes));
-        let switchboard = Switchboard::new(machine, config.credentials, limits, room, rearm.clone(), assigned);
+        let (rearm, (io_sender, io_tasks)) = (Arc::new(Notify::new()), mpsc::unbounded_channel());
+        let (limits, budget) = (config.queue_limits, MemoryBudget::new(config.arriving_bytes));
+        let core = Core::new(machine, config.credentials, limits, budget, rearm.clone(), io_sender);
         let rules = InputRules { mid_limits, daemon_limits, stall_timeout, busy_poll };
-        let shared =
-            Arc::new(Shared { switchboard: Mutex::new(switchboard), rules, table: config.table.map(Arc::new) });
+        let shared = Arc::new(Shared { core: Mutex::new(core), rules, table: config.table.map(Arc::new) });
 
         let entered = runtime.enter();
         let opened = {
@@ -97,7 +96,7 @@ impl<M: Machine + Send + 'static> Driver<M> {
 
         let (dialler, state) = (Dialler::new(config.transport, config.resolver), Arc::new(config.state));
         let handle = Handle { shared: shared.clone(), runtime: runtime.handle().clone() };
-        Ok(Self { handle, main_loop: MainLoop { shared, services, chores, dialler, state }, runtime })
+        Ok(Self { handle, main_loop: MainLoop { shared, services, io_tasks, dialler, state }, runtime })
     }
 
     /// A way to reach the machine while it runs.
@@ -124,7 +123,7 @@ struct MainLoop<M> {
     /// What runs until the machine exits: the listeners and the clocks.
     services: Vec<Service>,
     /// The machine bounds its dials and saves.
-    chores: mpsc::UnboundedReceiver<Chore>,
+    io_tasks: mpsc::UnboundedReceiver<IoTask>,
     dialler: Arc<Dialler>,
     state: Arc<StateFolder>,
 }
@@ -132,11 +131,11 @@ struct MainLoop<M> {
 impl<M: Machine + Send + 'static> MainLoop<M> {
     async fn run(mut self) {
         let (mut tasks, mut saving) = (JoinSet::from_iter(self.services), None);
-        while let Some(chore) = self.chores.recv().await {
+        while let Some(io_task) = self.io_tasks.recv().await {
             while tasks.try_join_next().is_some() {}
             let shared = self.shared.clone();
-            match chore {
-                Chore::Dial(dial, address) => {
+            match io_task {
+                IoTask::Dial(dial, address) => {
                     let (dialler, credentials) = (self.dialler.clone(), shared.lock().credentials());
                     tasks.spawn(async move {
                         match dialler.dial(&address, &credentials).await {
@@ -145,9 +144,9 @@ impl<M: Machine + Send + 'static> MainLoop<M> {
                         }
                     });
                 }
-                Chore::Save(contents) => saving = Some(tokio::spawn(save(shared, self.state.clone(), contents))),
-                Chore::Exit => tasks.shutdown().await,
-                Chore::Stop => break,
+                IoTask::Save(contents) => saving = Some(tokio::spawn(save(shared, self.state.clone(), contents))),
+                IoTask::Exit => tasks.shutdown().await,
+                IoTask::Stop => break,
             }
         }
         if let Some(saving) = saving {

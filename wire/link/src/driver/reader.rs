@@ -8,8 +8,8 @@ use bytes::{Buf, Bytes};
 use imip_wire::{Decoder, Failure, Fault, Limits};
 use tokio::time::Instant;
 
-use super::room::Claim;
-use super::switchboard::Input;
+use super::budget::Claim;
+use super::core::Input;
 use crate::pipe::{CLOSED_BY_PEER, Pipe};
 
 /// The most that a pipe gives in one turn.

@@ -37,7 +37,7 @@ impl Writer {
         !self.batch.is_empty()
     }
 
-    pub(super) fn take(&mut self, batch: VecDeque<Message>) {
+    pub(super) fn set_batch(&mut self, batch: VecDeque<Message>) {
         self.batch = batch;
     }
 

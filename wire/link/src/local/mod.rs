@@ -46,7 +46,7 @@ impl LocalListener {
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         fs::create_dir_all(folder).map_err(failed)?;
 
-        let _turn = take_turn(folder);
+        let _lock = lock_folder(folder);
         remove_stale(path, &address)?;
         let socket = new_socket().map_err(failed)?;
         rustix::net::bind(&socket, &address).map_err(|error| failed(error.into()))?;
@@ -123,7 +123,7 @@ fn new_socket() -> io::Result<OwnedFd> {
 
 /// Locks the folder, so that of two muxes that start at once neither takes the other's new socket for a stale one.
 /// Anyone can hold that lock, so it is not waited for for long.
-fn take_turn(folder: &Path) -> Option<File> {
+fn lock_folder(folder: &Path) -> Option<File> {
     let folder = File::open(folder).ok()?;
     for _ in 0..50 {
         match folder.try_lock() {

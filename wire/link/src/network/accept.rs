@@ -11,7 +11,7 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
-use super::{Setback, quic, tls};
+use super::{HandshakeError, quic, tls};
 use crate::pipe::Established;
 use crate::throttle::Throttle;
 use crate::{Credentials, SetupError, descriptors};
@@ -102,22 +102,22 @@ async fn serve_tls(
     credentials: impl Fn() -> Credentials,
     opened: impl Fn(Established),
 ) {
-    let (mut handshakes, lobby) = (Handshakes::default(), Arc::new(tls::Lobby::default()));
+    let (mut handshakes, pending_lanes) = (Handshakes::default(), Arc::new(tls::PendingLanes::default()));
     loop {
         match handshakes.until(listener.accept(), &opened).await {
             Ok((socket, _)) if descriptors::is_reserved(&socket) => {
                 handshakes.log.warn(format!("turned a TLS connection away: {}", descriptors::EXHAUSTED));
             }
             Ok((socket, from)) => {
-                let (lobby, credentials) = (lobby.clone(), credentials());
-                handshakes.start(from, async move { lobby.accept(socket, &credentials).await });
+                let (pending_lanes, credentials) = (pending_lanes.clone(), credentials());
+                handshakes.start(from, async move { pending_lanes.accept(socket, &credentials).await });
             }
             Err(error) => descriptors::pause_after(error, &mut handshakes.log).await,
         }
     }
 }
 
-type Outcome = Result<Option<Established>, Setback>;
+type Outcome = Result<Option<Established>, HandshakeError>;
 
 /// The handshakes in progress on one transport.
 #[derive(Default)]
@@ -137,7 +137,7 @@ impl Handshakes {
         }
         let task = self.tasks.spawn(async move {
             let outcome = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await;
-            (from, outcome.unwrap_or_else(|_| Err(Setback::Failed("it took too long".to_owned()))))
+            (from, outcome.unwrap_or_else(|_| Err(HandshakeError::Failed("it took too long".to_owned()))))
         });
         self.begun.push_back((Instant::now(), task));
     }
@@ -162,12 +162,14 @@ impl Handshakes {
             self.begun.retain(|(_, task)| !task.is_finished());
             match ended {
                 Ok((_, Ok(Some(link)))) => opened(link),
-                Ok((from, Err(Setback::Refused(why)))) => {
+                Ok((from, Err(HandshakeError::Refused(why)))) => {
                     self.log.warn(format!("no link with {}: {why}", from.ip().to_canonical()));
                 }
                 // Health checks, port scans and the losers of a dialler's race all end here.
-                Ok((from, Err(Setback::Failed(why)))) => tracing::debug!("a handshake with {from} failed: {why}"),
-                Ok((_, Ok(None) | Err(Setback::Itself))) | Err(_) => {}
+                Ok((from, Err(HandshakeError::Failed(why)))) => {
+                    tracing::debug!("a handshake with {from} failed: {why}")
+                }
+                Ok((_, Ok(None) | Err(HandshakeError::Itself))) | Err(_) => {}
             }
         }
     }

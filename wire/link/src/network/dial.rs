@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::resolve::{Order, Resolved, Resolver, Rotation};
-use super::{Setback, quic, tls};
+use super::{HandshakeError, quic, tls};
 use crate::identity::{Credentials, Role};
 use crate::pipe::Established;
 
@@ -28,7 +28,7 @@ const QUIC_PREFERENCE: Duration = Duration::from_millis(50);
 /// How long QUIC goes on after TCP was refused, which nearly always means that no hub is there.
 const QUIC_AFTER_REFUSAL: Duration = Duration::from_millis(500);
 /// How many of a name's failed addresses an error lists.
-const SETBACKS_LISTED: usize = 3;
+const ERRORS_LISTED: usize = 3;
 
 /// Makes a node's outgoing links.
 pub(crate) struct Dialler {
@@ -58,7 +58,7 @@ impl Dialler {
         let Resolved { sockets: candidates, missing } = self.candidates(address, credentials).await?;
         let deadline = Instant::now() + DIAL_TIMEOUT;
         let stagger = STAGGER.min(ALL_STARTED_WITHIN / candidates.len().max(1) as u32);
-        let mut setbacks = vec![Setback::Failed(self.silence()); candidates.len()];
+        let mut errors = vec![HandshakeError::Failed(self.silence()); candidates.len()];
         let (mut untried, mut attempts) = (candidates.iter().copied().enumerate(), JoinSet::new());
         let race = async {
             loop {
@@ -73,14 +73,14 @@ impl Dialler {
                 let outcome = match handshaken {
                     Ok(Handshaken::Quic(connection)) => connection.open_lanes().await,
                     Ok(Handshaken::Tls(connection)) => connection.open_lanes(credentials).await,
-                    Err(setback) => Err(setback),
+                    Err(error) => Err(error),
                 };
                 match outcome {
                     Ok(link) => {
                         self.rotation().record(candidates[index], std::time::Instant::now());
                         return Some(link);
                     }
-                    Err(setback) => setbacks[index] = setback,
+                    Err(error) => errors[index] = error,
                 }
             }
         };
@@ -89,7 +89,7 @@ impl Dialler {
             link = race => link,
             () = sleep_until(deadline) => None,
         }
-        .ok_or_else(|| verdict(address, &candidates, &setbacks, missing))
+        .ok_or_else(|| dial_error(address, &candidates, &errors, missing))
     }
 
     async fn candidates(&self, address: &Address, credentials: &Credentials) -> Result<Resolved, DialError> {
@@ -107,7 +107,7 @@ impl Dialler {
         self.rotation.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    async fn handshake(&self, address: SocketAddr, credentials: &Credentials) -> Result<Handshaken, Setback> {
+    async fn handshake(&self, address: SocketAddr, credentials: &Credentials) -> Result<Handshaken, HandshakeError> {
         let quic = async || quic::connect(&self.endpoint(address)?, address, credentials).await.map(Handshaken::Quic);
         let tls = async || tls::connect(address, credentials).await.map(|done| Handshaken::Tls(Box::new(done)));
         match self.transport {
@@ -131,18 +131,18 @@ impl Dialler {
         let by_tls = tokio::select! {
             biased;
             by_quic = &mut over_quic => return match by_quic {
-                Err(Setback::Failed(_)) => over_tls.await,
+                Err(HandshakeError::Failed(_)) => over_tls.await,
                 decided => decided,
             },
             by_tls = &mut over_tls => by_tls,
         };
-        let patience = match by_tls {
+        let grace = match by_tls {
             Ok(_) => QUIC_PREFERENCE,
-            Err(Setback::Failed(_)) => QUIC_AFTER_REFUSAL,
-            Err(Setback::Itself | Setback::Refused(_)) => return by_tls,
+            Err(HandshakeError::Failed(_)) => QUIC_AFTER_REFUSAL,
+            Err(HandshakeError::Itself | HandshakeError::Refused(_)) => return by_tls,
         };
-        match timeout(patience, over_quic).await {
-            Ok(Err(Setback::Failed(_))) | Err(_) => by_tls,
+        match timeout(grace, over_quic).await {
+            Ok(Err(HandshakeError::Failed(_))) | Err(_) => by_tls,
             Ok(decided) => decided,
         }
     }
@@ -174,18 +174,23 @@ impl Dialler {
 }
 
 /// What to say when no candidate gave a link. It is `Itself` only if nothing is `missing` and no other hub could be there.
-fn verdict(address: &Address, candidates: &[SocketAddr], setbacks: &[Setback], missing: Option<String>) -> DialError {
-    let tried = || candidates.iter().zip(setbacks);
+fn dial_error(
+    address: &Address,
+    candidates: &[SocketAddr],
+    errors: &[HandshakeError],
+    missing: Option<String>,
+) -> DialError {
+    let tried = || candidates.iter().zip(errors);
     // `localhost` has two addresses, and a hub that listens on one of them has no sibling on the other.
     let is_own_port = |candidate: &SocketAddr| {
         let same_port = |own: &SocketAddr| own.port() == candidate.port() && own.is_ipv4() != candidate.is_ipv4();
         candidate.ip().is_loopback()
-            && tried().any(|(own, setback)| *setback == Setback::Itself && own.ip().is_loopback() && same_port(own))
+            && tried().any(|(own, error)| *error == HandshakeError::Itself && own.ip().is_loopback() && same_port(own))
     };
     let mut reasons: Vec<_> = tried()
-        .filter_map(|(candidate, setback)| match setback {
-            Setback::Refused(why) => Some((0, candidate, why)),
-            Setback::Failed(why) if !is_own_port(candidate) => Some((1, candidate, why)),
+        .filter_map(|(candidate, error)| match error {
+            HandshakeError::Refused(why) => Some((0, candidate, why)),
+            HandshakeError::Failed(why) if !is_own_port(candidate) => Some((1, candidate, why)),
             _ => None,
         })
         .collect();
@@ -194,8 +199,7 @@ fn verdict(address: &Address, candidates: &[SocketAddr], setbacks: &[Setback], m
         (_, []) => missing.map_or(DialError::Itself, DialError::Failed),
         (Address::Ip(_), [(_, _, why)]) => DialError::Failed((*why).clone()),
         _ => {
-            let listed =
-                reasons.iter().take(SETBACKS_LISTED).map(|(_, candidate, why)| format!("at {candidate}: {why}"));
+            let listed = reasons.iter().take(ERRORS_LISTED).map(|(_, candidate, why)| format!("at {candidate}: {why}"));
             DialError::Failed(listed.chain(missing).collect::<Vec<_>>().join("; "))
         }
     }

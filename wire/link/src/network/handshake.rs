@@ -13,7 +13,7 @@ use rustls::sign::SingleCertAndKey;
 use rustls::version::TLS13;
 use rustls::{AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, SignatureScheme};
 
-use super::{ALPN, Setback};
+use super::{ALPN, HandshakeError};
 use crate::identity::{Rejection, provider};
 use crate::{Certificate, Credentials, Role};
 
@@ -22,14 +22,14 @@ use crate::{Certificate, Credentials, Role};
 /// Each connection gets a TLS configuration of its own, and no session is ever resumed: every handshake meets the
 /// credentials and the revocation list of that moment.
 #[derive(Debug)]
-pub(super) struct Judge {
+pub(super) struct PeerVerifier {
     credentials: Credentials,
-    verdict: OnceLock<Result<Certificate, String>>,
+    outcome: OnceLock<Result<Certificate, String>>,
 }
 
-impl Judge {
+impl PeerVerifier {
     pub(super) fn new(credentials: &Credentials) -> Arc<Self> {
-        Arc::new(Self { credentials: credentials.clone(), verdict: OnceLock::new() })
+        Arc::new(Self { credentials: credentials.clone(), outcome: OnceLock::new() })
     }
 
     pub(super) fn client_config(self: &Arc<Self>) -> io::Result<Arc<rustls::ClientConfig>> {
@@ -57,23 +57,23 @@ impl Judge {
     }
 
     /// The peer's certificate. That the peer holds its key is known only once the handshake has succeeded.
-    pub(super) fn peer(&self) -> Result<Certificate, Setback> {
-        match self.verdict.get() {
-            Some(verdict) => verdict.clone().map_err(Setback::Refused),
-            None => Err(Setback::Refused(NO_CERTIFICATE.to_owned())),
+    pub(super) fn peer(&self) -> Result<Certificate, HandshakeError> {
+        match self.outcome.get() {
+            Some(outcome) => outcome.clone().map_err(HandshakeError::Refused),
+            None => Err(HandshakeError::Refused(NO_CERTIFICATE.to_owned())),
         }
     }
 
     /// As [`Self::peer`], for a dialler, who may have reached itself.
-    pub(super) fn other_hub(&self) -> Result<Certificate, Setback> {
+    pub(super) fn other_hub(&self) -> Result<Certificate, HandshakeError> {
         let hub = self.peer()?;
-        if hub.public_key == self.credentials.certificate().public_key { Err(Setback::Itself) } else { Ok(hub) }
+        if hub.public_key == self.credentials.certificate().public_key { Err(HandshakeError::Itself) } else { Ok(hub) }
     }
 
     /// Why the connection failed with `error`, after the peer had sent `alert`.
-    pub(super) fn explain(&self, alert: Option<AlertDescription>, error: impl Display) -> Setback {
-        if let Some(Err(refusal)) = self.verdict.get() {
-            return Setback::Refused(refusal.clone());
+    pub(super) fn explain(&self, alert: Option<AlertDescription>, error: impl Display) -> HandshakeError {
+        if let Some(Err(refusal)) = self.outcome.get() {
+            return HandshakeError::Refused(refusal.clone());
         }
         let complaint = match alert {
             Some(AlertDescription::CertificateExpired) => {
@@ -85,12 +85,15 @@ impl Judge {
                 "it is not a hub's; get one with `imipctl ca issue --hub`"
             }
             Some(AlertDescription::BadCertificate) => "it cannot be used; get a new one with `imipctl ca issue`",
-            _ => return Setback::Failed(error.to_string()),
+            _ => return HandshakeError::Failed(error.to_string()),
         };
-        Setback::Refused(format!("the peer refuses our certificate ({}): {complaint}", self.credentials.identity()))
+        HandshakeError::Refused(format!(
+            "the peer refuses our certificate ({}): {complaint}",
+            self.credentials.identity()
+        ))
     }
 
-    fn judge(
+    fn verify(
         &self,
         der: &CertificateDer,
         intermediates: &[CertificateDer],
@@ -101,21 +104,21 @@ impl Judge {
             let is_hub = Role::of(&certificate.identity) == Role::Hub;
             if must_be_hub && !is_hub { Err(Rejection::NotAHub) } else { Ok(certificate) }
         });
-        let outcome = checked.as_ref().map(drop).map_err(|rejection| consequences(rejection).0.into());
-        self.verdict.get_or_init(|| {
+        let result = checked.as_ref().map(drop).map_err(|rejection| alert_and_fix(rejection).0.into());
+        self.outcome.get_or_init(|| {
             checked.map_err(|rejection| {
                 let claim = Certificate::parse(der).map(|claim| format!(" ({})", claim.identity)).unwrap_or_default();
-                format!("the peer's certificate{claim} {rejection}; {}", consequences(&rejection).1)
+                format!("the peer's certificate{claim} {rejection}; {}", alert_and_fix(&rejection).1)
             })
         });
-        outcome
+        result
     }
 }
 
 pub(super) const NO_CERTIFICATE: &str = "the peer has no certificate; give it an identity from `imipctl ca issue`";
 
-/// The error that makes rustls send the alert which [`Judge::explain`] reads at the other end, and the fix.
-fn consequences(rejection: &Rejection) -> (CertificateError, &'static str) {
+/// The error that makes rustls send the alert which [`PeerVerifier::explain`] reads at the other end, and the fix.
+fn alert_and_fix(rejection: &Rejection) -> (CertificateError, &'static str) {
     match rejection {
         Rejection::Expired(_) => (CertificateError::Expired, "renew it with `imipctl ca renew`"),
         Rejection::CaExpired(_) => (CertificateError::Expired, "replace that one, in its cert.pem or in our ca.pem"),
@@ -147,7 +150,7 @@ macro_rules! check_signatures_as_usual {
     };
 }
 
-impl ServerCertVerifier for Judge {
+impl ServerCertVerifier for PeerVerifier {
     fn verify_server_cert(
         &self,
         der: &CertificateDer,
@@ -156,13 +159,13 @@ impl ServerCertVerifier for Judge {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        self.judge(der, intermediates, now, true).map(|()| ServerCertVerified::assertion())
+        self.verify(der, intermediates, now, true).map(|()| ServerCertVerified::assertion())
     }
 
     check_signatures_as_usual!(verify_tls12_signature, verify_tls13_signature);
 }
 
-impl ClientCertVerifier for Judge {
+impl ClientCertVerifier for PeerVerifier {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         // With a hint, a client of another CA would send no certificate, and could not be told what is wrong with it.
         &[]
@@ -174,7 +177,7 @@ impl ClientCertVerifier for Judge {
         intermediates: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        self.judge(der, intermediates, now, false).map(|()| ClientCertVerified::assertion())
+        self.verify(der, intermediates, now, false).map(|()| ClientCertVerified::assertion())
     }
 
     check_signatures_as_usual!(verify_tls12_signature, verify_tls13_signature);

@@ -32,7 +32,7 @@ const READY: u8 = b'+';
 
 /// Why a handshake gave no link.
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Setback {
+enum HandshakeError {
     /// The other end has our own key.
     Itself,
     /// One end does not accept the other's certificate. No other transport would fare better.
@@ -41,7 +41,7 @@ enum Setback {
     Failed(String),
 }
 
-impl From<io::Error> for Setback {
+impl From<io::Error> for HandshakeError {
     fn from(error: io::Error) -> Self {
         Self::Failed(error.to_string())
     }

@@ -19,9 +19,9 @@ use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
 
 use super::congestion::CappedCubicFactory;
-use super::handshake::Judge;
+use super::handshake::PeerVerifier;
 use super::udp::{MAX_PACKET_BYTES, Socket};
-use super::{READY, Setback, established, expect_byte};
+use super::{HandshakeError, READY, established, expect_byte};
 use crate::pipe::{CLOSED_BY_PEER, Established, Pipe};
 use crate::{Certificate, Credentials};
 
@@ -50,7 +50,7 @@ pub(super) fn server_endpoint(socket: UdpSocket, credentials: &Credentials) -> i
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
     // After a restart every mux needs a reset of its own.
     config.min_reset_interval(Duration::from_micros(100));
-    endpoint(socket, config, Some(server_config(&Judge::new(credentials))?))
+    endpoint(socket, config, Some(server_config(&PeerVerifier::new(credentials))?))
 }
 
 fn endpoint(
@@ -62,8 +62,8 @@ fn endpoint(
     Endpoint::new_with_abstract_socket(config, server, Arc::new(Socket::new(socket)?), Arc::new(quinn::TokioRuntime))
 }
 
-fn server_config(judge: &Arc<Judge>) -> io::Result<quinn::ServerConfig> {
-    let crypto = QuicServerConfig::try_from(judge.server_config()?).map_err(io::Error::other)?;
+fn server_config(verifier: &Arc<PeerVerifier>) -> io::Result<quinn::ServerConfig> {
+    let crypto = QuicServerConfig::try_from(verifier.server_config()?).map_err(io::Error::other)?;
     let mut config = quinn::ServerConfig::with_crypto(Arc::new(crypto));
     config.transport_config(transport_config(Lane::ALL.len() as u32));
     config.max_incoming(4096).incoming_buffer_size(64 << 10).incoming_buffer_size_total(4 << 20);
@@ -92,7 +92,7 @@ fn transport_config(streams_from_peer: u32) -> Arc<TransportConfig> {
 /// A connection whose handshake is done.
 pub(super) struct Handshaken {
     connection: quinn::Connection,
-    judge: Arc<Judge>,
+    verifier: Arc<PeerVerifier>,
     peer: Certificate,
 }
 
@@ -100,35 +100,39 @@ pub(super) async fn connect(
     endpoint: &Endpoint,
     address: SocketAddr,
     credentials: &Credentials,
-) -> Result<Handshaken, Setback> {
-    let judge = Judge::new(credentials);
-    let crypto = QuicClientConfig::try_from(judge.client_config()?).map_err(io::Error::other)?;
+) -> Result<Handshaken, HandshakeError> {
+    let verifier = PeerVerifier::new(credentials);
+    let crypto = QuicClientConfig::try_from(verifier.client_config()?).map_err(io::Error::other)?;
     let mut config = quinn::ClientConfig::new(Arc::new(crypto));
     config.transport_config(transport_config(0));
     let connecting = endpoint.connect_with(config, address, &address.ip().to_string()).map_err(io::Error::other)?;
-    let connection = connecting.await.map_err(|error| explain(&judge, &error))?;
-    Ok(Handshaken { connection, peer: judge.other_hub()?, judge })
+    let connection = connecting.await.map_err(|error| explain(&verifier, &error))?;
+    Ok(Handshaken { connection, peer: verifier.other_hub()?, verifier })
 }
 
-pub(super) async fn accept(incoming: quinn::Incoming, credentials: &Credentials) -> Result<Established, Setback> {
-    let judge = Judge::new(credentials);
-    let connecting = incoming.accept_with(Arc::new(server_config(&judge)?)).map_err(|error| explain(&judge, &error))?;
-    let connection = connecting.await.map_err(|error| explain(&judge, &error))?;
-    let handshaken = Handshaken { connection, peer: judge.peer()?, judge };
+pub(super) async fn accept(
+    incoming: quinn::Incoming,
+    credentials: &Credentials,
+) -> Result<Established, HandshakeError> {
+    let verifier = PeerVerifier::new(credentials);
+    let connecting =
+        incoming.accept_with(Arc::new(server_config(&verifier)?)).map_err(|error| explain(&verifier, &error))?;
+    let connection = connecting.await.map_err(|error| explain(&verifier, &error))?;
+    let handshaken = Handshaken { connection, peer: verifier.peer()?, verifier };
     let lanes = accept_lanes(&handshaken.connection).await;
     handshaken.establish(lanes)
 }
 
 impl Handshaken {
     /// The dialler's second step.
-    pub(super) async fn open_lanes(self) -> Result<Established, Setback> {
+    pub(super) async fn open_lanes(self) -> Result<Established, HandshakeError> {
         let lanes = open_lanes(&self.connection).await;
         self.establish(lanes)
     }
 
-    fn establish(self, lanes: io::Result<Vec<QuicPipe>>) -> Result<Established, Setback> {
+    fn establish(self, lanes: io::Result<Vec<QuicPipe>>) -> Result<Established, HandshakeError> {
         let lanes = lanes.map_err(|error| match self.connection.close_reason() {
-            Some(reason) => explain(&self.judge, &reason),
+            Some(reason) => explain(&self.verifier, &reason),
             None => error.into(),
         })?;
         let pipes = lanes.into_iter().map(|lane| Box::new(lane) as Box<dyn Pipe>).collect();
@@ -158,13 +162,13 @@ async fn accept_lanes(connection: &quinn::Connection) -> io::Result<Vec<QuicPipe
     Ok(pipes)
 }
 
-fn explain(judge: &Judge, error: &ConnectionError) -> Setback {
+fn explain(verifier: &PeerVerifier, error: &ConnectionError) -> HandshakeError {
     // QUIC carries a TLS alert as 0x100 plus its number.
     let alert = match error {
         ConnectionError::ConnectionClosed(close) => u64::from(close.error_code).checked_sub(0x100),
         _ => None,
     };
-    judge.explain(alert.and_then(|alert| u8::try_from(alert).ok()).map(Into::into), describe(error))
+    verifier.explain(alert.and_then(|alert| u8::try_from(alert).ok()).map(Into::into), describe(error))
 }
 
 fn describe(error: &ConnectionError) -> io::Error {

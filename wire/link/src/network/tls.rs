@@ -20,8 +20,8 @@ use tokio::net::TcpStream;
 use tokio::sync::oneshot;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use super::handshake::{Judge, NO_CERTIFICATE};
-use super::{ALPN, READY, Setback, established, expect_byte, unexpected_opening};
+use super::handshake::{NO_CERTIFICATE, PeerVerifier};
+use super::{ALPN, HandshakeError, READY, established, expect_byte, unexpected_opening};
 use crate::identity::random;
 use crate::pipe::{Established, Pipe, write_slices};
 use crate::{Certificate, Credentials};
@@ -40,26 +40,26 @@ type Token = [u8; 16];
 pub(super) struct Handshaken {
     stream: Stream,
     address: SocketAddr,
-    judge: Arc<Judge>,
+    verifier: Arc<PeerVerifier>,
     peer: Certificate,
 }
 
-pub(super) async fn connect(address: SocketAddr, credentials: &Credentials) -> Result<Handshaken, Setback> {
+pub(super) async fn connect(address: SocketAddr, credentials: &Credentials) -> Result<Handshaken, HandshakeError> {
     let socket = TcpStream::connect(address).await.map_err(|error| match error.kind() {
         ErrorKind::ConnectionRefused => {
             io::Error::other("connection refused; check the address, and that a hub runs there")
         }
         _ => error,
     })?;
-    let (judge, socket) = (Judge::new(credentials), prepare(socket)?);
-    let connecting = TlsConnector::from(judge.client_config()?).connect(address.ip().into(), socket);
-    let stream = connecting.await.map_err(|error| explain(&judge, error))?.into();
-    Ok(Handshaken { stream, address, peer: judge.other_hub()?, judge })
+    let (verifier, socket) = (PeerVerifier::new(credentials), prepare(socket)?);
+    let connecting = TlsConnector::from(verifier.client_config()?).connect(address.ip().into(), socket);
+    let stream = connecting.await.map_err(|error| explain(&verifier, error))?.into();
+    Ok(Handshaken { stream, address, peer: verifier.other_hub()?, verifier })
 }
 
 impl Handshaken {
     /// The dialler's second step.
-    pub(super) async fn open_lanes(mut self, credentials: &Credentials) -> Result<Established, Setback> {
+    pub(super) async fn open_lanes(mut self, credentials: &Credentials) -> Result<Established, HandshakeError> {
         if !has_lanes(&self.stream) {
             return Ok(self.establish(Vec::new()));
         }
@@ -68,12 +68,14 @@ impl Handshaken {
             send(&mut self.stream, &[Lane::Control as u8]).await?;
             self.stream.read_exact(&mut token).await
         };
-        asking.await.map_err(|error| explain(&self.judge, error))?;
+        asking.await.map_err(|error| explain(&self.verifier, error))?;
         let (address, hub) = (self.address, &self.peer);
         let open = async |lane: Lane| {
             let mut further = connect(address, credentials).await?;
             if further.peer.public_key != hub.public_key {
-                return Err(Setback::Failed("several hubs answer at this address; give each its own".to_owned()));
+                return Err(HandshakeError::Failed(
+                    "several hubs answer at this address; give each its own".to_owned(),
+                ));
             }
             send(&mut further.stream, &[&[lane as u8], &token[..]].concat()).await?;
             Ok(further.stream)
@@ -94,24 +96,24 @@ type Awaited = (Token, u8, Vec<u8>);
 
 /// Where a link's further connections meet its first. Each entry belongs to a handshake in progress.
 #[derive(Default)]
-pub(super) struct Lobby(Mutex<HashMap<Awaited, oneshot::Sender<Stream>>>);
+pub(super) struct PendingLanes(Mutex<HashMap<Awaited, oneshot::Sender<Stream>>>);
 
-impl Lobby {
+impl PendingLanes {
     /// Runs the acceptor's side of one connection. `None` means that it has joined another's link.
     pub(super) async fn accept(
         &self,
         socket: TcpStream,
         credentials: &Credentials,
-    ) -> Result<Option<Established>, Setback> {
-        let (address, judge) = (socket.peer_addr()?, Judge::new(credentials));
-        let stream = match TlsAcceptor::from(judge.server_config()?).accept(prepare(socket)?).into_fallible().await {
+    ) -> Result<Option<Established>, HandshakeError> {
+        let (address, verifier) = (socket.peer_addr()?, PeerVerifier::new(credentials));
+        let stream = match TlsAcceptor::from(verifier.server_config()?).accept(prepare(socket)?).into_fallible().await {
             Ok(stream) => stream.into(),
             Err((error, socket)) => {
                 linger(socket).await;
-                return Err(explain(&judge, error));
+                return Err(explain(&verifier, error));
             }
         };
-        let mut first = Handshaken { stream, address, peer: judge.peer()?, judge };
+        let mut first = Handshaken { stream, address, peer: verifier.peer()?, verifier };
         if !has_lanes(&first.stream) {
             return Ok(Some(first.establish(Vec::new())));
         }
@@ -168,13 +170,15 @@ async fn send(stream: &mut Stream, bytes: &[u8]) -> io::Result<()> {
     stream.flush().await
 }
 
-fn explain(judge: &Judge, error: io::Error) -> Setback {
+fn explain(verifier: &PeerVerifier, error: io::Error) -> HandshakeError {
     match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-        Some(rustls::Error::AlertReceived(alert)) => judge.explain(Some(*alert), &error),
-        Some(rustls::Error::NoCertificatesPresented) => Setback::Refused(NO_CERTIFICATE.to_owned()),
-        Some(rustls::Error::PeerIncompatible(_)) => Setback::Refused("the peer does not speak TLS 1.3".to_owned()),
-        Some(rustls::Error::InvalidMessage(_)) => Setback::Failed("the peer does not speak TLS".to_owned()),
-        _ => judge.explain(None, error),
+        Some(rustls::Error::AlertReceived(alert)) => verifier.explain(Some(*alert), &error),
+        Some(rustls::Error::NoCertificatesPresented) => HandshakeError::Refused(NO_CERTIFICATE.to_owned()),
+        Some(rustls::Error::PeerIncompatible(_)) => {
+            HandshakeError::Refused("the peer does not speak TLS 1.3".to_owned())
+        }
+        Some(rustls::Error::InvalidMessage(_)) => HandshakeError::Failed("the peer does not speak TLS".to_owned()),
+        _ => verifier.explain(None, error),
     }
 }
 

@@ -18,7 +18,7 @@ use imip_wire::{Address, Decoder, Identity, Instant, Kind, Limits, Message, Now}
 use tempfile::TempDir;
 
 /// Only a failing test waits this long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) const TRANSPORTS: [Transport; 2] = [Transport::Quic, Transport::Tls];
 
 pub(crate) fn hub(name: &str) -> Identity {
@@ -35,13 +35,13 @@ pub(crate) fn admin() -> Identity {
 
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    runtime.block_on(async { tokio::time::timeout(PATIENCE, future).await.expect("the future never ended") })
+    runtime.block_on(async { tokio::time::timeout(TIMEOUT, future).await.expect("the future never ended") })
 }
 
 pub(crate) fn until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = std::time::Instant::now();
     while !condition() {
-        assert!(start.elapsed() < PATIENCE, "waited in vain until {what}");
+        assert!(start.elapsed() < TIMEOUT, "waited in vain until {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
 }
@@ -176,7 +176,7 @@ impl Node {
     }
 
     pub(crate) fn event(&self) -> Event {
-        self.events.recv_timeout(PATIENCE).expect("no event came")
+        self.events.recv_timeout(TIMEOUT).expect("no event came")
     }
 
     pub(crate) fn opened(&self) -> (LinkId, Peer) {
@@ -241,7 +241,7 @@ pub(crate) struct Mid<S = UnixStream> {
 impl Mid {
     pub(crate) fn connect(socket: &Path) -> Self {
         let stream = UnixStream::connect(socket).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self::over(stream)
     }
 }

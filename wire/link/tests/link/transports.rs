@@ -11,7 +11,7 @@ use imip_wire::{Kind, Message};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::rig::{Authority, Mid, Node, PATIENCE, TRANSPORTS, admin, block_on, echo, hub, mux};
+use crate::rig::{Authority, Mid, Node, TIMEOUT, TRANSPORTS, admin, block_on, echo, hub, mux};
 
 fn transport_of(peer: &Peer) -> Transport {
     match peer {
@@ -186,7 +186,7 @@ fn connections_that_say_nothing_keep_nobody_out_and_are_closed() {
     let near = authority.node(&mux("vic/adm1"), |config| config.transport = Some(Transport::Tls));
     near.link_to(&far);
     for stream in &mut silent {
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         assert_eq!(stream.read(&mut [0]).unwrap(), 0);
     }
 }
@@ -243,7 +243,7 @@ pub(crate) fn plain_tls(address: SocketAddr, folder: Option<&Path>) -> Mid<impl 
         }
     };
     let socket = TcpStream::connect(address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let session = rustls::ClientConnection::new(Arc::new(config), address.ip().into()).unwrap();
     Mid::over(rustls::StreamOwned::new(session, socket))
 }

@@ -97,14 +97,14 @@ impl Footprint {
 
 /// One pipe's queue. Every method that changes it also keeps `total`, the footprint of all queues.
 #[derive(Debug, Default)]
-pub(super) struct Backlog {
+pub(super) struct SendQueue {
     queue: VecDeque<Message>,
     /// For the batch that the writer has taken.
     being_written: Vec<Charge>,
     by_class: [Footprint; 3],
 }
 
-impl Backlog {
+impl SendQueue {
     pub(super) fn bytes(&self) -> usize {
         self.by_class.iter().map(Footprint::bytes).sum()
     }
@@ -151,27 +151,27 @@ mod tests {
     #[test]
     fn a_body_counts_once_however_often_and_wherever_it_is_queued() {
         const BODY_BYTES: usize = 1 << 20;
-        let (mut total, mut backlogs) = (Footprint::default(), [Backlog::default(), Backlog::default()]);
+        let (mut total, mut queues) = (Footprint::default(), [SendQueue::default(), SendQueue::default()]);
         let response = Message::new(Kind::Response).with_body(vec![0; BODY_BYTES]);
-        for backlog in &mut backlogs {
-            (0..100).for_each(|_| backlog.push(response.clone(), &mut total));
-            assert_eq!(backlog.bytes() / BODY_BYTES, 1);
+        for queue in &mut queues {
+            (0..100).for_each(|_| queue.push(response.clone(), &mut total));
+            assert_eq!(queue.bytes() / BODY_BYTES, 1);
         }
         assert_eq!(total.bytes() / BODY_BYTES, 1);
-        backlogs[0].push(Message::new(Kind::Response).with_body(vec![0; BODY_BYTES]), &mut total);
+        queues[0].push(Message::new(Kind::Response).with_body(vec![0; BODY_BYTES]), &mut total);
         assert_eq!(total.bytes() / BODY_BYTES, 2);
 
-        backlogs.into_iter().for_each(|backlog| backlog.discard(&mut total));
+        queues.into_iter().for_each(|queue| queue.discard(&mut total));
         assert_eq!((total.bytes(), total.holders.capacity()), (0, 0));
     }
 
     #[test]
     fn a_batch_counts_until_the_next_is_asked_for() {
-        let (mut total, mut backlog) = (Footprint::default(), Backlog::default());
-        backlog.push(Message::new(Kind::Ping), &mut total);
-        assert_eq!(backlog.next_batch(&mut total).len(), 1);
-        assert!(backlog.bytes_of(Class::Essential) > 0);
-        assert!(backlog.next_batch(&mut total).is_empty());
-        assert_eq!((backlog.bytes(), total.bytes()), (0, 0));
+        let (mut total, mut queue) = (Footprint::default(), SendQueue::default());
+        queue.push(Message::new(Kind::Ping), &mut total);
+        assert_eq!(queue.next_batch(&mut total).len(), 1);
+        assert!(queue.bytes_of(Class::Essential) > 0);
+        assert!(queue.next_batch(&mut total).is_empty());
+        assert_eq!((queue.bytes(), total.bytes()), (0, 0));
     }
 }

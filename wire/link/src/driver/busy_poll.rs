@@ -10,39 +10,39 @@ use std::time::{Duration, Instant};
 const MAX_FAILURES: u8 = 8;
 
 #[derive(Debug, Default)]
-pub(super) struct Vigil {
+pub(super) struct BusyPoll {
     until: Option<Instant>,
     failures: u8,
-    chances_to_pass: u16,
+    opportunities_to_skip: u16,
 }
 
-impl Vigil {
-    pub(super) fn is_kept(&self) -> bool {
+impl BusyPoll {
+    pub(super) fn is_active(&self) -> bool {
         self.until.is_some()
     }
 
     /// All that the mid has asked has been answered at once.
-    pub(super) fn begin(&mut self, now: Instant, length: Duration) {
+    pub(super) fn start(&mut self, now: Instant, length: Duration) {
         match self.until.take() {
             Some(until) if now <= until => self.failures = self.failures.saturating_sub(1),
             Some(_) => self.fail(),
             None => {}
         }
-        match self.chances_to_pass.checked_sub(1) {
-            Some(fewer) => self.chances_to_pass = fewer,
+        match self.opportunities_to_skip.checked_sub(1) {
+            Some(fewer) => self.opportunities_to_skip = fewer,
             None => self.until = now.checked_add(length),
         }
     }
 
     /// Nothing of the kind has come since.
-    pub(super) fn go_on(&mut self, now: Instant) {
+    pub(super) fn expire(&mut self, now: Instant) {
         if self.until.take_if(|until| *until < now).is_some() {
             self.fail();
         }
     }
 
     fn fail(&mut self) {
-        self.chances_to_pass = (1 << self.failures) - 1;
+        self.opportunities_to_skip = (1 << self.failures) - 1;
         self.failures = (self.failures + 1).min(MAX_FAILURES);
     }
 }
@@ -54,22 +54,22 @@ mod tests {
     const LENGTH: Duration = Duration::from_micros(100);
 
     /// How many of a thousand requests, which come this far apart, are followed by a vigil.
-    fn vigils(vigil: &mut Vigil, now: &mut Instant, gap: Duration) -> usize {
+    fn polls(busy_poll: &mut BusyPoll, now: &mut Instant, gap: Duration) -> usize {
         let mut request = || {
-            vigil.begin(*now, LENGTH);
-            let is_kept = vigil.is_kept();
+            busy_poll.start(*now, LENGTH);
+            let is_active = busy_poll.is_active();
             *now += gap;
-            vigil.go_on(*now);
-            is_kept
+            busy_poll.expire(*now);
+            is_active
         };
         (0..1000).filter(|_| request()).count()
     }
 
     #[test]
-    fn it_is_kept_for_a_quick_mid_and_seldom_for_a_slow_one() {
-        let (vigil, now) = (&mut Vigil::default(), &mut Instant::now());
-        assert_eq!(vigils(vigil, now, LENGTH / 2), 1000);
-        assert!(vigils(vigil, now, LENGTH * 2) <= 12);
-        assert!(vigils(vigil, now, LENGTH / 2) >= 1000 - 256);
+    fn the_mux_polls_for_a_quick_mid_and_seldom_for_a_slow_one() {
+        let (busy_poll, now) = (&mut BusyPoll::default(), &mut Instant::now());
+        assert_eq!(polls(busy_poll, now, LENGTH / 2), 1000);
+        assert!(polls(busy_poll, now, LENGTH * 2) <= 12);
+        assert!(polls(busy_poll, now, LENGTH / 2) >= 1000 - 256);
     }
 }

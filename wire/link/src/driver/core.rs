@@ -9,9 +9,9 @@ use imip_wire::machine::{Action, DialError, DialId, Event, LinkId, Machine, Peer
 use imip_wire::{Address, Code, Fault, Instant, Kind, Lane, Message, Now};
 use tokio::sync::{Notify, mpsc};
 
-use super::backlog::{Backlog, Class, Footprint};
+use super::budget::{Claim, ClaimState, MemoryBudget};
 use super::config::QueueLimits;
-use super::room::{Claim, Room, Standing};
+use super::send_queue::{Class, Footprint, SendQueue};
 use super::trace::{Direction, Tracers};
 use super::writer::Writer;
 use crate::{Certificate, Credentials, SetupError, clock};
@@ -29,7 +29,7 @@ const REVOKED: &str = "the peer's certificate has been revoked";
 pub(super) type Input = Result<Message, Fault>;
 
 /// Work for the driver's main loop.
-pub(super) enum Chore {
+pub(super) enum IoTask {
     Dial(DialId, Address),
     Save(Vec<u8>),
     /// The machine has exited, and the links are closing.
@@ -40,28 +40,28 @@ pub(super) enum Chore {
 
 /// What a link's task learns when it collects output.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Orders {
+pub(super) struct LinkStatus {
     /// The machine has closed the link.
     pub(super) closing: bool,
     /// Input that was held back would now be taken.
     pub(super) resume: bool,
     /// What has come of the link's claim to room.
-    pub(super) room: Standing,
+    pub(super) claim_state: ClaimState,
 }
 
 /// The switchboard's side of a link.
-struct Line {
+struct LinkState {
     peer: Peer,
     certificate: Option<Box<Certificate>>,
     /// One for each pipe.
-    backlogs: Box<[Backlog]>,
+    queues: Box<[SendQueue]>,
     /// Present while the link's task sleeps.
     waker: Option<Waker>,
     claim: Option<Claim>,
     closing: bool,
 }
 
-impl Line {
+impl LinkState {
     fn wake(&mut self) {
         if let Some(waker) = self.waker.take() {
             waker.wake();
@@ -69,53 +69,53 @@ impl Line {
     }
 
     fn pipe_for(&self, lane: Lane) -> usize {
-        (lane as usize).min(self.backlogs.len() - 1)
+        (lane as usize).min(self.queues.len() - 1)
     }
 }
 
-pub(super) struct Switchboard<M> {
+pub(super) struct Core<M> {
     machine: M,
     credentials: Credentials,
-    lines: HashMap<LinkId, Line>,
+    links: HashMap<LinkId, LinkState>,
     last_link: u64,
     /// Links whose input the machine does not accept at present.
     held: BTreeSet<LinkId>,
     limits: QueueLimits,
     queued: Footprint,
-    room: Room,
+    budget: MemoryBudget,
     tracers: Tracers,
     /// Events that arose while actions were carried out.
-    consequences: VecDeque<Event>,
+    pending_events: VecDeque<Event>,
     /// The deadline that the timer is set for, and how to tell it of an earlier one.
     armed: Instant,
     rearm: Arc<Notify>,
-    chores: mpsc::UnboundedSender<Chore>,
+    io_tasks: mpsc::UnboundedSender<IoTask>,
     exited: bool,
 }
 
-impl<M: Machine> Switchboard<M> {
+impl<M: Machine> Core<M> {
     pub(super) fn new(
         machine: M,
         credentials: Credentials,
         limits: QueueLimits,
-        room: Room,
+        budget: MemoryBudget,
         rearm: Arc<Notify>,
-        chores: mpsc::UnboundedSender<Chore>,
+        io_tasks: mpsc::UnboundedSender<IoTask>,
     ) -> Self {
         Self {
             machine,
             credentials,
-            lines: HashMap::default(),
+            links: HashMap::default(),
             last_link: 0,
             held: BTreeSet::new(),
             limits,
             queued: Footprint::default(),
-            room,
+            budget,
             tracers: Tracers::default(),
-            consequences: VecDeque::new(),
+            pending_events: VecDeque::new(),
             armed: Instant::NEVER,
             rearm,
-            chores,
+            io_tasks,
             exited: false,
         }
     }
@@ -124,7 +124,7 @@ impl<M: Machine> Switchboard<M> {
     pub(super) fn with<R>(&mut self, work: impl FnOnce(&mut M, Now) -> R) -> R {
         let now = clock::now();
         let result = work(&mut self.machine, now);
-        self.settle(now);
+        self.finish_batch(now);
         result
     }
 
@@ -156,11 +156,11 @@ impl<M: Machine> Switchboard<M> {
             return Err(SetupError::IdentityChanged { old: old.clone(), new: new.clone() });
         }
         self.credentials = credentials;
-        let revoked = self.lines.iter().filter(|(_, line)| self.is_revoked(line.certificate.as_deref()));
+        let revoked = self.links.iter().filter(|(_, state)| self.is_revoked(state.certificate.as_deref()));
         for link in revoked.map(|(link, _)| *link).collect::<Vec<_>>() {
             self.cut(link, REVOKED.to_owned());
         }
-        self.settle(clock::now());
+        self.finish_batch(clock::now());
         Ok(())
     }
 
@@ -185,9 +185,9 @@ impl<M: Machine> Switchboard<M> {
         }
         self.last_link += 1;
         let link = LinkId(self.last_link);
-        let backlogs = (0..pipes).map(|_| Backlog::default()).collect();
-        let line = Line { peer: peer.clone(), certificate, backlogs, waker: None, claim: None, closing: false };
-        self.lines.insert(link, line);
+        let queues = (0..pipes).map(|_| SendQueue::default()).collect();
+        let state = LinkState { peer: peer.clone(), certificate, queues, waker: None, claim: None, closing: false };
+        self.links.insert(link, state);
         self.tell(Event::Opened { link, peer, dial });
         Some(link)
     }
@@ -195,14 +195,14 @@ impl<M: Machine> Switchboard<M> {
     /// Gives the machine what has arrived on one of a link's pipes. What must wait stays in `inputs`. Returns
     /// whether it was nothing but requests that have been answered already.
     pub(super) fn deliver(&mut self, link: LinkId, pipe: usize, inputs: &mut VecDeque<Input>) -> bool {
-        let Some(line) = self.lines.get_mut(&link) else {
+        let Some(state) = self.links.get_mut(&link) else {
             inputs.clear();
             return false;
         };
         // The link's task is running, and collects its output next.
-        line.waker = None;
-        let single = line.backlogs.len() == 1;
-        let before = line.backlogs[0].bytes();
+        state.waker = None;
+        let single = state.queues.len() == 1;
+        let before = state.queues[0].bytes();
         let (mut queued, mut all_answered) = (before, single);
         let now = clock::now();
         while !inputs.is_empty() {
@@ -222,14 +222,14 @@ impl<M: Machine> Switchboard<M> {
             if single {
                 self.drain(now);
                 let earlier =
-                    std::mem::replace(&mut queued, self.lines.get(&link).map_or(0, |it| it.backlogs[0].bytes()));
+                    std::mem::replace(&mut queued, self.links.get(&link).map_or(0, |it| it.queues[0].bytes()));
                 all_answered &= queued > earlier;
                 if queued >= before + ANSWER_BYTES {
                     break;
                 }
             }
         }
-        self.settle(now);
+        self.finish_batch(now);
         all_answered
     }
 
@@ -241,37 +241,37 @@ impl<M: Machine> Switchboard<M> {
         holds_input: bool,
         claim: Option<Claim>,
         waker: &Waker,
-    ) -> Option<Orders> {
-        let line = self.lines.get_mut(&link)?;
-        for (backlog, writer) in line.backlogs.iter_mut().zip(writers).filter(|(_, writer)| writer.is_idle()) {
-            writer.take(backlog.next_batch(&mut self.queued));
+    ) -> Option<LinkStatus> {
+        let state = self.links.get_mut(&link)?;
+        for (queue, writer) in state.queues.iter_mut().zip(writers).filter(|(_, writer)| writer.is_idle()) {
+            writer.set_batch(queue.next_batch(&mut self.queued));
         }
-        line.waker.get_or_insert_with(|| waker.clone());
-        let closing = line.closing;
-        if !closing && line.claim != claim {
-            let earlier = std::mem::replace(&mut line.claim, claim);
+        state.waker.get_or_insert_with(|| waker.clone());
+        let closing = state.closing;
+        if !closing && state.claim != claim {
+            let earlier = std::mem::replace(&mut state.claim, claim);
             self.change_claim(link, earlier, claim);
         }
-        let room = claim.map_or(Standing::Free, |_| self.room.standing(link));
-        Some(Orders { closing, resume: holds_input && (closing || self.admits(link)), room })
+        let claim_state = claim.map_or(ClaimState::Granted, |_| self.budget.claim_state(link));
+        Some(LinkStatus { closing, resume: holds_input && (closing || self.admits(link)), claim_state })
     }
 
     fn change_claim(&mut self, link: LinkId, old: Option<Claim>, new: Option<Claim>) {
         if old.is_some() {
-            self.room.leave(link);
+            self.budget.release(link);
         }
         if let Some(claim) = new {
-            self.room.ask(link, claim);
+            self.budget.request(link, claim);
         }
-        self.share_room();
+        self.grant_claims();
     }
 
-    fn share_room(&mut self) {
-        let welcome = |link, Claim { bytes, is_request, .. }| {
+    fn grant_claims(&mut self) {
+        let is_accepted = |link, Claim { bytes, is_request, .. }| {
             if is_request { self.machine.accepts_large_request(link, bytes) } else { self.machine.accepts_input(link) }
         };
-        for link in self.room.admit(welcome) {
-            self.lines.get_mut(&link).into_iter().for_each(Line::wake);
+        for link in self.budget.admit(is_accepted) {
+            self.links.get_mut(&link).into_iter().for_each(LinkState::wake);
         }
     }
 
@@ -291,19 +291,19 @@ impl<M: Machine> Switchboard<M> {
         self.enqueue(link, Code::TIMED_OUT.because(reason.clone()).to_message());
         if self.is_open(link) {
             self.close(link);
-            self.consequences.push_back(Event::Closed(link, reason));
+            self.pending_events.push_back(Event::Closed(link, reason));
         }
-        self.settle(clock::now());
+        self.finish_batch(clock::now());
     }
 
     /// A link's task is over.
     pub(super) fn ended(&mut self, link: LinkId, reason: String) {
         self.cut(link, reason);
-        self.settle(clock::now());
+        self.finish_batch(clock::now());
     }
 
     fn is_open(&self, link: LinkId) -> bool {
-        self.lines.get(&link).is_some_and(|line| !line.closing)
+        self.links.get(&link).is_some_and(|state| !state.closing)
     }
 
     /// Whether a link's next message may go to the machine. If the machine says no, it is asked again after each batch.
@@ -312,7 +312,7 @@ impl<M: Machine> Switchboard<M> {
             self.held.insert(link);
             return false;
         }
-        match self.lines.get(&link).map(|line| &line.backlogs[..]) {
+        match self.links.get(&link).map(|state| &state.queues[..]) {
             // Requests do not count: a mid may well finish writing one answer before it reads the next request.
             Some([only]) => only.bytes() - only.bytes_of(Class::Request) < self.under_pressure(self.limits.pause_bytes),
             _ => true,
@@ -330,26 +330,26 @@ impl<M: Machine> Switchboard<M> {
         }
         // Whatever the machine has to say to earlier messages goes first.
         self.drain(now);
-        if let Some(line) = self.lines.get(&link) {
-            let answer = self.tracers.subscribe(link, &line.peer, &message);
+        if let Some(state) = self.links.get(&link) {
+            let answer = self.tracers.subscribe(link, &state.peer, &message);
             self.enqueue(link, answer);
         }
     }
 
     /// Ends a batch of events.
-    fn settle(&mut self, now: Now) {
+    fn finish_batch(&mut self, now: Now) {
         self.drain(now);
         if self.exited {
             return;
         }
-        self.held.retain(|link| match self.lines.get_mut(link).filter(|line| !line.closing) {
-            Some(line) if self.machine.accepts_input(*link) => {
-                line.wake();
+        self.held.retain(|link| match self.links.get_mut(link).filter(|state| !state.closing) {
+            Some(state) if self.machine.accepts_input(*link) => {
+                state.wake();
                 false
             }
-            line => line.is_some(),
+            state => state.is_some(),
         });
-        self.share_room();
+        self.grant_claims();
         let deadline = self.machine.deadline();
         if deadline < self.armed {
             self.armed = deadline;
@@ -363,7 +363,7 @@ impl<M: Machine> Switchboard<M> {
                 self.carry_out(now, action);
                 continue;
             }
-            match self.consequences.pop_front() {
+            match self.pending_events.pop_front() {
                 Some(Event::Received(link, _)) if !self.is_open(link) => {}
                 Some(event) => self.machine.handle(now, event),
                 None => break,
@@ -380,12 +380,12 @@ impl<M: Machine> Switchboard<M> {
             }
             Action::Explain(why) => self.tracers.explain(Some(why)),
             Action::Close(link) => self.close(link),
-            Action::Dial(dial, address) => self.assign(Chore::Dial(dial, address)),
-            Action::Save(state) => self.assign(Chore::Save(state)),
+            Action::Dial(dial, address) => self.schedule(IoTask::Dial(dial, address)),
+            Action::Save(contents) => self.schedule(IoTask::Save(contents)),
             Action::Exit => {
                 self.exited = true;
-                self.assign(Chore::Exit);
-                self.lines.keys().copied().collect::<Vec<_>>().into_iter().for_each(|link| self.close(link));
+                self.schedule(IoTask::Exit);
+                self.links.keys().copied().collect::<Vec<_>>().into_iter().for_each(|link| self.close(link));
                 self.stop_if_done();
             }
         }
@@ -394,24 +394,24 @@ impl<M: Machine> Switchboard<M> {
     fn enqueue(&mut self, link: LinkId, message: Message) {
         let (mid_limit, daemon_limit) =
             (self.under_pressure(self.limits.mid_bytes), self.under_pressure(self.limits.daemon_bytes));
-        let Some(line) = self.lines.get_mut(&link).filter(|line| !line.closing) else { return };
-        let limit = if matches!(line.peer, Peer::Local { .. }) { mid_limit } else { daemon_limit };
-        let backlog = &mut line.backlogs[line.pipe_for(message.lane())];
+        let Some(state) = self.links.get_mut(&link).filter(|state| !state.closing) else { return };
+        let limit = if matches!(state.peer, Peer::Local { .. }) { mid_limit } else { daemon_limit };
+        let queue = &mut state.queues[state.pipe_for(message.lane())];
         match Class::of(&message) {
-            Class::Request if backlog.bytes() >= limit => {
+            Class::Request if queue.bytes() >= limit => {
                 let busy = message.my_ref.map(|my_ref| Message::new(Kind::Busy).answering(my_ref));
-                self.consequences.extend(busy.map(|busy| Event::Received(link, busy)));
+                self.pending_events.extend(busy.map(|busy| Event::Received(link, busy)));
             }
-            Class::Response if backlog.bytes() >= limit => {
+            Class::Response if queue.bytes() >= limit => {
                 let cause = "the response was dropped because too many wait to be read; ask for fewer at once";
                 self.enqueue(link, Code::OVERLOADED.because(cause).to_message().answering(message.your_ref));
             }
-            Class::Essential if backlog.bytes_of(Class::Essential) >= self.limits.mid_bytes => {
+            Class::Essential if queue.bytes_of(Class::Essential) >= self.limits.mid_bytes => {
                 self.cut(link, "the peer does not read its messages".to_owned());
             }
             _ => {
-                backlog.push(message, &mut self.queued);
-                line.wake();
+                queue.push(message, &mut self.queued);
+                state.wake();
             }
         }
     }
@@ -421,52 +421,52 @@ impl<M: Machine> Switchboard<M> {
         if self.tracers.is_empty() {
             return;
         }
-        let Some(line) = self.lines.get(&link).filter(|line| !line.closing) else { return };
-        let has_room = |tracer| {
-            let line = self.lines.get(&tracer);
-            line.is_some_and(|line| line.backlogs[line.pipe_for(Lane::Small)].bytes() < TRACER_BYTES)
+        let Some(state) = self.links.get(&link).filter(|state| !state.closing) else { return };
+        let has_space = |tracer| {
+            let state = self.links.get(&tracer);
+            state.is_some_and(|state| state.queues[state.pipe_for(Lane::Small)].bytes() < TRACER_BYTES)
         };
-        for (tracer, traced) in self.tracers.report(now, direction, &line.peer, message, has_room) {
+        for (tracer, traced) in self.tracers.report(now, direction, &state.peer, message, has_space) {
             self.enqueue(tracer, traced);
         }
     }
 
     fn close(&mut self, link: LinkId) {
         // The link may have been cut by an earlier action of this batch, of which the machine has yet to hear.
-        self.consequences.retain(|event| !matches!(event, Event::Closed(closed, _) if *closed == link));
+        self.pending_events.retain(|event| !matches!(event, Event::Closed(closed, _) if *closed == link));
         self.tracers.remove(link);
-        if let Some(line) = self.lines.get_mut(&link) {
-            line.closing = true;
-            line.wake();
-            if line.claim.take().is_some() {
-                self.room.leave(link);
+        if let Some(state) = self.links.get_mut(&link) {
+            state.closing = true;
+            state.wake();
+            if state.claim.take().is_some() {
+                self.budget.release(link);
             }
         }
     }
 
     /// Drops a link with all that is queued for it.
     fn cut(&mut self, link: LinkId, reason: String) {
-        let Some(mut line) = self.lines.remove(&link) else { return };
-        line.wake();
+        let Some(mut state) = self.links.remove(&link) else { return };
+        state.wake();
         self.tracers.remove(link);
-        if line.claim.is_some() {
-            self.room.leave(link);
+        if state.claim.is_some() {
+            self.budget.release(link);
         }
-        if !line.closing {
-            self.consequences.push_back(Event::Closed(link, reason));
+        if !state.closing {
+            self.pending_events.push_back(Event::Closed(link, reason));
         }
-        line.backlogs.into_iter().for_each(|backlog| backlog.discard(&mut self.queued));
+        state.queues.into_iter().for_each(|queue| queue.discard(&mut self.queued));
         self.stop_if_done();
     }
 
     fn stop_if_done(&self) {
-        if self.exited && self.lines.is_empty() {
-            self.assign(Chore::Stop);
+        if self.exited && self.links.is_empty() {
+            self.schedule(IoTask::Stop);
         }
     }
 
-    fn assign(&self, chore: Chore) {
+    fn schedule(&self, io_task: IoTask) {
         // Fails only once the driver has stopped.
-        let _ = self.chores.send(chore);
+        let _ = self.io_tasks.send(io_task);
     }
 }

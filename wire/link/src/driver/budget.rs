@@ -12,9 +12,9 @@ use imip_wire::{Code, Failure, Kind, MAX_TIMEOUT, Message, fits_reserve};
 
 /// A smaller body needs no room: it takes no more than the kernel's buffer for its connection.
 const LARGE_BODY_BYTES: usize = 256 << 10;
-/// How long a body may keep its room while others wait, for each `TURN_BYTES` of it.
-const TURN: Duration = Duration::from_secs(5);
-const TURN_BYTES: usize = 16 << 20;
+/// How long a body may keep its room while others wait, for each `HOLD_TIME_BYTES` of it.
+const HOLD_TIME: Duration = Duration::from_secs(5);
+const HOLD_TIME_BYTES: usize = 16 << 20;
 
 /// A link's need of room for one body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,11 +32,11 @@ impl Claim {
     }
 
     /// How long it may have this standing before its message is refused.
-    pub(super) fn patience(self, standing: Standing) -> Option<Duration> {
-        match standing {
-            Standing::Free => None,
-            Standing::Pressed => Some(TURN.saturating_mul(self.bytes.div_ceil(TURN_BYTES) as u32)),
-            Standing::Waiting => Some(MAX_TIMEOUT),
+    pub(super) fn time_limit(self, claim_state: ClaimState) -> Option<Duration> {
+        match claim_state {
+            ClaimState::Granted => None,
+            ClaimState::Contended => Some(HOLD_TIME.saturating_mul(self.bytes.div_ceil(HOLD_TIME_BYTES) as u32)),
+            ClaimState::Waiting => Some(MAX_TIMEOUT),
         }
     }
 }
@@ -48,38 +48,38 @@ pub(super) fn refusal() -> Failure {
 
 /// How a link stands with its claim.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum ClaimState {
     /// It has room, or needs none.
-    Free,
+    Granted,
     /// It has room that others wait for.
-    Pressed,
+    Contended,
     /// It must not be read.
     Waiting,
 }
 
 #[derive(Debug)]
-pub(super) struct Room {
+pub(super) struct MemoryBudget {
     limit_bytes: usize,
     taken_bytes: usize,
     holders: BTreeMap<LinkId, usize>,
     /// The smallest first, and then the oldest, so that a crowd of the largest bodies holds up no smaller one.
     waiting: BTreeMap<(usize, u64), (LinkId, Claim)>,
-    last_ticket: u64,
-    is_short: bool,
+    last_arrival: u64,
+    is_exhausted: bool,
 }
 
-impl Room {
+impl MemoryBudget {
     pub(super) fn new(limit_bytes: usize) -> Self {
         let (holders, waiting) = Default::default();
-        Self { limit_bytes, taken_bytes: 0, holders, waiting, last_ticket: 0, is_short: false }
+        Self { limit_bytes, taken_bytes: 0, holders, waiting, last_arrival: 0, is_exhausted: false }
     }
 
-    pub(super) fn ask(&mut self, link: LinkId, claim: Claim) {
-        self.last_ticket += 1;
-        self.waiting.insert((claim.bytes, self.last_ticket), (link, claim));
+    pub(super) fn request(&mut self, link: LinkId, claim: Claim) {
+        self.last_arrival += 1;
+        self.waiting.insert((claim.bytes, self.last_arrival), (link, claim));
     }
 
-    pub(super) fn leave(&mut self, link: LinkId) {
+    pub(super) fn release(&mut self, link: LinkId) {
         match self.holders.remove(&link) {
             Some(bytes) => self.taken_bytes -= bytes,
             None => self.waiting.retain(|_, (waiter, _)| *waiter != link),
@@ -87,19 +87,21 @@ impl Room {
     }
 
     /// Lets in those that fit and are `welcome`. Returns the links whose standing now asks for action.
-    pub(super) fn admit(&mut self, welcome: impl Fn(LinkId, Claim) -> bool) -> Vec<LinkId> {
-        let (was_short, mut admitted) = (std::mem::take(&mut self.is_short), Vec::new());
-        for (&(bytes, ticket), &(link, _)) in self.waiting.iter().filter(|(_, (link, claim))| welcome(*link, *claim)) {
+    pub(super) fn admit(&mut self, is_accepted: impl Fn(LinkId, Claim) -> bool) -> Vec<LinkId> {
+        let (was_exhausted, mut admitted) = (std::mem::take(&mut self.is_exhausted), Vec::new());
+        for (&(bytes, arrival), &(link, _)) in
+            self.waiting.iter().filter(|(_, (link, claim))| is_accepted(*link, *claim))
+        {
             if !self.fits(bytes) {
-                self.is_short = true;
+                self.is_exhausted = true;
                 break;
             }
             self.taken_bytes += bytes;
             self.holders.insert(link, bytes);
-            admitted.push((bytes, ticket));
+            admitted.push((bytes, arrival));
         }
         let admitted = admitted.iter().filter_map(|place| self.waiting.remove(place)).map(|(link, _)| link).collect();
-        if self.is_short && !was_short { self.holders.keys().copied().collect() } else { admitted }
+        if self.is_exhausted && !was_exhausted { self.holders.keys().copied().collect() } else { admitted }
     }
 
     /// A body larger than all the room has it to itself.
@@ -110,18 +112,18 @@ impl Room {
     }
 
     /// The standing of a link that has asked.
-    pub(super) fn standing(&self, link: LinkId) -> Standing {
-        match (self.holders.contains_key(&link), self.is_short) {
-            (true, false) => Standing::Free,
-            (true, true) => Standing::Pressed,
-            (false, _) => Standing::Waiting,
+    pub(super) fn claim_state(&self, link: LinkId) -> ClaimState {
+        match (self.holders.contains_key(&link), self.is_exhausted) {
+            (true, false) => ClaimState::Granted,
+            (true, true) => ClaimState::Contended,
+            (false, _) => ClaimState::Waiting,
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Standing::{Free, Pressed, Waiting};
+    use super::ClaimState::{Contended, Granted, Waiting};
     use super::*;
 
     fn claim(bytes: usize) -> Claim {
@@ -129,27 +131,27 @@ mod tests {
     }
 
     #[test]
-    fn a_small_body_passes_the_large_ones_that_fill_the_room() {
-        let (mut room, [holder, large, small]) = (Room::new(1000), [1, 2, 3].map(LinkId));
+    fn a_small_body_passes_the_large_ones_that_fill_the_budget() {
+        let (mut budget, [holder, large, small]) = (MemoryBudget::new(1000), [1, 2, 3].map(LinkId));
         for (link, bytes) in [(holder, 1000), (large, 32), (small, 30)] {
-            room.ask(link, claim(bytes));
-            room.admit(|_, _| true);
+            budget.request(link, claim(bytes));
+            budget.admit(|_, _| true);
         }
-        assert_eq!([holder, large, small].map(|link| room.standing(link)), [Pressed, Waiting, Pressed]);
+        assert_eq!([holder, large, small].map(|link| budget.claim_state(link)), [Contended, Waiting, Contended]);
     }
 
     #[test]
-    fn the_smallest_welcome_body_goes_first_and_one_too_large_goes_alone() {
-        let (mut room, [huge, large, small, unwelcome]) = (Room::new(10), [1, 2, 3, 4].map(LinkId));
-        [(huge, 99), (large, 8), (small, 3), (unwelcome, 1)]
+    fn the_smallest_accepted_body_goes_first_and_one_too_large_goes_alone() {
+        let (mut budget, [huge, large, small, refused]) = (MemoryBudget::new(10), [1, 2, 3, 4].map(LinkId));
+        [(huge, 99), (large, 8), (small, 3), (refused, 1)]
             .into_iter()
-            .for_each(|(link, size)| room.ask(link, claim(size)));
-        for (next, standing) in [(small, Pressed), (large, Pressed), (huge, Free)] {
-            assert_eq!(room.admit(|link, _| link != unwelcome), [next]);
-            assert_eq!([room.standing(next), room.standing(unwelcome)], [standing, Waiting]);
-            room.leave(next);
+            .for_each(|(link, size)| budget.request(link, claim(size)));
+        for (next, claim_state) in [(small, Contended), (large, Contended), (huge, Granted)] {
+            assert_eq!(budget.admit(|link, _| link != refused), [next]);
+            assert_eq!([budget.claim_state(next), budget.claim_state(refused)], [claim_state, Waiting]);
+            budget.release(next);
         }
-        room.leave(unwelcome);
-        assert!(room.admit(|_, _| true).is_empty() && room.taken_bytes == 0);
+        budget.release(refused);
+        assert!(budget.admit(|_, _| true).is_empty() && budget.taken_bytes == 0);
     }
 }
