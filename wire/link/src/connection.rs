@@ -9,9 +9,9 @@ use std::time::Duration;
 use imip_wire::machine::{DialError, Peer, Transport};
 use imip_wire::{Address, Decoder, Limits, Message};
 
-use crate::network::Dialler;
+use crate::identity::Credentials;
+use crate::network::{Dialler, Resolver};
 use crate::pipe::{CLOSED_BY_PEER, Outgoing, Pipe, Written};
-use crate::{Credentials, Resolver};
 
 /// A hub has applied its own limits to what it sends. These only keep a broken one from using up our memory.
 const LIMITS: Limits = Limits { header_bytes: 16 << 20, body_bytes: 1 << 30 };

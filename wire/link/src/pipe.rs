@@ -9,7 +9,7 @@ use bytes::{Buf, Bytes};
 use imip_wire::Message;
 use imip_wire::machine::Peer;
 
-use crate::Certificate;
+use crate::identity::Certificate;
 
 /// From this size a body is handed to the transport as it is, instead of being copied behind its header.
 const UNCOPIED_BODY_BYTES: usize = 4 << 10;

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::Access;
 use rustix::io::Errno;
 
-use crate::{SetupError, durable};
+use crate::durable;
+use crate::error::SetupError;
 
 const FILE: &str = "state.json";
 

@@ -6,7 +6,10 @@ use std::time::Duration;
 use imip_wire::machine::{Peer, Transport};
 use imip_wire::{Identity, Limits};
 
-use crate::{Credentials, LocalListener, NetworkListener, Resolver, StateFolder};
+use crate::identity::Credentials;
+use crate::local::LocalListener;
+use crate::network::{NetworkListener, Resolver};
+use crate::state::StateFolder;
 
 /// A hub repeats what a mux has sent it, with more around it.
 const HUB_HEADER_FACTOR: usize = 3;

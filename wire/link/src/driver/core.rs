@@ -11,10 +11,14 @@ use tokio::sync::{Notify, mpsc};
 
 use super::budget::{Claim, ClaimState, MemoryBudget};
 use super::config::QueueLimits;
+use super::link_state::{LinkState, LinkStatus};
+use super::reader::Input;
 use super::send_queue::{Class, Footprint, SendQueue};
 use super::trace::{Direction, Tracers};
 use super::writer::Writer;
-use crate::{Certificate, Credentials, SetupError, clock};
+use crate::clock;
+use crate::error::SetupError;
+use crate::identity::{Certificate, Credentials};
 
 /// By how much the limits of each queue shrink while all queues together are over theirs.
 const PRESSURE_DIVISOR: usize = 16;
@@ -25,9 +29,6 @@ const TRACER_BYTES: usize = 1 << 20;
 pub(super) const HOW_TO_FINISH: &str = "end a header with an empty line, and send body_length bytes after it";
 const REVOKED: &str = "the peer's certificate has been revoked";
 
-/// What a decoder gives.
-pub(super) type Input = Result<Message, Fault>;
-
 /// Work for the driver's main loop.
 pub(super) enum IoTask {
     Dial(DialId, Address),
@@ -36,41 +37,6 @@ pub(super) enum IoTask {
     Exit,
     /// The last of them has closed.
     Stop,
-}
-
-/// What a link's task learns when it collects output.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct LinkStatus {
-    /// The machine has closed the link.
-    pub(super) closing: bool,
-    /// Input that was held back would now be taken.
-    pub(super) resume: bool,
-    /// What has come of the link's claim to room.
-    pub(super) claim_state: ClaimState,
-}
-
-/// The switchboard's side of a link.
-struct LinkState {
-    peer: Peer,
-    certificate: Option<Box<Certificate>>,
-    /// One for each pipe.
-    queues: Box<[SendQueue]>,
-    /// Present while the link's task sleeps.
-    waker: Option<Waker>,
-    claim: Option<Claim>,
-    closing: bool,
-}
-
-impl LinkState {
-    fn wake(&mut self) {
-        if let Some(waker) = self.waker.take() {
-            waker.wake();
-        }
-    }
-
-    fn pipe_for(&self, lane: Lane) -> usize {
-        (lane as usize).min(self.queues.len() - 1)
-    }
 }
 
 pub(super) struct Core<M> {

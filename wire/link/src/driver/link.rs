@@ -10,11 +10,12 @@ use std::time::Duration;
 use imip_wire::machine::{DialId, LinkId, Machine, Peer};
 use tokio::time::{Instant, Sleep};
 
-use super::Shared;
-use super::busy_poll::BusyPoll;
-use super::core::{HOW_TO_FINISH, LinkStatus};
-use super::reader::Reader;
 use super::budget::{self, Claim, ClaimState};
+use super::busy_poll::BusyPoll;
+use super::core::HOW_TO_FINISH;
+use super::link_state::LinkStatus;
+use super::reader::Reader;
+use super::shared::Shared;
 use super::writer::Writer;
 use crate::pipe::{Established, Pipe, Written};
 

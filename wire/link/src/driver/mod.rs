@@ -9,13 +9,14 @@ mod busy_poll;
 mod config;
 mod core;
 mod link;
+mod link_state;
 mod reader;
 mod send_queue;
+mod shared;
 mod trace;
 mod writer;
 
-use std::os::fd::OwnedFd;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use imip_wire::Now;
@@ -24,12 +25,16 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
+use self::core::{Core, IoTask};
+use crate::clock;
+use crate::error::SetupError;
+use crate::identity::Credentials;
 use crate::network::Dialler;
-use crate::{Credentials, SetupError, StateFolder, clock};
+use crate::state::StateFolder;
 use budget::MemoryBudget;
 use config::InputRules;
 pub use config::{DriverConfig, QueueLimits};
-use core::{Core, IoTask};
+use shared::Shared;
 
 /// Tokio's timers stand still while the computer is suspended and the machine's clock does not, so no sleep is longer.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
@@ -37,21 +42,6 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 const EVENT_INTERVAL: u32 = 16;
 /// At exit, the time that QUIC gets to tell peers that their connections are closed.
 const LAST_PACKETS: Duration = Duration::from_millis(5);
-
-/// What the driver's tasks and handles have in common.
-struct Shared<M> {
-    core: Mutex<Core<M>>,
-    rules: InputRules,
-    table: Option<Arc<OwnedFd>>,
-}
-
-impl<M> Shared<M> {
-    fn lock(&self) -> MutexGuard<'_, Core<M>> {
-        // A machine that has panicked halfway through a change could break the promise. Release builds have aborted
-        // already, and others do the same here.
-        self.core.lock().unwrap_or_else(|_| std::process::abort())
-    }
-}
 
 /// A machine with its sockets, its state folder and a runtime of its own. Make it and run it outside of any other.
 pub struct Driver<M> {

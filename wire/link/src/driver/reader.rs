@@ -5,11 +5,10 @@ use std::collections::VecDeque;
 use std::task::{Context, Poll};
 
 use bytes::{Buf, Bytes};
-use imip_wire::{Decoder, Failure, Fault, Limits};
+use imip_wire::{Decoder, Failure, Fault, Limits, Message};
 use tokio::time::Instant;
 
 use super::budget::Claim;
-use super::core::Input;
 use crate::pipe::{CLOSED_BY_PEER, Pipe};
 
 /// The most that a pipe gives in one turn.
@@ -19,6 +18,9 @@ const BUFFER_BYTES: usize = 128 << 10;
 const BATCH_MESSAGES: usize = 64;
 /// A message that grows by this much is still on its way, however long it takes.
 const PROGRESS_BYTES: usize = 64 << 10;
+
+/// What a decoder gives.
+pub(super) type Input = Result<Message, Fault>;
 
 thread_local! {
     /// Shared by all links of a thread, so that an idle one holds no buffer.

@@ -15,9 +15,10 @@ use imip_wire::machine::Peer;
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 
+use crate::descriptors;
+use crate::error::SetupError;
 use crate::pipe::Established;
 use crate::throttle::Throttle;
-use crate::{SetupError, descriptors};
 use stream::LocalPipe;
 
 /// Only the mux's own user may connect.

@@ -11,10 +11,13 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType, sockopt};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
-use super::{HandshakeError, quic, tls};
+use super::handshake::HandshakeError;
+use super::{quic, tls};
+use crate::descriptors;
+use crate::error::SetupError;
+use crate::identity::Credentials;
 use crate::pipe::Established;
 use crate::throttle::Throttle;
-use crate::{Credentials, SetupError, descriptors};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// For each transport, so that a flood on one leaves the other open.

@@ -11,8 +11,9 @@ use imip_wire::machine::{DialError, Transport};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::handshake::HandshakeError;
 use super::resolve::{Order, Resolved, Resolver, Rotation};
-use super::{HandshakeError, quic, tls};
+use super::{quic, tls};
 use crate::identity::{Credentials, Role};
 use crate::pipe::Established;
 

@@ -13,9 +13,27 @@ use rustls::sign::SingleCertAndKey;
 use rustls::version::TLS13;
 use rustls::{AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, SignatureScheme};
 
-use super::{ALPN, HandshakeError};
-use crate::identity::{Rejection, provider};
-use crate::{Certificate, Credentials, Role};
+use crate::identity::{Certificate, Credentials, Rejection, Role, provider};
+
+/// Names this way of making lanes. A TLS client that offers no ALPN gets one connection of plain messages.
+pub(super) const ALPN: &[u8] = b"imip/1";
+
+/// Why a handshake gave no link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum HandshakeError {
+    /// The other end has our own key.
+    Itself,
+    /// One end does not accept the other's certificate. No other transport would fare better.
+    Refused(String),
+    /// Anything else.
+    Failed(String),
+}
+
+impl From<io::Error> for HandshakeError {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
 
 /// Judges the peer of one connection, and remembers why it refused it.
 ///

@@ -19,11 +19,11 @@ use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
 
 use super::congestion::CappedCubicFactory;
-use super::handshake::PeerVerifier;
+use super::handshake::{HandshakeError, PeerVerifier};
+use super::lanes::{READY, established, expect_byte};
 use super::udp::{MAX_PACKET_BYTES, Socket};
-use super::{HandshakeError, READY, established, expect_byte};
+use crate::identity::{Certificate, Credentials};
 use crate::pipe::{CLOSED_BY_PEER, Established, Pipe};
-use crate::{Certificate, Credentials};
 
 /// What one lane may have unread at the peer: 80 MB/s across 50 ms.
 const LANE_WINDOW_BYTES: u32 = 4 << 20;

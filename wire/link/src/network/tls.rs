@@ -20,11 +20,10 @@ use tokio::net::TcpStream;
 use tokio::sync::oneshot;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use super::handshake::{NO_CERTIFICATE, PeerVerifier};
-use super::{ALPN, HandshakeError, READY, established, expect_byte, unexpected_opening};
-use crate::identity::random;
+use super::handshake::{ALPN, HandshakeError, NO_CERTIFICATE, PeerVerifier};
+use super::lanes::{READY, established, expect_byte, unexpected_opening};
+use crate::identity::{Certificate, Credentials, random};
 use crate::pipe::{Established, Pipe, write_slices};
-use crate::{Certificate, Credentials};
 
 /// Rustls asks for 4 KiB at a time, which without a buffer is a system call each.
 const READ_BUFFER_BYTES: usize = 32 << 10;

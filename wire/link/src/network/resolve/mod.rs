@@ -16,6 +16,7 @@ use tokio::time::{Instant, timeout_at};
 
 pub use order::Order;
 pub(super) use order::Rotation;
+use system::NO_ANSWER;
 
 /// Long enough for the system's resolver to give up on two silent name servers, at 5 s each, and ask the third.
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -25,7 +26,6 @@ const STRAGGLER_TIMEOUT: Duration = Duration::from_millis(1500);
 const MAX_SRV_TARGETS: usize = 32;
 
 const NO_RECORDS: &str = "it has no address; check the spelling and its A, AAAA or SRV records";
-const NO_ANSWER: &str = "the name server does not answer; check /etc/resolv.conf";
 
 /// Finds a host's sockets for a port, and may block. An unknown host has none.
 type HostLookup = dyn Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync;

@@ -12,7 +12,7 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use hickory_resolver::system_conf::parse_resolv_conf;
 
-use super::{NO_ANSWER, system};
+use super::system::{self, NO_ANSWER};
 
 /// The C library ignores further name servers and attempts.
 const MAX_NAME_SERVERS: usize = 3;

@@ -5,8 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 
 use tokio::sync::{Semaphore, oneshot};
 
-use super::NO_ANSWER;
-
+pub(super) const NO_ANSWER: &str = "the name server does not answer; check /etc/resolv.conf";
 const HOSTS_FILE: &str = "/etc/hosts";
 
 /// Bounds the threads of the whole process, including those whose caller has stopped waiting.
