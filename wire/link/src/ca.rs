@@ -29,7 +29,8 @@ use crate::identity::{
 pub const DEFAULT_VALIDITY: Duration = Duration::from_secs(730 * 24 * 60 * 60);
 
 const CA_VALIDITY: time::Duration = time::Duration::days(20 * 365);
-/// A machine whose clock is behind should be told about its clock, not about a certificate.
+/// Certificates are valid from a day before they are issued, so that a machine whose clock is behind gets an error
+/// about its clock and not about the certificate.
 const BACKDATING: time::Duration = time::Duration::days(1);
 const CA_KEY_FILE: &str = "ca-key.pem";
 const ISSUED_FOLDER: &str = "issued";
@@ -47,7 +48,7 @@ pub enum CaError {
     /// The CA's key is not that of its certificate.
     #[error("{0}: ca-key.pem does not belong to ca.pem; restore both from a backup")]
     KeyMismatch(PathBuf),
-    /// The CA's own time is over.
+    /// The CA's own certificate has expired.
     #[error("this CA expired on {0}; make a new one with `imipctl ca init`")]
     Expired(Date),
     /// The certificate to be renewed is another CA's.
@@ -254,7 +255,7 @@ impl Ca {
         params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        // So a client that knows nothing of roles still accepts only a hub.
+        // Only hubs may authenticate as servers, so even a TLS client that knows nothing of roles accepts only a hub.
         if matches!(identity, Identity::Hub(_)) {
             params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
         }

@@ -1,4 +1,4 @@
-//! The clocks that machines are told.
+//! The clocks whose readings are passed to a machine.
 
 use std::time::{Duration, UNIX_EPOCH};
 

@@ -10,7 +10,8 @@ use tokio::io::unix::AsyncFd;
 
 use crate::throttle::Throttle;
 
-/// Kept from those who connect, so that the daemon can still dial, resolve names and save its state.
+/// Descriptors that accepted connections may not use, so that the daemon can still dial, resolve names and save its
+/// state.
 const RESERVE: u64 = 32;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -22,7 +23,8 @@ pub(crate) fn watch<S: AsRawFd>(socket: S, interest: Interest) -> io::Result<Asy
     AsyncFd::with_interest(socket, interest)
 }
 
-/// Whether a connection that was just accepted has eaten into the reserve. The kernel hands out the lowest free number.
+/// Whether a connection that was just accepted uses a reserved descriptor. The kernel hands out the lowest free number,
+/// so a high one means that few are left.
 pub(crate) fn is_reserved(socket: &impl AsRawFd) -> bool {
     let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     u64::from(socket.as_raw_fd().unsigned_abs()) >= limit - RESERVE.min(limit / 4)

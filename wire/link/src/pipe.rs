@@ -13,7 +13,7 @@ use crate::identity::Certificate;
 
 /// From this size a body is handed to the transport as it is, instead of being copied behind its header.
 const UNCOPIED_BODY_BYTES: usize = 4 << 10;
-/// Room for a header's first line, its `body_length` and its end.
+/// An estimate of a header's first line, its `body_length` and its end.
 const FRAMING_BYTES: usize = 64;
 /// The most that one call writes, so that encrypting a large body does not keep other links waiting.
 const WRITE_BYTES: usize = 256 << 10;
@@ -41,7 +41,8 @@ pub(crate) trait Pipe: Send {
     /// Ends the output.
     fn poll_finish(&mut self, cx: &mut Context) -> Poll<()>;
 
-    /// After the end of the input: ready once the peer no longer reads either. Only a mid may keep one without the other.
+    /// Called after the end of the input. Ready once the peer has stopped reading too. Only a mid may go on reading
+    /// after it has stopped writing.
     fn poll_hangup(&mut self, _: &mut Context) -> Poll<()> {
         Poll::Ready(())
     }
@@ -56,7 +57,7 @@ pub(crate) struct Established {
     pub(crate) pipes: Vec<Box<dyn Pipe>>,
 }
 
-/// Does [`Pipe::poll_write`] for a transport that copies from slices.
+/// Implements [`Pipe::poll_write`] for a transport that copies from slices.
 pub(crate) fn write_slices(
     chunks: &mut [Bytes],
     write: impl FnOnce(&[IoSlice]) -> Poll<io::Result<usize>>,

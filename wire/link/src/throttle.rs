@@ -1,4 +1,4 @@
-//! Keeps strangers from filling the log.
+//! Rate limiting for warnings that unauthenticated peers can cause.
 
 use std::time::{Duration, Instant};
 

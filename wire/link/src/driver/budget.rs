@@ -1,8 +1,8 @@
-//! Rations the memory for the large bodies that mids are in the middle of sending.
+//! The memory budget for large bodies that mids are in the middle of sending.
 //!
-//! Each connection could otherwise hold a body of the largest size, and connections cost a mid next to nothing. A mid
-//! whose body has no room is not read until it has. A message that waits too long, or keeps its room too long while
-//! others wait, is answered with code 7 and passed over.
+//! Without a budget, each connection could hold a body of the largest size, and a mid can open many connections. A mid
+//! whose body does not fit is not read until it does. A message that waits too long, or holds memory too long while
+//! others wait, is skipped and answered with code 7.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,16 +10,16 @@ use std::time::Duration;
 use imip_wire::machine::LinkId;
 use imip_wire::{Code, Failure, Kind, MAX_TIMEOUT, Message, fits_reserve};
 
-/// A smaller body needs no room: it takes no more than the kernel's buffer for its connection.
+/// Smaller bodies are outside the budget: they take no more memory than the kernel's buffer for their connection.
 const LARGE_BODY_BYTES: usize = 256 << 10;
-/// How long a body may keep its room while others wait, for each `HOLD_TIME_BYTES` of it.
+/// How long a body may hold memory while others wait, for each `HOLD_TIME_BYTES` of its size.
 const HOLD_TIME: Duration = Duration::from_secs(5);
 const HOLD_TIME_BYTES: usize = 16 << 20;
 
-/// A link's need of room for one body.
+/// A link's request for the memory of one body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Claim {
-    /// Tells this body from the link's next one.
+    /// Distinguishes this body from the link's next one.
     serial: u64,
     pub(super) bytes: usize,
     pub(super) is_request: bool,
@@ -31,7 +31,7 @@ impl Claim {
         (bytes > LARGE_BODY_BYTES).then_some(Self { serial, bytes, is_request: header.kind == Kind::Request })
     }
 
-    /// How long it may have this standing before its message is refused.
+    /// How long the claim may stay in this state before its message is refused.
     pub(super) fn time_limit(self, claim_state: ClaimState) -> Option<Duration> {
         match claim_state {
             ClaimState::Granted => None,
@@ -46,14 +46,14 @@ pub(super) fn refusal() -> Failure {
     Code::OVERLOADED.because("the mux has no memory to spare for this large body; send it again, and all at once")
 }
 
-/// How a link stands with its claim.
+/// The state of a link's claim.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum ClaimState {
-    /// It has room, or needs none.
+    /// The link has its memory, or needs none.
     Granted,
-    /// It has room that others wait for.
+    /// The link has memory that others are waiting for.
     Contended,
-    /// It must not be read.
+    /// The link has no memory yet, and must not be read.
     Waiting,
 }
 
@@ -62,7 +62,7 @@ pub(super) struct MemoryBudget {
     limit_bytes: usize,
     taken_bytes: usize,
     holders: BTreeMap<LinkId, usize>,
-    /// The smallest first, and then the oldest, so that a crowd of the largest bodies holds up no smaller one.
+    /// Ordered by size and then by arrival, so that many large bodies never hold up a smaller one.
     waiting: BTreeMap<(usize, u64), (LinkId, Claim)>,
     last_arrival: u64,
     is_exhausted: bool,
@@ -86,7 +86,8 @@ impl MemoryBudget {
         }
     }
 
-    /// Lets in those that fit and are `welcome`. Returns the links whose standing now asks for action.
+    /// Grants the waiting claims that fit and that `is_accepted` allows. Returns the links that must be woken, because
+    /// their claim was granted or is now contended.
     pub(super) fn admit(&mut self, is_accepted: impl Fn(LinkId, Claim) -> bool) -> Vec<LinkId> {
         let (was_exhausted, mut admitted) = (std::mem::take(&mut self.is_exhausted), Vec::new());
         for (&(bytes, arrival), &(link, _)) in
@@ -104,14 +105,14 @@ impl MemoryBudget {
         if self.is_exhausted && !was_exhausted { self.holders.keys().copied().collect() } else { admitted }
     }
 
-    /// A body larger than all the room has it to itself.
+    /// A body that is larger than the whole budget is let in when no other holds any of it.
     fn fits(&self, bytes: usize) -> bool {
         self.taken_bytes == 0
             || self.taken_bytes + bytes <= self.limit_bytes
             || fits_reserve(bytes, self.taken_bytes, self.limit_bytes)
     }
 
-    /// The standing of a link that has asked.
+    /// The state of a link that has made a claim.
     pub(super) fn claim_state(&self, link: LinkId) -> ClaimState {
         match (self.holders.contains_key(&link), self.is_exhausted) {
             (true, false) => ClaimState::Granted,

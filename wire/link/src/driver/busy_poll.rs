@@ -1,12 +1,12 @@
-//! Stays awake for a mid that reads from the cache one object after another.
+//! Busy polling for a mid that reads from the cache one object after another.
 //!
-//! Most of such a read is the kernel putting the mux to sleep and waking it. So after answering at once all that a
-//! mid has asked, the mux goes on looking for input for a moment. Where that finds nothing, because the mid has other
-//! work or no core of its own, it is tried ever more seldom.
+//! Most of the time of such a read goes to the kernel putting the mux to sleep and waking it. So after a batch of cache
+//! hits, the mux keeps polling for input for a moment. If that finds nothing, because the mid has other work or no core
+//! of its own, the mux backs off exponentially.
 
 use std::time::{Duration, Instant};
 
-/// After this many vigils in vain, only one chance in 2 to the power of it is taken.
+/// Caps the backoff: with this many failures, the mux polls at only one opportunity in 256.
 const MAX_FAILURES: u8 = 8;
 
 #[derive(Debug, Default)]
@@ -21,7 +21,7 @@ impl BusyPoll {
         self.until.is_some()
     }
 
-    /// All that the mid has asked has been answered at once.
+    /// Starts to poll, unless it is backing off. Called when a whole batch of requests was answered at once.
     pub(super) fn start(&mut self, now: Instant, length: Duration) {
         match self.until.take() {
             Some(until) if now <= until => self.failures = self.failures.saturating_sub(1),
@@ -34,7 +34,7 @@ impl BusyPoll {
         }
     }
 
-    /// Nothing of the kind has come since.
+    /// Stops polling, and counts a failure, if the time is up and no such batch has come.
     pub(super) fn expire(&mut self, now: Instant) {
         if self.until.take_if(|until| *until < now).is_some() {
             self.fail();
@@ -53,7 +53,7 @@ mod tests {
 
     const LENGTH: Duration = Duration::from_micros(100);
 
-    /// How many of a thousand requests, which come this far apart, are followed by a vigil.
+    /// How many of a thousand requests, which come this far apart, start a poll.
     fn polls(busy_poll: &mut BusyPoll, now: &mut Instant, gap: Duration) -> usize {
         let mut request = || {
             busy_poll.start(*now, LENGTH);

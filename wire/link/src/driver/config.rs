@@ -1,4 +1,4 @@
-//! What a driver is given.
+//! The settings of a driver.
 
 use std::os::fd::OwnedFd;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use crate::local::LocalListener;
 use crate::network::{NetworkListener, Resolver};
 use crate::state::StateFolder;
 
-/// A hub repeats what a mux has sent it, with more around it.
+/// A hub forwards a mux's header with fields of its own added, so its headers may be this many times larger.
 const HUB_HEADER_FACTOR: usize = 3;
 
 /// Everything that a [`crate::Driver`] needs besides its machine.
@@ -41,7 +41,7 @@ pub struct DriverConfig {
     pub daemon_limits: Limits,
     /// How much may wait to be written.
     pub queue_limits: QueueLimits,
-    /// How much the large bodies that mids have begun to send may come to. Further ones wait their turn.
+    /// The memory budget for large bodies that mids have begun to send. Further ones wait until they fit.
     pub arriving_bytes: usize,
     /// How long a peer may leave our output unread, or a message of its own unfinished.
     pub stall_timeout: Duration,
@@ -77,13 +77,14 @@ impl DriverConfig {
 /// Bounds on output that peers have not read yet. A large body that is queued many times counts once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct QueueLimits {
-    /// A peer with a single connection is not read while this much waits for it, requests aside.
+    /// A peer with a single connection is not read while this much is queued for it, not counting requests.
     pub pause_bytes: usize,
-    /// From this much for a mid, requests and responses are shed. As much in other messages closes any link.
+    /// Once this much is queued for a mid, requests and responses for it are shed. Any link that has this much queued
+    /// in other messages is closed.
     pub mid_bytes: usize,
-    /// From this much on one lane to a daemon, requests and responses are shed.
+    /// Once this much is queued on one lane to a daemon, requests and responses for it are shed.
     pub daemon_bytes: usize,
-    /// From this much on all links together, pausing and shedding start at a sixteenth of their limits.
+    /// Once this much is queued on all links together, the limits for pausing and shedding fall to a sixteenth.
     pub total_bytes: usize,
 }
 

@@ -1,4 +1,4 @@
-//! The machine with the queues of its links: all that the driver keeps behind its one lock. Nothing here does I/O.
+//! The machine and its links' send queues: everything that the driver keeps behind its one lock. Nothing here does I/O.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -20,11 +20,12 @@ use crate::clock;
 use crate::error::SetupError;
 use crate::identity::{Certificate, Credentials};
 
-/// By how much the limits of each queue shrink while all queues together are over theirs.
+/// Each queue's limits are divided by this while all queues together exceed `total_bytes`.
 const PRESSURE_DIVISOR: usize = 16;
-/// A batch ends once it has brought its own link this much in answers, so that the peer reads those while we go on.
+/// A batch of input ends once it has produced this many bytes of answers for its own link, so that the peer can read
+/// those while we handle the rest.
 const ANSWER_BYTES: usize = 24 << 10;
-/// A tracer misses messages while this much waits for it.
+/// A trace subscriber misses messages while this much is queued for it.
 const TRACER_BYTES: usize = 1 << 20;
 pub(super) const HOW_TO_FINISH: &str = "end a header with an empty line, and send body_length bytes after it";
 const REVOKED: &str = "the peer's certificate has been revoked";
@@ -35,7 +36,7 @@ pub(super) enum IoTask {
     Save(Vec<u8>),
     /// The machine has exited, and the links are closing.
     Exit,
-    /// The last of them has closed.
+    /// The last link has closed.
     Stop,
 }
 
@@ -102,7 +103,8 @@ impl<M: Machine> Core<M> {
 
     /// Sends `Timer` if it is due, and returns when it next is.
     pub(super) fn on_timer(&mut self) -> Instant {
-        // No deadline is earlier than this, so the timer does not wake itself.
+        // Until this call ends, no deadline counts as earlier than the armed one, so the timer task is not woken by its
+        // own work.
         self.armed = Instant::ZERO;
         self.with(|_, _| ());
         if self.machine.deadline() <= clock::now().mono {
@@ -158,8 +160,8 @@ impl<M: Machine> Core<M> {
         Some(link)
     }
 
-    /// Gives the machine what has arrived on one of a link's pipes. What must wait stays in `inputs`. Returns
-    /// whether it was nothing but requests that have been answered already.
+    /// Gives the machine what has arrived on one of a link's pipes. Messages that must wait stay in `inputs`. Returns
+    /// true if every message was a request and was answered at once, as cache hits are.
     pub(super) fn deliver(&mut self, link: LinkId, pipe: usize, inputs: &mut VecDeque<Input>) -> bool {
         let Some(state) = self.links.get_mut(&link) else {
             inputs.clear();
@@ -184,7 +186,7 @@ impl<M: Machine> Core<M> {
                 Some(Err(fault)) => self.machine.handle(now, Event::Malformed(link, fault)),
                 None => {}
             }
-            // A cache hit is answered at once, and that answer may be the one that fills the backlog.
+            // A cache hit is answered at once, and that answer may be the one that fills the send queue.
             if single {
                 self.drain(now);
                 let earlier =
@@ -241,7 +243,7 @@ impl<M: Machine> Core<M> {
         }
     }
 
-    /// A mid has shut down its writing side, perhaps in the middle of a message.
+    /// Tells the machine that a mid has shut down its writing side, perhaps in the middle of a message.
     pub(super) fn input_ended(&mut self, link: LinkId, mid_message: bool) {
         if mid_message && self.is_open(link) {
             let failure = Code::MALFORMED.because(format!("the input ended inside a message; {HOW_TO_FINISH}"));
@@ -262,7 +264,7 @@ impl<M: Machine> Core<M> {
         self.finish_batch(clock::now());
     }
 
-    /// A link's task is over.
+    /// Removes a link whose task has ended.
     pub(super) fn ended(&mut self, link: LinkId, reason: String) {
         self.cut(link, reason);
         self.finish_batch(clock::now());
@@ -279,7 +281,8 @@ impl<M: Machine> Core<M> {
             return false;
         }
         match self.links.get(&link).map(|state| &state.queues[..]) {
-            // Requests do not count: a mid may well finish writing one answer before it reads the next request.
+            // Queued requests do not count, because a mid may need to finish writing a response before it reads the
+            // next request. Pausing it for those would deadlock.
             Some([only]) => only.bytes() - only.bytes_of(Class::Request) < self.under_pressure(self.limits.pause_bytes),
             _ => true,
         }
@@ -294,7 +297,7 @@ impl<M: Machine> Core<M> {
             self.trace(now, Direction::In, link, &message);
             return self.machine.handle(now, Event::Received(link, message));
         }
-        // Whatever the machine has to say to earlier messages goes first.
+        // The machine's answers to earlier messages must be queued before this one's.
         self.drain(now);
         if let Some(state) = self.links.get(&link) {
             let answer = self.tracers.subscribe(link, &state.peer, &message);
@@ -302,7 +305,8 @@ impl<M: Machine> Core<M> {
         }
     }
 
-    /// Ends a batch of events.
+    /// Carries out the machine's actions, resumes the links that it accepts again, and moves the timer forward if need
+    /// be.
     fn finish_batch(&mut self, now: Now) {
         self.drain(now);
         if self.exited {
@@ -398,7 +402,8 @@ impl<M: Machine> Core<M> {
     }
 
     fn close(&mut self, link: LinkId) {
-        // The link may have been cut by an earlier action of this batch, of which the machine has yet to hear.
+        // An earlier action of this batch may have cut the link. The machine has now closed it itself, so it must not
+        // be told.
         self.pending_events.retain(|event| !matches!(event, Event::Closed(closed, _) if *closed == link));
         self.tracers.remove(link);
         if let Some(state) = self.links.get_mut(&link) {

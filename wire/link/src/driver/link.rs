@@ -19,9 +19,9 @@ use super::shared::Shared;
 use super::writer::Writer;
 use crate::pipe::{Established, Pipe, Written};
 
-/// How long a link that is ending waits for a peer that does nothing.
+/// How long a link that is ending waits for a peer that neither reads nor closes.
 const LINGER: Duration = Duration::from_secs(2);
-/// How long a link that the machine has closed goes on writing to a peer that does read.
+/// How long a closed link goes on writing its queued output to a peer that is still reading.
 const MAX_CLOSING: Duration = Duration::from_secs(10);
 
 /// Introduces a link to the machine, and starts its task.
@@ -79,16 +79,16 @@ struct Link<M> {
     is_local: bool,
     lanes: Box<[Lane]>,
     phase: Phase,
-    /// Made when first needed, and left to ring in vain rather than be set anew for every message.
+    /// Created when first needed. It is allowed to fire early, which is cheaper than resetting it for every message.
     timer: Option<Pin<Box<Sleep>>>,
-    /// The claim to room that has a time limit: its standing, and when its message is refused.
+    /// The link's claim on the memory budget while that has a time limit, with its state and its deadline.
     timed_claim: Option<(Claim, ClaimState, Instant)>,
     busy_poll: BusyPoll,
 }
 
 impl<M: Machine> Link<M> {
-    /// Ready with `Continue` if there is more to do at once, or with `Break` and why the link is over. The machine
-    /// hears no reason for a link that it has closed or that the switchboard has cut.
+    /// Ready with `Continue` if there is more to do at once, or with `Break` and the reason why the link has ended. The
+    /// reason is empty if the machine closed the link or the core cut it, since nobody reads it then.
     fn turn(&mut self, cx: &mut Context) -> Poll<ControlFlow<String>> {
         let (mut more, mut answered) = (false, false);
         for (index, lane) in self.lanes.iter_mut().enumerate() {
@@ -106,7 +106,8 @@ impl<M: Machine> Link<M> {
         }
     }
 
-    /// Pauses a mid that has no room, and times its claim. Returns whether it must be read or its room given back.
+    /// Pauses a mid whose body does not fit the memory budget, and sets the deadline of its claim. Returns true if the
+    /// link needs another turn, to resume reading or to release its claim.
     fn follow_claim(&mut self, LinkStatus { closing, claim_state, .. }: LinkStatus) -> bool {
         let reader = &mut self.lanes[0].reader;
         let is_dropped = (closing || reader.ending().is_some()) && reader.drop_claim();
@@ -153,7 +154,7 @@ impl<M: Machine> Link<M> {
         self.shared.lock().collect(self.id, writers, holds_input, claim, cx.waker())
     }
 
-    /// Takes a link that the machine has closed a step further. True once it can be dropped.
+    /// Continues to close a link that the machine has closed. Returns true once it can be dropped.
     fn close(&mut self, cx: &mut Context, more: bool) -> bool {
         if !matches!(self.phase, Phase::Closing(_) | Phase::Written(_)) {
             self.phase = Phase::Closing(Instant::now());
@@ -164,8 +165,8 @@ impl<M: Machine> Link<M> {
         if let Phase::Closing(_) = self.phase {
             self.phase = Phase::Written(Instant::now());
         }
-        // Dropping a connection throws away what is still under way, so the peer must close first. A Unix socket has
-        // nothing under way, but a mid that is still writing should get to read why it was closed.
+        // Dropping a network connection discards data in flight, so the peer must close first. A Unix socket has none
+        // in flight, but a mid that is still writing should get to read why it was closed.
         let mut done = true;
         for Lane { pipe, reader, writer } in &mut self.lanes {
             done &= writer.finish(cx, &mut **pipe);
@@ -195,7 +196,7 @@ impl<M: Machine> Link<M> {
         self.lanes.iter().find_map(|lane| lane.reader.ending().or(lane.writer.failure()))
     }
 
-    /// Why the link has run out of time, if it has. Otherwise the alarm is set for when it would.
+    /// Returns the reason if the link has timed out. Otherwise sets the timer for its next deadline.
     fn timed_out(&mut self, cx: &mut Context) -> Option<String> {
         let stall_timeout = self.shared.rules.stall_timeout;
         let unread = self.lanes.iter().filter_map(|lane| lane.writer.stalled_since()).min();

@@ -14,13 +14,13 @@ use crate::identity::Certificate;
 pub(super) struct LinkStatus {
     /// The machine has closed the link.
     pub(super) closing: bool,
-    /// Input that was held back would now be taken.
+    /// The machine would now accept the input that was held back.
     pub(super) resume: bool,
-    /// What has come of the link's claim to room.
+    /// The state of the link's claim on the memory budget.
     pub(super) claim_state: ClaimState,
 }
 
-/// The switchboard's side of a link.
+/// The core's record of one link.
 pub(super) struct LinkState {
     pub(super) peer: Peer,
     pub(super) certificate: Option<Box<Certificate>>,

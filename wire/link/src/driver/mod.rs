@@ -36,7 +36,8 @@ use config::InputRules;
 pub use config::{DriverConfig, QueueLimits};
 use shared::Shared;
 
-/// Tokio's timers stand still while the computer is suspended and the machine's clock does not, so no sleep is longer.
+/// The longest sleep. Tokio's timers stop while the computer is suspended and the machine's clock does not, so a
+/// deadline could otherwise be missed by the length of a suspend.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 /// After this many polls of busy tasks, the runtime looks for new input.
 const EVENT_INTERVAL: u32 = 16;
@@ -112,7 +113,7 @@ struct MainLoop<M> {
     shared: Arc<Shared<M>>,
     /// What runs until the machine exits: the listeners and the clocks.
     services: Vec<Service>,
-    /// The machine bounds its dials and saves.
+    /// Needs no bound of its own, because the machine limits how many dials and saves it starts.
     io_tasks: mpsc::UnboundedReceiver<IoTask>,
     dialler: Arc<Dialler>,
     state: Arc<StateFolder>,
@@ -158,7 +159,8 @@ async fn keep_time<M: Machine>(shared: Arc<Shared<M>>, rearm: Arc<Notify>) {
     loop {
         let deadline = shared.lock().on_timer();
         let _ = tokio::time::timeout((deadline - clock::now().mono).min(LONGEST_SLEEP), rearm.notified()).await;
-        // After a pause, what peers sent meanwhile is read before they are found silent.
+        // After this process was paused, links read what arrived meanwhile before the timer can find their peers
+        // silent.
         tokio::task::yield_now().await;
     }
 }

@@ -1,4 +1,4 @@
-//! From a pipe to the machine.
+//! Reads and decodes one pipe's input, and passes it to the machine.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -11,12 +11,12 @@ use tokio::time::Instant;
 use super::budget::Claim;
 use crate::pipe::{CLOSED_BY_PEER, Pipe};
 
-/// The most that a pipe gives in one turn.
+/// The most that is read from a pipe in one turn.
 const BUFFER_BYTES: usize = 128 << 10;
-/// The most messages that the machine gets before what it has sent is written. A burst that was passed on whole would
-/// keep one process busy at a time, while the next on its path stood idle.
+/// The most messages that the machine gets before its output is written. Passing a burst on in parts lets the next
+/// process on the path start work while this one handles the rest.
 const BATCH_MESSAGES: usize = 64;
-/// A message that grows by this much is still on its way, however long it takes.
+/// An unfinished message counts as making progress, and not as stalled, each time this much more of it arrives.
 const PROGRESS_BYTES: usize = 64 << 10;
 
 /// What a decoder gives.
@@ -38,7 +38,7 @@ pub(super) struct Reader {
     unfinished: Option<(Instant, usize)>,
     /// Counts the batches that have been decoded.
     batches: u64,
-    /// The pipe is left alone, since there is no room for the body that is arriving.
+    /// The pipe is not read, because the body that is arriving does not fit the memory budget yet.
     is_paused: bool,
 }
 
@@ -47,8 +47,8 @@ impl Reader {
         Self { decoder: Decoder::new(limits), held: None, ending: None, unfinished: None, batches: 0, is_paused: false }
     }
 
-    /// Reads all that is there, up to one buffer, and passes a batch to `deliver`, which leaves what must be held back.
-    /// True if there may be more; otherwise the pipe or the switchboard will wake the task.
+    /// Reads what has arrived, up to one buffer, and passes a batch to `deliver`, which leaves in it what must be held
+    /// back. Returns true if there may be more. Otherwise the pipe or the core will wake the task.
     pub(super) fn read(
         &mut self,
         cx: &mut Context,
@@ -84,7 +84,7 @@ impl Reader {
                 self.note_progress(progress);
                 return length == buffer.len();
             }
-            // The scratch queue keeps its room for the next link.
+            // `split_off` leaves the scratch queue its capacity for the next link.
             let refused = inputs.split_off(0);
             self.held = Some(Box::new((refused, Bytes::copy_from_slice(&buffer[taken..length]))));
             self.unfinished = None;
@@ -131,8 +131,8 @@ impl Reader {
         };
     }
 
-    /// The room that the next message needs, whether it is arriving or is held. A large body takes more than one read,
-    /// so it is always the first of its batch.
+    /// The next message's claim on the memory budget, whether it is still arriving or is held back. A large body takes
+    /// more than one read, so it is always the first of its batch.
     pub(super) fn claim(&self) -> Option<Claim> {
         match &self.held {
             None => self.decoder.arriving().and_then(|(header, bytes)| Claim::of(self.batches + 1, header, bytes)),
@@ -140,7 +140,7 @@ impl Reader {
         }
     }
 
-    /// Puts a fault in the place of the message that has the claim.
+    /// Replaces the message that has the claim with a fault, and skips its body.
     pub(super) fn refuse_claim(&mut self, failure: Failure) {
         let (inputs, _) = &mut **self.held.get_or_insert_default();
         if let Some(message) = inputs.pop_front().map_or_else(|| self.decoder.skip_body(), Result::ok) {
@@ -154,7 +154,7 @@ impl Reader {
         self.held.is_none() && self.claim().is_some() && self.decoder.skip_body().is_some()
     }
 
-    /// Returns whether this ends a pause, whose length is not held against the peer.
+    /// Returns whether this ends a pause. The time spent paused does not count towards the stall timeout.
     pub(super) fn set_paused(&mut self, is_paused: bool) -> bool {
         let resumes = std::mem::replace(&mut self.is_paused, is_paused) && !is_paused;
         if resumes && self.held.is_none() {
@@ -176,7 +176,7 @@ impl Reader {
         !self.decoder.is_idle()
     }
 
-    /// Since when the peer has owed us the rest of a message.
+    /// When an unfinished message last made progress, unless the input has ended or is paused.
     pub(super) fn stalled_since(&self) -> Option<Instant> {
         self.unfinished.filter(|_| self.ending.is_none() && !self.is_paused).map(|(since, _)| since)
     }

@@ -10,19 +10,19 @@ use crate::pipe::Outgoing;
 
 /// A writer takes this much at a time, or one message if that is larger.
 const BATCH_BYTES: usize = 256 << 10;
-/// From this size it is worth a look-up to learn that a body is already queued.
+/// Bodies of this size or more are tracked by address, so that one that is queued many times counts once.
 const SHARED_BODY_BYTES: usize = 4 << 10;
 /// A mid's error can be as large as a response, and from this size it is treated as one.
 const LARGE_ERROR_BYTES: usize = 1 << 10;
 
-/// What can be done about a message when there is no room for it.
+/// What happens to a message when its queue is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
-    /// It can go back as `busy`.
+    /// The machine gets `busy` as the answer.
     Request,
-    /// It can become a short error.
+    /// It is replaced by a short error.
     Response,
-    /// Nothing: it must arrive, or the link must close.
+    /// It cannot be dropped, so it is delivered or the link is closed.
     Essential,
 }
 
@@ -99,7 +99,7 @@ impl Footprint {
 #[derive(Debug, Default)]
 pub(super) struct SendQueue {
     queue: VecDeque<Message>,
-    /// For the batch that the writer has taken.
+    /// The charges of the batch that the writer is working on.
     being_written: Vec<Charge>,
     by_class: [Footprint; 3],
 }
@@ -120,7 +120,7 @@ impl SendQueue {
         self.queue.push_back(message);
     }
 
-    /// Counts the last batch as written, and hands out the next. An empty backlog keeps no memory.
+    /// Counts the last batch as written, and returns the next. An empty queue keeps no memory allocated.
     pub(super) fn next_batch(&mut self, total: &mut Footprint) -> VecDeque<Message> {
         for charge in std::mem::take(&mut self.being_written) {
             self.by_class[charge.class as usize].remove(charge);

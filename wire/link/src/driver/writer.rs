@@ -1,4 +1,4 @@
-//! From a backlog to a pipe.
+//! Encodes the messages of one send queue, and writes them to its pipe.
 
 use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
@@ -76,7 +76,7 @@ impl Writer {
         self.failure.as_deref()
     }
 
-    /// Since when the pipe has taken nothing.
+    /// Since when the pipe has accepted no bytes, if it is blocked.
     pub(super) fn stalled_since(&self) -> Option<Instant> {
         self.blocked_since
     }

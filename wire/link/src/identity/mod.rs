@@ -66,7 +66,7 @@ impl Credentials {
         Ok(credentials)
     }
 
-    /// Reads the files without judging the certificate.
+    /// Reads the files without verifying the certificate.
     pub(crate) fn read(folder: &Path) -> Result<Self, IdentityError> {
         let trust = Trust::read(folder)?;
         let (certificate_file, key_file) = (folder.join(CERTIFICATE_FILE), folder.join(KEY_FILE));

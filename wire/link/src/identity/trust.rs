@@ -1,4 +1,4 @@
-//! Judges a certificate: by its chain, its dates and the revocation list, never by an address.
+//! Verifies a certificate by its chain, its dates and the revocation list, and never by an address.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use super::revocation::RevocationList;
 pub(crate) const CA_FILE: &str = "ca.pem";
 pub(crate) const CRL_FILE: &str = "crl.pem";
 
-/// Reads a node's certificate and its whole chain, which starts with that certificate, without judging them.
+/// Reads a node's certificate and its whole chain, which starts with that certificate, without verifying them.
 pub(crate) fn read_chain(file: &Path) -> Result<(Certificate, Vec<CertificateDer<'static>>), IdentityError> {
     let damaged = |rejection: Rejection| IdentityError::Damaged(file.to_owned(), rejection.to_string());
     let chain = pem::read_all::<CertificateDer>(file, Kind::Certificate)?;

@@ -24,7 +24,7 @@ use stream::LocalPipe;
 /// Only the mux's own user may connect.
 pub const DEFAULT_SOCKET_MODE: u32 = 0o600;
 
-/// `sun_path` less its closing zero, without which most clients cannot name the socket.
+/// The size of `sun_path` without its closing zero, which most clients need in order to connect.
 const MAX_PATH_BYTES: usize = 107;
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -122,8 +122,8 @@ fn new_socket() -> io::Result<OwnedFd> {
     Ok(rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?)
 }
 
-/// Locks the folder, so that of two muxes that start at once neither takes the other's new socket for a stale one.
-/// Anyone can hold that lock, so it is not waited for for long.
+/// Locks the folder, so that when two muxes start at once, neither mistakes the other's new socket for a stale one. Any
+/// process can hold that lock, so this waits half a second at most.
 fn lock_folder(folder: &Path) -> Option<File> {
     let folder = File::open(folder).ok()?;
     for _ in 0..50 {
@@ -160,7 +160,7 @@ fn group_id(group: &str) -> Result<u32, SetupError> {
     listed.or_else(|| group.parse().ok()).ok_or_else(|| SetupError::UnknownGroup(group.to_owned()))
 }
 
-/// A socket file of our making, which goes when this value does unless another has taken its place.
+/// A socket file that we made. It is removed when this value is dropped, unless another file has replaced it.
 #[derive(Debug)]
 struct SocketFile {
     path: PathBuf,
@@ -172,7 +172,7 @@ impl SocketFile {
         Ok(Self { path: std::path::absolute(path)?, fingerprint: Self::fingerprint(path)? })
     }
 
-    /// Inode numbers are soon used again, so the time of creation is part of it.
+    /// Identifies the file. Inode numbers are soon reused, so its creation time is included.
     fn fingerprint(path: &Path) -> io::Result<(u64, u64, i64, i64)> {
         path.symlink_metadata().map(|file| (file.dev(), file.ino(), file.mtime(), file.mtime_nsec()))
     }

@@ -18,10 +18,10 @@ use tokio::io::unix::AsyncFd;
 use crate::descriptors::watch;
 use crate::pipe::{Pipe, write_slices};
 
-/// A Unix stream that is watched for room to write only once it has lacked some.
+/// A Unix stream that is polled for writability only after a write has blocked.
 ///
-/// Tokio's own is watched from the start, and the kernel then wakes the mux each time a mid reads an answer: one
-/// wake-up in two on a cache hit.
+/// Tokio's stream is polled for it from the start. The kernel then wakes the mux each time a mid reads an answer, which
+/// doubles the wake-ups of a cache hit.
 pub(super) struct LocalPipe {
     socket: Arc<UnixStream>,
     /// Absent only if the runtime has refused to watch the socket.
@@ -62,13 +62,14 @@ impl LocalPipe {
         rustix::net::sendmsg(&*self.socket, slices, &mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL)
     }
 
-    /// Ready when there may be more room to write than when this was last ready; true if there never will be.
+    /// Ready when the socket may have become writable since this was last ready. The value is true if the mid has
+    /// stopped reading for good.
     fn poll_write_event(&mut self, cx: &mut Context) -> Poll<io::Result<bool>> {
         if !self.watches_writes {
             self.watches_writes = true;
             self.watch = None;
             self.watch = Some(watch(self.socket.clone(), Interest::READABLE | Interest::WRITABLE)?);
-            // The old watch has taken the reader's waker with it.
+            // Dropping the old registration has dropped the reader's waker too.
             cx.waker().wake_by_ref();
         }
         let mut event = ready!(self.watch.as_ref().ok_or(ErrorKind::NotConnected)?.poll_write_ready(cx))?;
@@ -83,7 +84,7 @@ impl Pipe for LocalPipe {
             let mut event = ready!(self.watch.as_ref().ok_or(ErrorKind::NotConnected)?.poll_read_ready(cx))?;
             match (&*self.socket).read(buffer) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => event.clear_ready(),
-                // The mid left without reading all its answers, which is its right.
+                // The mid closed without reading all its answers, which is not an error.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => return Poll::Ready(Ok(0)),
                 // A short read has emptied the socket, which saves asking again.
                 Ok(read) if read < buffer.len() => {

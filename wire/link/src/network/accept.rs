@@ -20,9 +20,10 @@ use crate::pipe::Established;
 use crate::throttle::Throttle;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// For each transport, so that a flood on one leaves the other open.
+/// The limit is for each transport, so that a flood on one leaves the other open.
 const MAX_HANDSHAKES: usize = 256;
-/// When all places are taken, a handshake this old gives up its own: connections that say nothing keep nobody out.
+/// When the limit is reached, a handshake this old is dropped for a new one, so that silent connections cannot lock
+/// peers out.
 const HANDSHAKE_GRACE: Duration = Duration::from_millis(500);
 /// With this many in progress, a QUIC dialler must first prove that its address is its own.
 const UNPROVEN_HANDSHAKES: usize = 64;
@@ -145,7 +146,7 @@ impl Handshakes {
         self.begun.push_back((Instant::now(), task));
     }
 
-    /// Sees handshakes to their end until there is a place for another and `arrival` has brought it.
+    /// Completes handshakes until there is space for another and `arrival` has produced one.
     async fn until<T>(&mut self, arrival: impl Future<Output = T>, opened: impl Fn(Established)) -> T {
         let mut arrival = std::pin::pin!(arrival);
         loop {

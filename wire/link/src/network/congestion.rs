@@ -21,17 +21,17 @@ const LEAST_CAP_BYTES: u64 = 128 << 10;
 const BYTES_PER_MICROSECOND: u64 = 500;
 /// A round trip that exceeds the base RTT by a quarter and by this much shows a queue, or a longer route.
 const RTT_NOISE: Duration = Duration::from_millis(1);
-/// Measuring the base RTT again costs about two round trips. It is done at most once in this time,
+/// Measuring the base RTT again costs about two round trips, so it is done at most once in this time.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-/// and at most once in this many round trips.
+/// On a long path, the interval is this many round trips instead.
 const PROBE_INTERVAL_RTTS: u32 = 64;
 /// The window while the base RTT is measured.
 const PROBE_PACKETS: u64 = 4;
 /// A higher base RTT is believed only after this many samples, since a busy peer may be slow to acknowledge a few.
 const PROBE_SAMPLES: u8 = 12;
-/// Without a queue, up to one byte in this many may be lost before the window shrinks,
+/// Without a queue, up to one byte in this many may be lost before the window shrinks.
 const TOLERATED_LOSS_ONE_IN: u64 = 25;
-/// and this many packets more, since packets that are sent together are often lost together.
+/// This many more packets may be lost, since packets that are sent together are often lost together.
 const TOLERATED_BURST_PACKETS: u64 = 16;
 /// The loss rate is taken over about this many packets.
 const LOSS_HISTORY_PACKETS: u64 = 1024;

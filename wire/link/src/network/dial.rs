@@ -1,4 +1,4 @@
-//! Reaches a hub: by the first of its addresses and transports that answers.
+//! Dials a hub, and uses the first of its addresses and transports that answers.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -20,7 +20,8 @@ use crate::pipe::Established;
 /// Counts from when the name is resolved, so that a slow name server takes no time from the handshakes.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_CANDIDATES: usize = 32;
-/// How long one of a name's addresses is tried before the next joins in, unless there are many.
+/// How long after one address the next is tried as well. With many addresses it is shorter, so that all start within
+/// `ALL_STARTED_WITHIN`.
 const STAGGER: Duration = Duration::from_millis(250);
 const ALL_STARTED_WITHIN: Duration = Duration::from_millis(1500);
 const QUIC_HEAD_START: Duration = Duration::from_millis(300);
@@ -174,7 +175,8 @@ impl Dialler {
     }
 }
 
-/// What to say when no candidate gave a link. It is `Itself` only if nothing is `missing` and no other hub could be there.
+/// The error of a dial in which no candidate gave a link. It is `Itself` only if nothing is `missing` and every
+/// candidate was this hub.
 fn dial_error(
     address: &Address,
     candidates: &[SocketAddr],
@@ -182,7 +184,8 @@ fn dial_error(
     missing: Option<String>,
 ) -> DialError {
     let tried = || candidates.iter().zip(errors);
-    // `localhost` has two addresses, and a hub that listens on one of them has no sibling on the other.
+    // `localhost` has two addresses. If this hub answers on one, silence on the other does not suggest that another hub
+    // is down.
     let is_own_port = |candidate: &SocketAddr| {
         let same_port = |own: &SocketAddr| own.port() == candidate.port() && own.is_ipv4() != candidate.is_ipv4();
         candidate.ip().is_loopback()

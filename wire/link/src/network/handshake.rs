@@ -1,4 +1,4 @@
-//! The part of a handshake that QUIC and TLS share: judging the peer's certificate, and explaining a refusal.
+//! The part of a handshake that QUIC and TLS share: verifying the peer's certificate, and explaining a refusal.
 
 use std::fmt::Display;
 use std::io;
@@ -15,7 +15,7 @@ use rustls::{AlertDescription, CertificateError, DigitallySignedStruct, Distingu
 
 use crate::identity::{Certificate, Credentials, Rejection, Role, provider};
 
-/// Names this way of making lanes. A TLS client that offers no ALPN gets one connection of plain messages.
+/// The protocol name of a link with lanes. A TLS client that offers no ALPN gets one connection of plain messages.
 pub(super) const ALPN: &[u8] = b"imip/1";
 
 /// Why a handshake gave no link.
@@ -23,7 +23,7 @@ pub(super) const ALPN: &[u8] = b"imip/1";
 pub(super) enum HandshakeError {
     /// The other end has our own key.
     Itself,
-    /// One end does not accept the other's certificate. No other transport would fare better.
+    /// One end does not accept the other's certificate, so there is no point in trying another transport.
     Refused(String),
     /// Anything else.
     Failed(String),
@@ -35,10 +35,10 @@ impl From<io::Error> for HandshakeError {
     }
 }
 
-/// Judges the peer of one connection, and remembers why it refused it.
+/// Verifies the peer of one connection, and remembers why it refused it.
 ///
-/// Each connection gets a TLS configuration of its own, and no session is ever resumed: every handshake meets the
-/// credentials and the revocation list of that moment.
+/// Each connection gets a TLS configuration of its own, and no session is ever resumed. So every handshake uses the
+/// current credentials and revocation list.
 #[derive(Debug)]
 pub(super) struct PeerVerifier {
     credentials: Credentials,

@@ -29,9 +29,10 @@ use crate::pipe::{CLOSED_BY_PEER, Established, Pipe};
 const LANE_WINDOW_BYTES: u32 = 4 << 20;
 /// More than all lanes can use together, so that a stuck one takes nothing from the others.
 const LINK_WINDOW_BYTES: u32 = 4 * LANE_WINDOW_BYTES;
-/// Only decides how soon a lost first packet is sent again.
+/// This only decides how soon a lost first packet is sent again.
 const INITIAL_RTT: Duration = Duration::from_millis(25);
-/// Daemons notice a silent peer by their heartbeats, far sooner. This is for links that have none.
+/// Daemons notice a silent peer far sooner by their heartbeats. This timeout is for links without heartbeats, such as
+/// an admin's.
 const IDLE_TIMEOUT_MILLIS: u32 = 30_000;
 const KEEP_ALIVE: Duration = Duration::from_secs(8);
 

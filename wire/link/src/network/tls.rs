@@ -93,7 +93,7 @@ impl Handshaken {
 /// Which connection a link waits for: the token, the lane's number and the peer's public key.
 type Awaited = (Token, u8, Vec<u8>);
 
-/// Where a link's further connections meet its first. Each entry belongs to a handshake in progress.
+/// Matches a link's second and third connections to its first. Each entry belongs to a handshake in progress.
 #[derive(Default)]
 pub(super) struct PendingLanes(Mutex<HashMap<Awaited, oneshot::Sender<Stream>>>);
 

@@ -1,7 +1,7 @@
 //! The UDP socket under QUIC.
 //!
-//! Quinn's own is woken by the kernel after every packet that it sends, and reads until it is told that nothing is
-//! left: five system calls to pass a message on, where this one makes three.
+//! Quinn's own socket is woken by the kernel after every packet that it sends, and reads until it is told that nothing
+//! is left. That takes five system calls to forward a message, and this one takes three.
 
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
@@ -25,7 +25,8 @@ pub(super) const MAX_PACKET_BYTES: u16 = 6500;
 /// The most that the kernel joins into one read.
 const MAX_READ_BYTES: usize = 64 << 10;
 const BUFFER_BYTES: usize = 4 << 20;
-/// How long a connection waits after the send buffer was full, which takes a network slower than we are.
+/// How long a connection waits after the send buffer was full. That only happens when the network is slower than the
+/// sender.
 const FULL_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
