@@ -1,5 +1,9 @@
 """Real daemons on loopback. The programs must be on the PATH."""
 
+import atexit
+import functools
+import itertools
+import json
 import os
 import subprocess
 import sys
@@ -7,11 +11,16 @@ import tempfile
 import textwrap
 import time
 import unittest
+import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import imip
+from imip._calls import Resend
+from imip._channel import run
+
+_ports = itertools.count(21000)
 
 
 def until(holds: Callable[[], object], what: str) -> None:
@@ -49,7 +58,7 @@ class Cluster:
         self.beside = self.folder / "beside.sock"
         # All of 127/8 is loopback, so an address made from this process's id is nobody else's.
         _, high, middle, low = os.getpid().to_bytes(4, "big")
-        self._address = f"127.{128 + high}.{middle}.{low}:21000"
+        self._address = f"127.{128 + high}.{middle}.{low}:{next(_ports)}"
 
     def start(self) -> None:
         (self.folder / "aliases").write_text("vic/adm1 master\n")
@@ -60,6 +69,23 @@ class Cluster:
         self.far_mux = self._node("mux", "vic/adm1", "--socket", str(self.far), *flags)
         self._node("mux", "snc/web2", "--socket", str(self.beside), *flags)
         until(lambda: (self.folder / "log").read_text().count("joined a hub") == 3, "the muxes have joined")
+
+    def await_caches(self) -> None:
+        for socket in self.near, self.beside, self.far:
+            with imip.Client(socket, local_cache_bytes=0) as client:
+
+                def is_cached_here(client: imip.Client = client) -> bool:
+                    response = client.get_or_fill("probe", client.deployment, lambda: imip.Response(cache_for=600))
+                    return response.cache_hit == f"{client.deployment}/{client.server}"
+
+                until(is_cached_here, "the mux caches")
+
+    def hits(self) -> int:
+        """How many hits the mux at `near` has counted."""
+        with imip.Client(self.near) as client:
+            channel = client._channel
+            status = run(channel.ask(channel.new_call("get_status", "", Resend.ALWAYS, 60))).body
+        return json.loads(status)["tally"]["requests"].get("hit", 0)
 
     def run(self, *argv: str, **variables: str) -> None:
         subprocess.run(argv, cwd=self.folder, check=True, stdout=subprocess.DEVNULL, env=os.environ | variables)
@@ -77,6 +103,15 @@ class Cluster:
         folder = name.replace("/", "-")
         self.run("imipctl", "ca", "issue", "ca", f"--{role}", name, "--out", folder)
         return self.daemon(f"mi_{role}", "--identity", folder, "--state-dir", f"{folder}-state", *flags)
+
+
+@functools.cache
+def shared_cluster() -> Cluster:
+    """One for all the tests that do it no harm."""
+    cluster = Cluster()
+    atexit.register(cluster.close)
+    cluster.start()
+    return cluster
 
 
 class WithCluster(unittest.IsolatedAsyncioTestCase):
@@ -111,3 +146,24 @@ class WithCluster(unittest.IsolatedAsyncioTestCase):
 
     def output(self, source: str) -> str:
         return self.script(source).communicate(timeout=120)[0].strip()
+
+
+class WithCaches(WithCluster):
+    """`here` and `there` are one new namespace, on the two servers of snc."""
+
+    shares_cluster = True
+
+    @classmethod
+    def setUpClass(cls) -> None:
+        if cls.shares_cluster:
+            cls.cluster = shared_cluster()
+        else:
+            super().setUpClass()
+        cls.cluster.await_caches()
+
+    def setUp(self) -> None:
+        super().setUp()
+        self.namespace = uuid.uuid4().hex
+        self.here, self.there = (
+            imip.Cache(self.namespace, socket=it) for it in (self.cluster.near, self.cluster.beside)
+        )

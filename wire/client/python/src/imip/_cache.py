@@ -240,16 +240,21 @@ class Cache:
     def _compute(
         self, misses: Misses, compute: Callable[[], dict[str, T]], lifetime: Lifetime, tags: Mapping[str, Sequence[str]]
     ) -> dict[str, T]:
-        work = Computation(self._store, self._channel, misses, lifetime)
-        try:
-            with work.computing:
-                values = compute()
-        except Exception:
-            if (stale := run(work.raised(tags))) is not None:
-                return stale
-            raise
-        run(work.returned(values, tags))
-        return values
+        return compute_and_fill(Computation(self._store, self._channel, misses, lifetime), compute, tags)
+
+
+def compute_and_fill(
+    work: Computation, compute: Callable[[], dict[str, T]], tags: Mapping[str, Sequence[str]]
+) -> dict[str, T]:
+    try:
+        with work.computing:
+            values = compute()
+    except Exception:
+        if (stale := run(work.raised(tags))) is not None:
+            return stale
+        raise
+    run(work.returned(values, tags))
+    return values
 
 
 def shared_channel(socket: SocketPath | None, limits: Limits, local_cache_bytes: int | None) -> BlockingChannel:

@@ -280,8 +280,12 @@ class Batch:
                 mode = NO_WAIT if clock() < self._give_up else OWN_TURN
                 found, misses = await self._store.read(self._channel, self._rest, mode) if self._rest else ({}, {})
                 self.found |= found
-                self._rest = [key for key, miss in misses.items() if mode == NO_WAIT and miss and miss.kind == "busy"]
-                mine |= {key: misses[key] for key in misses.keys() - self._rest}
+                self._rest = []
+                for key, miss in misses.items():
+                    if mode == NO_WAIT and miss and miss.kind == "busy":
+                        self._rest.append(key)
+                    else:
+                        mine[key] = miss
         return mine
 
 

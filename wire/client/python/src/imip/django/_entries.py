@@ -1,0 +1,252 @@
+"""Reads, fills, writes and cleans by full key, with the rules that keep a stale value out."""
+
+import contextlib
+import functools
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from .. import _cleans, _fills
+from .._channel import Channel, run
+from .._errors import Error
+from .._fills import OWN_TURN, is_turn
+from .._scope import cache_until, current_scope
+from .._store import CLEAN_GRACE, Store
+from .._values import Encoded
+from .._warnings import warn
+from .._wire import MAX_TIMEOUT, Message
+from . import _misses, _transactions
+from ._misses import Miss, Name
+from ._transactions import AfterCommit, Uncommitted, may_read_old_data, open_transactions
+
+# Django's own keys start with a prefix and a version, so that these meet none.
+_WITNESS, _LOCK = "\0witness:", "\0lock:"
+_WITNESS_TTL = 5.0
+_WRITE_BATCH = 1000
+
+
+class Item(NamedTuple):
+    """A value that is to be stored."""
+
+    encoded: Encoded
+    #: Words.
+    tags: list[str]
+    until: float
+
+
+class Entries:
+    def __init__(self, store: Store, channel: Channel) -> None:
+        self.store, self.channel = store, channel
+
+    def name(self, key: str) -> Name:
+        return self.channel, self.store.space, key
+
+    def read(self, keys: list[str]) -> dict[str, Any]:
+        """The cached values. A miss is remembered, so that a later `set` of its key is a fill."""
+        own = self._read_uncommitted(keys)
+        found, misses = run(self.store.read(self.channel, [key for key in keys if key not in own], OWN_TURN))
+        if found and _misses.current_notes.get():
+            _misses.forget(map(self.name, found))
+        if misses:
+            turns = {self.name(key): answer if is_turn(answer) else None for key, answer in misses.items()}
+            _misses.remember(turns, is_unsafe=_reads_from_a_snapshot())
+        return found | own
+
+    def find(self, key: str) -> Item | None:
+        """The entry as it is stored. Nothing is remembered of a miss, and nothing inherits from a hit."""
+        if write := _transactions.uncommitted(self.name(key)):
+            return Item(write.encoded, write.tags, write.until) if write.until > time.time() else None
+        entry = self.channel.copies.find((self.store.space, key)) or self._look_up([key])[0]
+        if entry is None or entry.kind != "response":
+            _fills.give_back(self.channel, [entry])
+            return None
+        tags = [tag for tag in entry.get("tags").split() if tag != self.store.key_tag(key)]
+        return Item(Encoded(entry.get("encoding"), entry.body), tags, cache_until(entry.get("cache_until")))
+
+    def set(self, items: Mapping[str, Item]) -> None:
+        """Fills the keys that this thread or task has missed, and writes the others."""
+        misses = _misses.take(map(self.name, items))
+        fills = {name[2]: miss for name, miss in misses.items()}
+        # Such a key may have been set to replace what is cached by now, so that must go, though nothing is stored.
+        too_late = [
+            key
+            for key in items
+            if (fills[key].has_run_out if key in fills else _misses.may_have_been_missed(self.name(key)))
+        ]
+        self.fill({key: (miss, items[key]) for key, miss in fills.items()})
+        if too_late:
+            with contextlib.suppress(Error):
+                self.clean(list(map(self.store.key_tag, too_late)))
+        if writes := {key: items[key] for key in items.keys() - fills.keys() - set(too_late)}:
+            self.write(writes)
+
+    def fill(self, fills: Mapping[str, tuple[Miss, Item]], *, at_once: bool = False) -> None:
+        """Stores values with the turns of their misses, and with the tags of what was read since."""
+        ready = {}
+        for key, (miss, item) in fills.items():
+            inherited = miss.trail.since(miss.position)
+            tags, until = inherited or (set(), 0.0)
+            ready[key] = miss, Item(item.encoded, [*item.tags, *tags], min(item.until, until))
+        for key, (miss, item) in ready.items():
+            # Whatever was missed before this key is built from it.
+            own_tags = [self.store.key_tag(key), self.store.namespace_tag, *fills[key][1].tags]
+            miss.trail.add(own_tags, item.until, miss.position)
+            if (scope := current_scope.get()) and scope is not miss.trail:
+                scope.add(own_tags + item.tags, item.until)
+        _misses.end_trail_if_unused()
+        _fills.give_back(self.channel, [miss.turn for miss, _ in ready.values() if miss.is_unsafe])
+        ready = {key: (miss, item) for key, (miss, item) in ready.items() if miss.turn and not miss.is_unsafe}
+        if ready and not at_once and (transactions := open_transactions()):
+            # What was computed in a transaction may hold changes that are rolled back.
+            AfterCommit(transactions, functools.partial(self._fill_now, ready))
+        else:
+            self._fill_now(ready)
+
+    def write(self, items: Mapping[str, Item]) -> None:
+        """Cleans, then stores. In a transaction, others see the values only after the commit."""
+        key_tags = list(map(self.store.key_tag, items))
+        self.clean(key_tags)
+        if not (transactions := open_transactions()):
+            self.store_if_absent(items)
+            return
+        store = AfterCommit(transactions, functools.partial(self.store_if_absent, items))
+        own_tags = {key: [self.store.key_tag(key), self.store.namespace_tag] for key in items}
+        _transactions.note_writes(
+            {
+                self.name(key): Uncommitted(it.encoded, it.tags + own_tags[key], it.until, store)
+                for key, it in items.items()
+            }
+        )
+
+    def store_if_absent(self, items: Mapping[str, Item]) -> list[str]:
+        """Returns the keys that were absent."""
+        stored: list[str] = []
+        keys = list(items)
+        for start in range(0, len(keys), _WRITE_BATCH):
+            batch = keys[start : start + _WRITE_BATCH]
+            turns = {key: it for key, it in zip(batch, self._look_up(batch), strict=True) if it and is_turn(it)}
+            self._reply({key: (turn, items[key]) for key, turn in turns.items()})
+            stored += turns
+        return stored
+
+    def change_expiry(self, key: str, until: float) -> bool:
+        """Stores the entry again. A clean of it in the meantime must win, and so a witness watches for one."""
+        witness, turn = self._new_witness()
+        try:
+            if (item := self.find(key)) is None:
+                return False
+            item = item._replace(until=until)
+            if _transactions.uncommitted(self.name(key)):
+                self.write({key: item})
+            else:
+                self.clean_now([self.store.entry_pattern(key)])
+                self._fill_witnessed(key, item, witness, turn)
+            return True
+        finally:
+            _fills.give_back(self.channel, [turn])
+
+    def move(self, old_key: str, new_key: str) -> bool:
+        """Returns False if there is nothing to move."""
+        item = self.find(old_key)
+        if item is None or old_key == new_key:
+            return item is not None
+        if _transactions.uncommitted(self.name(old_key)):
+            self.write({new_key: item})
+        else:
+            self.clean_now(self.store.patterns(self.channel, [new_key]))
+            # The value is read again under the turn, so that it is not one that has been cleaned.
+            (turn,) = self._look_up([new_key])
+            if turn and is_turn(turn) and (item := self.find(old_key)):
+                self._reply({new_key: (turn, item)})
+            _fills.give_back(self.channel, [turn])
+        self.clean([self.store.key_tag(old_key)])
+        return True
+
+    def watch(self, name: str, *, with_witness: bool) -> None:
+        """Remembers a miss, under `name`, of a key that is not known yet."""
+        witness, turn = self._new_witness() if with_witness else ("", None)
+        _misses.remember({self.name(name): turn}, witness=witness, is_unsafe=_reads_from_a_snapshot())
+
+    def clean(self, tags: list[str]) -> int | None:
+        """In a transaction, others can store the old data again until the commit, so the clean is repeated then."""
+        _transactions.drop_writes(tags)
+        patterns = functools.partial(_cleans.tag_patterns, self.channel.limits, tags)
+        if transactions := open_transactions():
+            again = patterns(is_announced=True)
+            self.announce(again, MAX_TIMEOUT)
+            for transaction in transactions:
+                AfterCommit([transaction], functools.partial(self.clean_now, again))
+        return self.clean_now(patterns(is_announced=False))
+
+    def clean_now(self, texts: list[str]) -> int | None:
+        return run(_cleans.clean(self.channel, texts, MAX_TIMEOUT, CLEAN_GRACE))
+
+    def announce(self, texts: list[str], timeout: float) -> None:
+        run(_cleans.try_to_announce(self.channel, texts, timeout, CLEAN_GRACE))
+
+    @contextlib.contextmanager
+    def one_at_a_time(self, key: str) -> Iterator[None]:
+        """Holds the turn for an entry that is never filled. That keeps others out only while nothing fails."""
+        turn = run(self.store.look_up(self.channel, [_LOCK + key]))
+        try:
+            yield
+        finally:
+            _fills.give_back(self.channel, turn)
+
+    def _read_uncommitted(self, keys: list[str]) -> dict[str, Any]:
+        if not (writes := _transactions.current_writes.get()):
+            return {}
+        if not open_transactions():
+            _transactions.drop_writes()
+        values = {}
+        for key in keys:
+            if (
+                self.name(key) in writes
+                and (it := _transactions.uncommitted(self.name(key)))
+                and it.until > time.time()
+            ):
+                values[key] = self.store.codec.decode(*it.encoded)
+                if scope := current_scope.get():
+                    scope.add(it.tags, it.until)
+        return values
+
+    def _fill_now(self, fills: Mapping[str, tuple[Miss, Item]]) -> None:
+        self._reply({key: (miss.turn, item) for key, (miss, item) in fills.items() if miss.turn and not miss.witness})
+        for key, (miss, item) in fills.items():
+            if miss.witness:
+                self._fill_witnessed(key, item, miss.witness, miss.turn)
+
+    def _new_witness(self) -> tuple[str, Message | None]:
+        key = _WITNESS + uuid.uuid4().hex
+        (answer,) = self._look_up([key])
+        return key, answer if is_turn(answer) else None
+
+    def _fill_witnessed(self, key: str, item: Item, witness: str, witness_turn: Message | None) -> None:
+        """Fills a key for which no turn was taken before the data was read, though one was for the witness.
+
+        The key's turn is taken now, and covers the time from here on. The witness is then filled under the value's
+        tags. If it is stored, no clean of those has come since its turn, which covers the time before.
+        """
+        (turn,) = self._look_up([key])
+        if witness_turn and turn and is_turn(turn):
+            tags = [self.store.key_tag(key), *item.tags]
+            self._reply({witness: (witness_turn, Item(Encoded("bytes", b""), tags, time.time() + _WITNESS_TTL))})
+            if self.find(witness):
+                return self._reply({key: (turn, item)})
+        _fills.give_back(self.channel, [turn, witness_turn])
+
+    def _look_up(self, keys: list[str]) -> list[Message | None]:
+        return run(self.store.look_up(self.channel, keys, OWN_TURN))
+
+    def _reply(self, fills: Mapping[str, tuple[Message, Item]]) -> None:
+        entry = functools.partial(self.store.entry, self.channel)
+        run(self.store.fill(self.channel, {key: (turn, entry(key, *item)) for key, (turn, item) in fills.items()}))
+
+
+def _reads_from_a_snapshot() -> bool:
+    if not any(map(may_read_old_data, open_transactions())):
+        return False
+    fix = "use READ COMMITTED, or with SQLite the transaction_mode IMMEDIATE"
+    warn("what is computed in a transaction that reads from a snapshot is not cached; %s", fix)
+    return True

@@ -1,0 +1,169 @@
+"""What a thread or task has missed and not yet set.
+
+A `set` that follows a miss is a fill, so the miss takes a turn and the `set` replies to it. The mux drops the fill if a
+clean came between. Forgetting a miss would turn its `set` into a write, which could store stale data, so a miss is
+remembered until its `set`, a hit, or the end of the request.
+"""
+
+import contextvars
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from .. import _fills
+from .._channel import Channel
+from .._clock import clock
+from .._scope import Scope, current_scope
+from .._wire import MAX_TAGS, MAX_TIMEOUT, Message
+
+_MAX_NOTES = 2048
+_MAX_PARTS = 4096
+_FILTER_BYTES = 128 << 10
+
+#: A channel, a namespace and a key.
+Name = tuple[Channel, bytes, str]
+
+
+class Trail(Scope):
+    """The parts that were read while misses were open, in order. A fill is built from those that follow its miss."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._positions = itertools.count(1)
+        self._parts: dict[tuple[tuple[str, ...], float], int] = {}
+        # Parts before this position have been forgotten.
+        self._floor = 0
+
+    def mark(self) -> int:
+        return next(self._positions)
+
+    def add(self, tags: Iterable[str], until: float = math.inf, position: int = 0) -> None:
+        part = tuple(tags), until
+        if len(self._parts) >= _MAX_PARTS:
+            self._floor, self._parts = self.mark(), {}
+        self._parts[part] = max(position or self.mark(), self._parts.get(part, 0))
+        if self.parent:
+            self.parent.add(*part)
+
+    def since(self, position: int) -> tuple[set[str], float] | None:
+        """The tags and the earliest expiry of the parts after a position, or None if they are not all known."""
+        tags: set[str] = set()
+        until, scope = math.inf, current_scope.get()
+        # A computation that has begun since then has not yet told the trail what it has read.
+        while scope is not self:
+            if scope is None:
+                return None
+            tags, until = tags | scope.tags, min(until, scope.until)
+            scope = scope.parent
+        for (part_tags, part_until), at in list(self._parts.items()):
+            if at > position and len(tags) <= MAX_TAGS:
+                tags.update(part_tags)
+                until = min(until, part_until)
+        return (tags, until) if position > self._floor else None
+
+
+class Miss(NamedTuple):
+    #: None if the cache was of no use at that time.
+    turn: Message | None
+    trail: Trail
+    position: int
+    time: float
+    #: The key that the turn is for, if it is not the one that was missed.
+    witness: str
+    #: The data may be older than the turn, so the fill is to be dropped.
+    is_unsafe: bool
+
+    @property
+    def has_run_out(self) -> bool:
+        return clock() - self.time > MAX_TIMEOUT
+
+
+class Notes(NamedTuple):
+    """It is replaced and never changed, since a task shares it with those that it has started.
+
+    Were it changed, one task's miss would lend a newer turn to another task's older data.
+    """
+
+    misses: Mapping[Name, Miss]
+    #: A Bloom filter of the misses for which there was no room, or None before the first of those.
+    overflow: bytearray | None = None
+
+
+current_notes: contextvars.ContextVar[Notes | None] = contextvars.ContextVar("imip.misses", default=None)
+
+
+def open_miss(name: Name) -> Miss | None:
+    notes = current_notes.get()
+    return notes.misses.get(name) if notes else None
+
+
+def open_names() -> list[Name]:
+    return list(notes.misses) if (notes := current_notes.get()) else []
+
+
+def may_have_been_missed(name: Name) -> bool:
+    """Whether the key is among the misses for which there was no room."""
+    overflow = (notes := current_notes.get()) and notes.overflow
+    return bool(overflow and all(overflow[index] & bit for index, bit in _bits(name)))
+
+
+def remember(turns: Mapping[Name, Message | None], *, witness: str = "", is_unsafe: bool) -> None:
+    """Notes misses that happened together. Where a key has been missed twice, the data may date from the first time."""
+    notes, trail, now = current_notes.get() or Notes({}), current_scope.get(), clock()
+    if not isinstance(trail, Trail):
+        current_scope.set(trail := Trail())
+    misses, overflow, position = dict(notes.misses), notes.overflow, trail.mark()
+    unused: list[tuple[Name, Message | None]] = []
+    for name, turn in turns.items():
+        earlier = misses.get(name)
+        if earlier and not earlier.has_run_out:
+            unused.append((name, turn))
+        else:
+            misses.pop(name, None)
+            misses[name] = Miss(turn, trail, position, now, witness, is_unsafe)
+    if len(misses) > _MAX_NOTES:
+        overflow = overflow or bytearray(_FILTER_BYTES)
+        for name in list(misses)[: len(misses) - _MAX_NOTES * 3 // 4]:
+            unused.append((name, misses.pop(name).turn))
+            for index, bit in _bits(name):
+                overflow[index] |= bit
+    current_notes.set(Notes(misses, overflow))
+    _give_back(unused)
+
+
+def take(names: Iterable[Name]) -> dict[Name, Miss]:
+    """Removes the open misses among these and returns them. The caller must reply to their turns."""
+    notes = current_notes.get()
+    taken = {name: notes.misses[name] for name in names if name in notes.misses} if notes else {}
+    if notes and taken:
+        rest = dict(notes.misses)
+        for name in taken:
+            del rest[name]
+        current_notes.set(Notes(rest, notes.overflow) if rest or notes.overflow else None)
+    return taken
+
+
+def forget(names: Iterable[Name] | None = None) -> None:
+    """Gives up these misses, or all."""
+    if notes := current_notes.get():
+        _give_back([(name, miss.turn) for name, miss in take(notes.misses if names is None else names).items()])
+        if names is None:
+            current_notes.set(None)
+    end_trail_if_unused()
+
+
+def end_trail_if_unused() -> None:
+    notes, scope = current_notes.get(), current_scope.get()
+    if isinstance(scope, Trail) and not (notes and notes.misses):
+        current_scope.set(scope.parent)
+
+
+def _give_back(turns: list[tuple[Name, Message | None]]) -> None:
+    for channel in {name[0] for name, _ in turns}:
+        _fills.give_back(channel, [turn for name, turn in turns if name[0] is channel])
+
+
+def _bits(name: Name) -> list[tuple[int, int]]:
+    places = (hash((name, salt)) % (_FILTER_BYTES * 8) for salt in "ab")
+    return [(place >> 3, 1 << (place & 7)) for place in places]
