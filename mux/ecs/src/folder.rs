@@ -78,7 +78,7 @@ pub(crate) struct Lock {
 
 impl Lock {
     /// `None` if another process has it.
-    pub(crate) fn take(folder: &Path) -> Result<Option<Self>> {
+    pub(crate) fn acquire(folder: &Path) -> Result<Option<Self>> {
         let file = File::open(folder).on("open", folder)?;
         // Those who only look hold it for an instant.
         for _ in 0..25 {
@@ -96,7 +96,7 @@ impl Lock {
 
     /// For a command that needs the daemon stopped.
     pub(crate) fn while_stopped(folder: &Path) -> Result<Self> {
-        Self::take(folder)?.ok_or_else(|| Error::new("ECS is running; stop it first with: ecs stop"))
+        Self::acquire(folder)?.ok_or_else(|| Error::new("ECS is running; stop it first with: ecs stop"))
     }
 
     /// Makes the file that names this process as the daemon.

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use crate::clock;
 use crate::config::Config;
 use crate::error::{OnFile, Result, one_line};
-use crate::note::{Note, Weight};
-use crate::store::{Aside, Shelf, Store};
+use crate::note::{Note, Severity};
+use crate::store::{DeadLetter, DeadLetterBox, Store};
 
 /// A problem that lasts is reported again after this long.
 const REMINDER: Duration = Duration::from_secs(3600);
@@ -19,7 +19,7 @@ const MAX_REMEMBERED: usize = 1024;
 /// So many notices of one code are mailed in that time. The rest are only in `ecs.err`.
 const MAX_NOTICES: usize = 10;
 const MAX_UNWRITTEN_BYTES: usize = 64 << 10;
-const SENDMAIL_PATIENCE: Duration = Duration::from_secs(60);
+const SENDMAIL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Writes [`Note`]s. The files are opened for each write, so they can be rotated at any time.
 #[derive(Debug)]
@@ -71,11 +71,11 @@ impl Journal {
             return;
         }
         let (stamp, mut log, mut err) = (self.stamp(), String::new(), String::new());
-        for Note { weight, code, text } in notes {
+        for Note { severity, code, text } in notes {
             let line = line(&stamp, code, &text);
-            if weight != Weight::Event {
+            if severity != Severity::Event {
                 match self.remember(code, &text) {
-                    None if weight == Weight::Problem => continue,
+                    None if severity == Severity::Problem => continue,
                     Some(earlier) if earlier < MAX_NOTICES => self.notify(store, code, &one_line(&text)),
                     _ => {}
                 }
@@ -138,8 +138,9 @@ impl Journal {
             err_file.display()
         );
         // The problem may be that the store cannot be written.
-        let _ =
-            store.write(|| store.put_aside(Shelf::Out, &Aside::new(this_node.clone(), None, text), mail.as_bytes()));
+        let _ = store.write(|| {
+            store.add_dead_letter(DeadLetterBox::Out, &DeadLetter::new(this_node.clone(), None, text), mail.as_bytes())
+        });
         let Some(sendmail) = find_sendmail().filter(|_| !adm_addr.is_empty()) else { return };
         let mut command = Command::new(&sendmail);
         command.arg("-i").args(adm_addr).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
@@ -155,11 +156,11 @@ impl Journal {
     }
 
     /// Writes what is unwritten, collects each `sendmail` that has ended, and ends one that hangs.
-    pub(crate) fn tend(&mut self) {
+    pub(crate) fn maintain(&mut self) {
         self.write("", "");
         let mut failures = Vec::new();
         self.mailers.retain_mut(|(child, started)| match child.try_wait() {
-            Ok(None) => started.elapsed() < SENDMAIL_PATIENCE || child.kill().is_ok(),
+            Ok(None) => started.elapsed() < SENDMAIL_TIMEOUT || child.kill().is_ok(),
             Ok(Some(status)) if !status.success() => {
                 failures.push(format!("a notice was not mailed: sendmail ended with {status}"));
                 false

@@ -9,8 +9,8 @@ use std::path::Path;
 use crate::clock;
 use crate::error::{OnFile, Result};
 use crate::name::{Mark, NodeName};
-use crate::sequencer::Way;
-use crate::store::{Damaged, Stamped, Store};
+use crate::sequencer::Direction;
+use crate::store::{Damaged, Store, StoredMessage};
 
 const SEPARATOR: &[u8] = b"From ";
 
@@ -20,7 +20,7 @@ pub(crate) fn write_entry(
     path: &Path,
     store: &Store,
     (mark, sender): (&Mark, &NodeName),
-    Stamped { label, time, .. }: Stamped,
+    StoredMessage { label, time, .. }: StoredMessage,
 ) -> Result<Result<(), Damaged>> {
     let (postmark, date) = (clock::format(time, "%a %b %e %T %Y"), clock::format(time, "%a, %d %b %Y %T %z"));
     let header = format!(
@@ -29,7 +29,7 @@ pub(crate) fn write_entry(
     );
     out.write_all(header.as_bytes()).on("write", path)?;
     let mut quoter = Quoter { matched: Some(0) };
-    let outcome = store.read_message(sender, Way::In, label, |data| quoter.write(out, data).on("write", path))?;
+    let outcome = store.read_message(sender, Direction::In, label, |data| quoter.write(out, data).on("write", path))?;
     quoter.finish(out).on("write", path)?;
     Ok(outcome)
 }

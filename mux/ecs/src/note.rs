@@ -3,13 +3,13 @@
 /// Something that happened.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Note {
-    pub weight: Weight,
+    pub severity: Severity,
     pub code: &'static str,
     pub text: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Weight {
+pub(crate) enum Severity {
     /// It is only logged.
     Event,
     /// It also goes to `ecs.err` and to the administrator.
@@ -20,14 +20,14 @@ pub(crate) enum Weight {
 
 impl Note {
     pub(crate) fn event(code: &'static str, text: impl Into<String>) -> Self {
-        Self { weight: Weight::Event, code, text: text.into() }
+        Self { severity: Severity::Event, code, text: text.into() }
     }
 
     pub(crate) fn incident(code: &'static str, text: impl Into<String>) -> Self {
-        Self { weight: Weight::Incident, code, text: text.into() }
+        Self { severity: Severity::Incident, code, text: text.into() }
     }
 
     pub(crate) fn problem(code: &'static str, text: impl Into<String>) -> Self {
-        Self { weight: Weight::Problem, code, text: text.into() }
+        Self { severity: Severity::Problem, code, text: text.into() }
     }
 }

@@ -119,7 +119,7 @@ impl Packet {
     }
 
     pub(crate) fn decode(mut bytes: Bytes) -> Result<Self> {
-        let items = Items::take(&mut bytes)?;
+        let items = Items::pop(&mut bytes)?;
         if let Some(version) = items.any::<u32>("version")?.filter(|version| *version != VERSION) {
             fail!("the packet has version {version}, and this node reads version {VERSION}; upgrade the older node");
         }
@@ -178,10 +178,10 @@ struct Items(Vec<(String, String)>);
 
 impl Items {
     /// Takes the lines up to the first empty one.
-    fn take(bytes: &mut Bytes) -> Result<Self> {
+    fn pop(bytes: &mut Bytes) -> Result<Self> {
         let mut items = Vec::new();
         for _ in 0..MAX_HEADER_LINES {
-            let line = take_line(bytes)?;
+            let line = pop_line(bytes)?;
             match line.split_once('=') {
                 _ if line.is_empty() => return Ok(Self(items)),
                 _ if line.starts_with('#') => {}
@@ -217,7 +217,7 @@ impl Items {
     }
 }
 
-fn take_line(bytes: &mut Bytes) -> Result<String> {
+fn pop_line(bytes: &mut Bytes) -> Result<String> {
     let end = bytes.iter().position(|byte| *byte == b'\n').map_or(bytes.len(), |at| at + 1);
     match str::from_utf8(&bytes.split_to(end)) {
         Ok(line) => Ok(line.trim().to_owned()),
@@ -239,7 +239,7 @@ fn encode_parts(header: String, parts: &[Part]) -> Vec<u8> {
 fn decode_parts(mut bytes: Bytes) -> Result<Vec<Part>> {
     let mut parts = Vec::new();
     while !bytes.is_empty() {
-        let line = take_line(&mut bytes)?;
+        let line = pop_line(&mut bytes)?;
         let Some((label, index, checksum)) = read_part_line(&line) else {
             fail!("expected SEQ_NUM ID PREV LENGTH INDEX CHECKSUM, not {:?}", excerpt(&line));
         };

@@ -11,7 +11,7 @@ use std::time::Duration;
 use imip_wire::Instant;
 
 use crate::frame::Frame;
-use crate::note::{End, Ending, Piece, Segment};
+use crate::protocol::{End, Ending, Piece, Segment};
 
 /// How many pieces may be on their way to the other end's socket.
 const WINDOW: u64 = 8;
@@ -119,7 +119,7 @@ impl<T> Channel<T> {
     }
 
     /// Makes the next segment due at once.
-    pub(crate) fn hurry(&mut self) {
+    pub(crate) fn make_due(&mut self) {
         self.speak_at = Instant::ZERO;
     }
 
@@ -150,11 +150,11 @@ impl<T> Channel<T> {
     }
 
     /// The next piece for the socket. Taking it lets the peer send another.
-    pub(crate) fn take(&mut self) -> Option<Piece> {
+    pub(crate) fn pop(&mut self) -> Option<Piece> {
         let piece = self.stored.remove(&self.taken)?;
         self.taken += 1;
         if self.taken - self.told_taken >= WINDOW / 2 {
-            self.hurry();
+            self.make_due();
         }
         Some(piece)
     }

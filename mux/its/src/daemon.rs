@@ -14,24 +14,24 @@ use crate::hosts::Hosts;
 
 /// What the operator wants now.
 #[derive(Clone, Debug)]
-pub(crate) struct Wishes {
+pub(crate) struct Desired {
     pub(crate) hosts: Option<Hosts>,
     pub(crate) stop: bool,
 }
 
 /// Steers an [`Its`] that is running.
 #[derive(Clone, Debug)]
-pub struct Control(watch::Sender<Wishes>);
+pub struct Control(watch::Sender<Desired>);
 
 impl Control {
     /// Uses this hosts file from now on. With `None`, takes no `$receive` requests.
     pub fn set_hosts(&self, hosts: Option<Hosts>) {
-        self.0.send_modify(|wishes| wishes.hosts = hosts);
+        self.0.send_modify(|desired| desired.hosts = hosts);
     }
 
     /// Ends the sessions, gives the calls under way 5 s to finish, and makes [`Its::run`] return.
     pub fn stop(&self) {
-        self.0.send_modify(|wishes| wishes.stop = true);
+        self.0.send_modify(|desired| desired.stop = true);
     }
 }
 
@@ -54,7 +54,7 @@ impl Its {
         socket.set_keepalive(true)?;
         socket.bind(address)?;
         let listener = socket.listen(1024)?;
-        let control = Control(watch::Sender::new(Wishes { hosts, stop: false }));
+        let control = Control(watch::Sender::new(Desired { hosts, stop: false }));
         Ok(Self { address: listener.local_addr()?, listener, config, control })
     }
 
@@ -70,8 +70,8 @@ impl Its {
 
     /// Waits for the mux, then switches messages until it is stopped.
     pub async fn run(self, mux: Options) -> Result<(), Error> {
-        let (wishes, mut early_wishes) = (self.control.0.subscribe(), self.control.0.subscribe());
-        let hosts = wishes.borrow().hosts.clone();
+        let (desired, mut early_desired) = (self.control.0.subscribe(), self.control.0.subscribe());
+        let hosts = desired.borrow().hosts.clone();
         let connect = async {
             if let Err(error) = mux.clone().connect().await {
                 tracing::warn!(%error, "waiting for the mux");
@@ -80,10 +80,10 @@ impl Its {
         };
         let driver = tokio::select! {
             driver = connect => driver?,
-            _ = early_wishes.wait_for(|wishes| wishes.stop) => return Ok(()),
+            _ = early_desired.wait_for(|desired| desired.stop) => return Ok(()),
         };
         tracing::info!(server = %driver.server(), "connected to the mux");
-        driver.run(wishes).await;
+        driver.run(desired).await;
         Ok(())
     }
 }

@@ -11,8 +11,8 @@ mod daemon;
 mod driver;
 pub mod frame;
 pub mod hosts;
-mod note;
 mod pathway;
+mod protocol;
 mod remote;
 mod switch;
 

@@ -15,7 +15,7 @@ pub(super) struct Label {
 
 /// A [`Label`] with wildcards. Written `*:0` when it matches everyone.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Mask {
+pub(super) struct LabelPattern {
     pub(super) name: Option<Name>,
     /// 0 is any.
     pub(super) id: u16,
@@ -28,10 +28,10 @@ pub(super) struct Filter {
     pub(super) host: Option<ServerId>,
     /// This host's main name, if `host` is the machine's name and so may turn out to mean this host.
     pub(super) or_host: Option<ServerId>,
-    pub(super) mask: Mask,
+    pub(super) pattern: LabelPattern,
 }
 
-impl Mask {
+impl LabelPattern {
     pub(super) fn new(name: Option<Name>, id: Option<u16>) -> Self {
         Self { name, id: id.unwrap_or(0) }
     }
@@ -44,7 +44,7 @@ impl Mask {
 impl Filter {
     pub(super) fn matches(&self, host: &ServerId, label: &Label) -> bool {
         (self.host.as_ref().is_none_or(|wanted| wanted == host) || self.or_host.as_ref() == Some(host))
-            && self.mask.matches(label)
+            && self.pattern.matches(label)
     }
 }
 
@@ -54,7 +54,7 @@ impl fmt::Display for Label {
     }
 }
 
-impl fmt::Display for Mask {
+impl fmt::Display for LabelPattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.name.as_ref().map_or("*", Name::as_str), self.id)
     }
@@ -62,7 +62,7 @@ impl fmt::Display for Mask {
 
 const SPELLING: &str = "expected NAME:ID";
 
-impl FromStr for Mask {
+impl FromStr for LabelPattern {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -76,10 +76,10 @@ impl FromStr for Label {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let Mask { name, id } = text.parse()?;
+        let LabelPattern { name, id } = text.parse()?;
         Ok(Self { name: name.ok_or(SPELLING)?, id })
     }
 }
 
 impl Spelled for Label {}
-impl Spelled for Mask {}
+impl Spelled for LabelPattern {}

@@ -12,11 +12,11 @@ use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, Kind, Loss, MAX_TIMEOUT, Message, ServerId, Table};
 
 use super::lookup::AliasesTicket;
-use super::mailbox::Room;
+use super::mailbox::MailboxSpace;
 use super::relay::{Ask, Call, Envelope, Found, Open, Opened, Part, Progress, Report, SESSION_ENDED};
-use super::sending::{PATIENCE, Sending};
+use super::sending::{CONFIRM_TIMEOUT, Sending};
 use super::timers::Timer;
-use super::window::{Try, Window};
+use super::window::{Attempt, Window};
 use super::{ChannelId, Commd, QuestionId, SessionId};
 
 /// Our requests' my-refs start here, far above the mux's own. So they never keep a hub's link from being closed.
@@ -24,7 +24,7 @@ const FIRST_REFERENCE: u64 = 1 << 60;
 
 const MAX_CHANNELS: usize = 1 << 14;
 /// The pause after a failed request.
-const REST: Duration = Duration::from_millis(100);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// How long a host that does not answer is tried, and how long an unused channel is kept.
 pub(super) const GIVE_UP_AFTER: Duration = Duration::from_secs(600);
 
@@ -57,13 +57,13 @@ pub(super) struct Channel {
     /// How many of those the host holds until it has news.
     listening: usize,
     /// When the host last answered, or when there was last nothing to ask it.
-    content_at: Instant,
+    answered_at: Instant,
     /// Why the last request failed.
     pub(super) trouble: Option<Failure>,
 }
 
 /// What a request is for.
-enum Errand {
+enum CallPurpose {
     Open(ServerId),
     Message { seq: u64, listens: bool },
     Poll,
@@ -76,7 +76,7 @@ pub(super) struct Channels {
     by_host: BTreeMap<ServerId, ChannelId>,
     /// Those that may have something to send.
     awake: BTreeSet<ChannelId>,
-    calls: Table<(LinkId, ChannelId, Errand)>,
+    calls: Table<(LinkId, ChannelId, CallPurpose)>,
     calls_made: u64,
 }
 
@@ -91,7 +91,7 @@ impl Channel {
             heard: 0,
             in_flight: 0,
             listening: 0,
-            content_at: now,
+            answered_at: now,
             trouble: None,
         }
     }
@@ -109,7 +109,7 @@ impl Channel {
     }
 }
 
-impl Errand {
+impl CallPurpose {
     fn listens(&self) -> bool {
         matches!(self, Self::Poll | Self::Message { listens: true, .. })
     }
@@ -147,7 +147,7 @@ impl Commd {
     pub(super) fn channel_to(&mut self, now: Instant, host: ServerId) -> Result<ChannelId, Failure> {
         if let Some(id) = self.channels.by_host.get(&host).copied() {
             if let Some(channel) = self.channels.all.get_mut(&id).filter(|channel| !channel.has_work()) {
-                channel.content_at = now;
+                channel.answered_at = now;
             }
             return Ok(id);
         }
@@ -163,7 +163,8 @@ impl Commd {
     }
 
     pub(super) fn is_out_of_reach(&self, now: Instant, id: ChannelId) -> bool {
-        self.hub.is_none() || self.channels.all.get(&id).is_some_and(|channel| channel.content_at + PATIENCE <= now)
+        self.hub.is_none()
+            || self.channels.all.get(&id).is_some_and(|channel| channel.answered_at + CONFIRM_TIMEOUT <= now)
     }
 
     pub(super) fn may_have_arrived(&self, sending: &Sending) -> bool {
@@ -210,7 +211,7 @@ impl Commd {
         if names.is_empty() {
             self.fail_to_find(now, id);
         }
-        names.iter().for_each(|name| self.call(now, id, name, Errand::Open(name.clone()), &open, Bytes::new()));
+        names.iter().for_each(|name| self.call(now, id, name, CallPurpose::Open(name.clone()), &open, Bytes::new()));
     }
 
     /// No mux has any of the host's names. What was accepted while there was no telling is still tried again.
@@ -224,10 +225,10 @@ impl Commd {
             .because(format!("the host {host} is unknown: no such mux is connected; see imipctl topology"));
         (channel.stage, channel.trouble) = (Stage::Seeking, Some(failure.clone()));
         let (questions, sendings) = (std::mem::take(&mut channel.questions), channel.window.ids());
-        self.timers.set(Timer::Channel(id), now + REST);
+        self.timers.set(Timer::Channel(id), now + RETRY_PAUSE);
         questions.into_iter().for_each(|question| self.answer_question(question, Err(failure.clone())));
         for sending in sendings {
-            if self.sendings.get(&sending).is_some_and(|sending| sending.asker.is_some()) {
+            if self.sendings.get(&sending).is_some_and(|sending| sending.reply_to.is_some()) {
                 self.conclude(sending, Err(failure.clone()));
             }
         }
@@ -235,9 +236,9 @@ impl Commd {
 
     fn send_all(&mut self, now: Instant, id: ChannelId, server: &ServerId, session: SessionId) {
         while let Some(question) = self.channels.all.get_mut(&id).and_then(|channel| channel.questions.pop_first()) {
-            match self.lookups.mask_of(question) {
+            match self.lookups.pattern_of(question) {
                 Some(about) => {
-                    self.call(now, id, server, Errand::Ask(question), &Call::Ask(Ask { about }), Bytes::new())
+                    self.call(now, id, server, CallPurpose::Ask(question), &Call::Ask(Ask { about }), Bytes::new())
                 }
                 None => self.answer_question(question, Ok(())),
             }
@@ -249,30 +250,30 @@ impl Commd {
         {
             sending.route = Some((id, Some(seq)));
             let life = sending.until().map(|until| until - now);
-            let envelope = Envelope { seq, sender: sending.sender.clone(), receiver: sending.to.mask.clone(), life };
+            let envelope = Envelope { seq, sender: sending.sender.clone(), receiver: sending.to.pattern.clone(), life };
             let (call, body) = (Call::Message(channel.progress(session), envelope), sending.body.clone());
             self.call(
                 now,
                 id,
                 server,
-                Errand::Message { seq, listens: life.is_some() },
+                CallPurpose::Message { seq, listens: life.is_some() },
                 &call,
                 body.unwrap_or_default(),
             );
         }
         if let Some(channel) = self.channels.all.get(&id).filter(|it| it.listening == 0 && it.window.awaits_news()) {
-            self.call(now, id, server, Errand::Poll, &Call::Poll(channel.progress(session)), Bytes::new());
+            self.call(now, id, server, CallPurpose::Poll, &Call::Poll(channel.progress(session)), Bytes::new());
         }
     }
 
-    fn call(&mut self, now: Instant, id: ChannelId, server: &ServerId, errand: Errand, call: &Call, body: Bytes) {
+    fn call(&mut self, now: Instant, id: ChannelId, server: &ServerId, purpose: CallPurpose, call: &Call, body: Bytes) {
         let Some((hub, channel)) = self.hub.zip(self.channels.all.get_mut(&id)) else { return };
         channel.in_flight += 1;
-        channel.listening += usize::from(errand.listens());
+        channel.listening += usize::from(purpose.listens());
         self.channels.calls_made += 1;
         let request = call.to_request(server, self.boot.wrapping_add(self.channels.calls_made)).with_body(body);
         // The hub answers a timeout itself, so this one is only for a hub that has forgotten.
-        let number = self.channels.calls.insert(now + MAX_TIMEOUT + PATIENCE, (hub, id, errand));
+        let number = self.channels.calls.insert(now + MAX_TIMEOUT + CONFIRM_TIMEOUT, (hub, id, purpose));
         self.out.send(hub, request.asking(FIRST_REFERENCE + number));
     }
 
@@ -299,53 +300,59 @@ impl Commd {
     }
 
     fn end_call(&mut self, now: Instant, number: u64, answer: &Message) {
-        let Some((_, id, errand)) = self.channels.calls.remove(number) else { return };
+        let Some((_, id, purpose)) = self.channels.calls.remove(number) else { return };
         let Some(channel) = self.channels.get(id) else { return };
         channel.in_flight -= 1;
-        channel.listening -= usize::from(errand.listens());
-        let taken = match (&answer.kind, &errand) {
+        channel.listening -= usize::from(purpose.listens());
+        let taken = match (&answer.kind, &purpose) {
             (Kind::Busy, _) => Err(None),
             (Kind::Response, _) => {
-                (channel.content_at, channel.trouble) = (now, None);
-                self.take_response(now, id, &errand, answer).map_err(Some)
+                (channel.answered_at, channel.trouble) = (now, None);
+                self.handle_response(now, id, &purpose, answer).map_err(Some)
             }
             _ => Err(Some(Failure::from_message(answer))),
         };
         if let Err(failure) = taken {
-            self.take_failure(now, id, &errand, failure);
+            self.handle_failure(now, id, &purpose, failure);
         }
     }
 
-    fn take_response(&mut self, now: Instant, id: ChannelId, errand: &Errand, answer: &Message) -> Result<(), Failure> {
-        match errand {
-            Errand::Open(server) => {
+    fn handle_response(
+        &mut self,
+        now: Instant,
+        id: ChannelId,
+        purpose: &CallPurpose,
+        answer: &Message,
+    ) -> Result<(), Failure> {
+        match purpose {
+            CallPurpose::Open(server) => {
                 let Opened { session } = Opened::read(answer)?;
                 self.hosts.found(server);
                 if let Some(channel) = self.channels.get(id).filter(|it| it.is_seeking()) {
                     channel.stage = Stage::Open(server.clone(), session);
                 }
             }
-            Errand::Ask(question) => self.answer_ask(*question, Found::read(answer)?.found),
-            Errand::Message { seq, .. } => self.take_report(now, id, Some(*seq), &Report::read(answer)?),
-            Errand::Poll => self.take_report(now, id, None, &Report::read(answer)?),
+            CallPurpose::Ask(question) => self.answer_ask(*question, Found::read(answer)?.found),
+            CallPurpose::Message { seq, .. } => self.handle_report(now, id, Some(*seq), &Report::read(answer)?),
+            CallPurpose::Poll => self.handle_report(now, id, None, &Report::read(answer)?),
         }
         Ok(())
     }
 
-    fn take_report(&mut self, now: Instant, id: ChannelId, about: Option<u64>, report: &Report) {
+    fn handle_report(&mut self, now: Instant, id: ChannelId, about: Option<u64>, report: &Report) {
         let Some(channel) = self.channels.get(id) else { return };
         channel.heard = channel.heard.max(report.skipped.saturating_add(report.outcomes.len() as u64));
         let ended =
             report.outcomes.iter().filter_map(|Pair(seq, outcome)| Some((channel.window.id_of(*seq)?, *outcome)));
         let ended: Vec<_> = ended.collect();
         if let Some(seq) = about {
-            channel.window.note_try(seq, if report.again { Try::NotDelivered } else { Try::Delivered });
+            channel.window.note_attempt(seq, if report.again { Attempt::NotDelivered } else { Attempt::Delivered });
             if let Some(sending) = channel.window.id_of(seq) {
-                self.note_room(now, sending, if report.room { Room::Plenty } else { Room::Little });
+                self.note_room(now, sending, if report.room { MailboxSpace::Plenty } else { MailboxSpace::Little });
             }
         }
         if report.again {
-            self.timers.set(Timer::Channel(id), now + REST);
+            self.timers.set(Timer::Channel(id), now + RETRY_PAUSE);
         }
         ended.into_iter().for_each(|(sending, outcome)| self.conclude_with(sending, outcome));
         while let Some(sending) = self.channels.get(id).and_then(|channel| channel.window.pop_arrived(report.next)) {
@@ -354,7 +361,7 @@ impl Commd {
     }
 
     /// With no `failure`, the hub was busy.
-    fn take_failure(&mut self, now: Instant, id: ChannelId, errand: &Errand, failure: Option<Failure>) {
+    fn handle_failure(&mut self, now: Instant, id: ChannelId, purpose: &CallPurpose, failure: Option<Failure>) {
         let Some(channel) = self.channels.get(id) else { return };
         let code = failure.as_ref().map(|failure| failure.code);
         // Code 7 is not among these: it also stands in for a response that found no room on its way back.
@@ -362,13 +369,15 @@ impl Commd {
         let refusal =
             failure.clone().filter(|it| matches!(it.code, Code::MALFORMED | Code::TOO_LARGE | Code::FORBIDDEN));
         let mut refused = None;
-        match errand {
-            Errand::Message { seq, .. } => {
-                channel.window.note_try(*seq, if is_undelivered { Try::NotDelivered } else { Try::Unknown });
+        match purpose {
+            CallPurpose::Message { seq, .. } => {
+                channel
+                    .window
+                    .note_attempt(*seq, if is_undelivered { Attempt::NotDelivered } else { Attempt::Unknown });
                 refused = channel.window.id_of(*seq).zip(refusal);
             }
-            Errand::Ask(question) => drop(channel.questions.insert(*question)),
-            Errand::Open(_) | Errand::Poll => {}
+            CallPurpose::Ask(question) => drop(channel.questions.insert(*question)),
+            CallPurpose::Open(_) | CallPurpose::Poll => {}
         }
         channel.trouble = failure.or(channel.trouble.take());
         let is_missing = code == Some(Code::NO_DESTINATION) && channel.in_flight == 0;
@@ -376,12 +385,12 @@ impl Commd {
             Stage::Open(..) if code == Some(SESSION_ENDED) => channel.stage = Stage::Ending,
             Stage::Open(..) if is_missing && !channel.window.is_committed() => channel.stage = Stage::Ending,
             // An alias that was tried beside the right one.
-            Stage::Open(..) if matches!(errand, Errand::Open(_)) => {}
+            Stage::Open(..) if matches!(purpose, CallPurpose::Open(_)) => {}
             Stage::Seeking if is_missing => self.reread_for_channel(now, id),
             Stage::SeekingAliases if is_missing => self.fail_to_find(now, id),
             Stage::Ending => {}
             _ if self.timers.is_set(Timer::Channel(id)) => {}
-            _ => self.timers.set(Timer::Channel(id), now + REST),
+            _ => self.timers.set(Timer::Channel(id), now + RETRY_PAUSE),
         }
         if let Some((sending, refusal)) = refused {
             self.conclude(sending, Err(refusal));
@@ -401,7 +410,7 @@ impl Commd {
 
     /// Drops the channels that are unused, and those whose hosts have been silent for too long.
     pub(super) fn sweep_channels(&mut self, now: Instant) {
-        let old = self.channels.all.iter().filter(|(_, channel)| channel.content_at + GIVE_UP_AFTER <= now);
+        let old = self.channels.all.iter().filter(|(_, channel)| channel.answered_at + GIVE_UP_AFTER <= now);
         for id in old.map(|(id, _)| *id).collect::<Vec<_>>() {
             let cause = format!("no word for {} s: {}", GIVE_UP_AFTER.as_secs(), self.trouble_with(Some((id, None))));
             self.close_channel(id, &cause);

@@ -6,10 +6,10 @@ use imip_wire::commd::{Enroll, Enrolled, ID_IN_USE, Leave, NOT_ENROLLED};
 use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::{Code, Failure, Instant, Name, Typed};
 
-use super::address::{Label, Mask};
+use super::address::{Label, LabelPattern};
 use super::mailbox::Mailbox;
-use super::sending::Account;
-use super::{Commd, Serial};
+use super::sending::SendState;
+use super::{Commd, EnrollmentId};
 
 const MAX_COMMPROCS: usize = 1 << 15;
 
@@ -19,13 +19,13 @@ pub(super) struct Commproc {
     /// When it last made a call, or was seen waiting for one's answer.
     pub(super) active_at: Instant,
     pub(super) mailbox: Mailbox,
-    pub(super) account: Account,
+    pub(super) send_state: SendState,
 }
 
 pub(super) struct Commprocs {
-    pub(super) all: BTreeMap<Serial, Commproc>,
-    by_label: BTreeMap<Label, Serial>,
-    by_link: BTreeSet<(LinkId, Serial)>,
+    pub(super) all: BTreeMap<EnrollmentId, Commproc>,
+    by_label: BTreeMap<Label, EnrollmentId>,
+    by_link: BTreeSet<(LinkId, EnrollmentId)>,
     /// Ids go round, so that a late reply to a commproc that has left does not reach its successor.
     last_id: u16,
     /// What all mailboxes hold.
@@ -42,8 +42,8 @@ impl Commprocs {
         self.all.is_empty()
     }
 
-    pub(super) fn of_link(&self, link: LinkId) -> Vec<Serial> {
-        self.by_link.range((link, 0)..=(link, Serial::MAX)).map(|(_, serial)| *serial).collect()
+    pub(super) fn of_link(&self, link: LinkId) -> Vec<EnrollmentId> {
+        self.by_link.range((link, 0)..=(link, EnrollmentId::MAX)).map(|(_, enrollment)| *enrollment).collect()
     }
 
     /// The commproc that a call speaks for, which only its own connection can.
@@ -53,37 +53,42 @@ impl Commprocs {
         link: LinkId,
         name: Name,
         id: u16,
-    ) -> Result<(Serial, &mut Commproc), Failure> {
+    ) -> Result<(EnrollmentId, &mut Commproc), Failure> {
         let label = Label { name, id };
-        let found = self.by_label.get(&label).and_then(|serial| Some((*serial, self.all.get_mut(serial)?)));
-        let (serial, commproc) = found.filter(|(_, it)| it.link == link).ok_or_else(|| not_enrolled(&label))?;
+        let found = self.by_label.get(&label).and_then(|enrollment| Some((*enrollment, self.all.get_mut(enrollment)?)));
+        let (enrollment, commproc) = found.filter(|(_, it)| it.link == link).ok_or_else(|| not_enrolled(&label))?;
         commproc.active_at = now;
-        Ok((serial, commproc))
+        Ok((enrollment, commproc))
     }
 
-    pub(super) fn account(&mut self, serial: Serial) -> Option<&mut Account> {
-        self.all.get_mut(&serial).map(|commproc| &mut commproc.account)
+    pub(super) fn send_state(&mut self, enrollment: EnrollmentId) -> Option<&mut SendState> {
+        self.all.get_mut(&enrollment).map(|commproc| &mut commproc.send_state)
     }
 
-    pub(super) fn mailbox(&mut self, serial: Serial) -> Option<&mut Mailbox> {
-        self.all.get_mut(&serial).map(|commproc| &mut commproc.mailbox)
+    pub(super) fn mailbox(&mut self, enrollment: EnrollmentId) -> Option<&mut Mailbox> {
+        self.all.get_mut(&enrollment).map(|commproc| &mut commproc.mailbox)
     }
 
     /// Those that match, by name and id.
-    pub(super) fn matching<'a>(&'a self, mask: &'a Mask) -> impl Iterator<Item = (Serial, &'a Commproc)> {
-        let range = match &mask.name {
+    pub(super) fn matching<'a>(
+        &'a self,
+        pattern: &'a LabelPattern,
+    ) -> impl Iterator<Item = (EnrollmentId, &'a Commproc)> {
+        let range = match &pattern.name {
             Some(name) => {
                 let label = |id| Label { name: name.clone(), id };
-                self.by_label.range(label(mask.id)..=label(if mask.id == 0 { u16::MAX } else { mask.id }))
+                self.by_label.range(label(pattern.id)..=label(if pattern.id == 0 { u16::MAX } else { pattern.id }))
             }
             None => self.by_label.range::<Label, _>(..),
         };
-        range.filter(|(label, _)| mask.matches(label)).filter_map(|(_, serial)| Some((*serial, self.all.get(serial)?)))
+        range
+            .filter(|(label, _)| pattern.matches(label))
+            .filter_map(|(_, enrollment)| Some((*enrollment, self.all.get(enrollment)?)))
     }
 
     /// Frees a label, unless a successor has it already.
-    fn release(&mut self, label: &Label, serial: Serial) {
-        if self.by_label.get(label) == Some(&serial) {
+    fn release(&mut self, label: &Label, enrollment: EnrollmentId) {
+        if self.by_label.get(label) == Some(&enrollment) {
             self.by_label.remove(label);
         }
     }
@@ -106,7 +111,12 @@ pub(super) fn not_enrolled(label: &Label) -> Failure {
 }
 
 impl Commd {
-    pub(super) fn enroll(&mut self, now: Instant, asker: ReplyTo, Enroll { name, id }: Enroll) -> Result<(), Failure> {
+    pub(super) fn enroll(
+        &mut self,
+        now: Instant,
+        reply_to: ReplyTo,
+        Enroll { name, id }: Enroll,
+    ) -> Result<(), Failure> {
         let label = match id {
             None | Some(0) => self.commprocs.free_label(name),
             Some(id) => Label { name, id },
@@ -114,53 +124,55 @@ impl Commd {
         let enrolled = Enrolled { host: self.hosts.own().clone(), id: label.id };
         if self.commprocs.by_label.contains_key(&label) {
             let in_use = |_| ID_IN_USE.because(format!("{label} is enrolled already; use another id, or 0 for any"));
-            self.commprocs.caller(now, asker.link, label.name.clone(), label.id).map_err(in_use)?;
+            self.commprocs.caller(now, reply_to.link, label.name.clone(), label.id).map_err(in_use)?;
         } else if self.commprocs.all.len() >= MAX_COMMPROCS {
             return Err(Code::OVERLOADED.because(format!("this host has {MAX_COMMPROCS} commprocs, which is the most")));
         } else {
-            let (serial, link) = (self.number(), asker.link);
-            self.commprocs.by_label.insert(label.clone(), serial);
-            self.commprocs.by_link.insert((link, serial));
-            let (mailbox, account) = Default::default();
-            self.commprocs.all.insert(serial, Commproc { label, link, active_at: now, mailbox, account });
+            let (enrollment, link) = (self.number(), reply_to.link);
+            self.commprocs.by_label.insert(label.clone(), enrollment);
+            self.commprocs.by_link.insert((link, enrollment));
+            let (mailbox, send_state) = Default::default();
+            self.commprocs.all.insert(enrollment, Commproc { label, link, active_at: now, mailbox, send_state });
         }
-        self.out.answer(asker, enrolled.to_message());
+        self.out.answer(reply_to, enrolled.to_message());
         Ok(())
     }
 
     /// The label and the mailbox go at once. Only the answer waits, until the latest asynchronous messages have had
     /// their chance to fail.
-    pub(super) fn leave(&mut self, now: Instant, asker: ReplyTo, Leave { name, id }: Leave) -> Result<(), Failure> {
-        let (serial, commproc) = self.commprocs.caller(now, asker.link, name, id)?;
-        commproc.account.leaving = Some(asker);
-        self.review_account(serial);
-        if let Some(commproc) = self.commprocs.all.get_mut(&serial) {
+    pub(super) fn leave(&mut self, now: Instant, reply_to: ReplyTo, Leave { name, id }: Leave) -> Result<(), Failure> {
+        let (enrollment, commproc) = self.commprocs.caller(now, reply_to.link, name, id)?;
+        commproc.send_state.leaving = Some(reply_to);
+        self.answer_waiting_calls(enrollment);
+        if let Some(commproc) = self.commprocs.all.get_mut(&enrollment) {
             let (label, mailbox) = (commproc.label.clone(), std::mem::take(&mut commproc.mailbox));
-            self.commprocs.release(&label, serial);
-            self.close_mailbox(serial, &label, mailbox);
+            self.commprocs.release(&label, enrollment);
+            self.close_mailbox(enrollment, &label, mailbox);
         }
         Ok(())
     }
 
     /// Tells the senders of what it had not taken. What it has sent goes on without it.
-    pub(super) fn remove_commproc(&mut self, serial: Serial) {
-        let Some(Commproc { label, link, mailbox, account, .. }) = self.commprocs.all.remove(&serial) else { return };
-        self.commprocs.release(&label, serial);
-        self.commprocs.by_link.remove(&(link, serial));
-        self.close_mailbox(serial, &label, mailbox);
-        self.close_account(serial, &label, account);
+    pub(super) fn remove_commproc(&mut self, enrollment: EnrollmentId) {
+        let Some(Commproc { label, link, mailbox, send_state, .. }) = self.commprocs.all.remove(&enrollment) else {
+            return;
+        };
+        self.commprocs.release(&label, enrollment);
+        self.commprocs.by_link.remove(&(link, enrollment));
+        self.close_mailbox(enrollment, &label, mailbox);
+        self.close_send_state(enrollment, &label, send_state);
     }
 
     pub(super) fn sweep_commprocs(&mut self, now: Instant) {
         let mut idle = Vec::new();
-        for (serial, commproc) in &mut self.commprocs.all {
-            if commproc.mailbox.is_waiting() || commproc.account.is_waiting() {
+        for (enrollment, commproc) in &mut self.commprocs.all {
+            if commproc.mailbox.is_waiting() || commproc.send_state.is_waiting() {
                 commproc.active_at = now;
             } else if commproc.active_at + self.config.idle_timeout <= now {
                 tracing::info!(commproc = %commproc.label, "no longer enrolled: it was idle for --commd-idle-timeout");
-                idle.push(*serial);
+                idle.push(*enrollment);
             }
         }
-        idle.into_iter().for_each(|serial| self.remove_commproc(serial));
+        idle.into_iter().for_each(|enrollment| self.remove_commproc(enrollment));
     }
 }

@@ -17,11 +17,11 @@ const MAX_DUMP_BYTES: usize = 8 << 20;
 const MAX_DUMPED_LETTERS: usize = 20;
 
 impl Commd {
-    pub(super) fn kill(&mut self, asker: ReplyTo) -> Result<(), Failure> {
-        self.check_operator(&asker, "stop the mux")?;
+    pub(super) fn kill(&mut self, reply_to: ReplyTo) -> Result<(), Failure> {
+        self.check_operator(&reply_to, "stop the mux")?;
         tracing::info!("asked to stop by commd_kill");
         self.is_killed = true;
-        self.answer(asker, Ok(()));
+        self.answer(reply_to, Ok(()));
         Ok(())
     }
 
@@ -41,7 +41,7 @@ impl Commd {
 
     pub(super) fn has_messages_under_way(&self) -> bool {
         self.commprocs.mailbox_bytes > 0
-            || self.sendings.values().any(|sending| sending.body.is_some() || sending.asker.is_some())
+            || self.sendings.values().any(|sending| sending.body.is_some() || sending.reply_to.is_some())
     }
 
     /// Answers every call, since `goodbye` will tell the mids that those left unanswered were not carried out.
@@ -57,8 +57,8 @@ impl Commd {
         self.sessions.wake_all();
     }
 
-    pub(super) fn dump(&mut self, now: Instant, asker: ReplyTo) -> Result<(), Failure> {
-        self.check_operator(&asker, "dump commd's state")?;
+    pub(super) fn dump(&mut self, now: Instant, reply_to: ReplyTo) -> Result<(), Failure> {
+        self.check_operator(&reply_to, "dump commd's state")?;
         let mut text = String::new();
         // Writing to a `String` cannot fail.
         let _ = self.describe(now, &mut text);
@@ -66,7 +66,7 @@ impl Commd {
             text.truncate(text.floor_char_boundary(MAX_DUMP_BYTES));
             text.push_str("\n(cut off)\n");
         }
-        self.out.answer(asker, Message::new(Kind::Done).with_body(text));
+        self.out.answer(reply_to, Message::new(Kind::Done).with_body(text));
         Ok(())
     }
 
@@ -101,8 +101,8 @@ impl Commd {
         sessions.try_for_each(|session| writeln!(text, "session from {}, {} received", session.from, session.next))
     }
 
-    fn check_operator(&self, asker: &ReplyTo, action: &str) -> Result<(), Failure> {
-        match self.operators.contains(&asker.link) {
+    fn check_operator(&self, reply_to: &ReplyTo, action: &str) -> Result<(), Failure> {
+        match self.operators.contains(&reply_to.link) {
             true => Ok(()),
             false => Err(Code::FORBIDDEN.because(format!("only root and the mux's own user may {action}"))),
         }

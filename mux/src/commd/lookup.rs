@@ -7,7 +7,7 @@ use imip_wire::commd::{AskCommproc, DEFAULT_TIMEOUT, GetUniqueHostname, UniqueHo
 use imip_wire::machine::ReplyTo;
 use imip_wire::{Code, Failure, Instant, ServerId, Typed};
 
-use super::address::Mask;
+use super::address::LabelPattern;
 use super::channel::Stage;
 use super::relay::Outcome;
 use super::sending::Receiver;
@@ -24,10 +24,10 @@ const READ_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct AliasesTicket(u64);
 
 struct Question {
-    asker: ReplyTo,
+    reply_to: ReplyTo,
     host: Option<String>,
     /// The commproc that it asks about. With none, it asks for the host's main name.
-    mask: Option<Mask>,
+    pattern: Option<LabelPattern>,
     place: Place,
 }
 
@@ -47,14 +47,15 @@ pub(super) struct Lookups {
 }
 
 impl Lookups {
-    pub(super) fn mask_of(&self, id: QuestionId) -> Option<Mask> {
-        self.questions.get(&id)?.mask.clone()
+    pub(super) fn pattern_of(&self, id: QuestionId) -> Option<LabelPattern> {
+        self.questions.get(&id)?.pattern.clone()
     }
 }
 
 impl Commd {
-    pub(super) fn ask_commproc(&mut self, now: Instant, asker: ReplyTo, call: AskCommproc) -> Result<(), Failure> {
-        let id = self.enter_question(now, asker, call.host, Some(Mask::new(call.name, call.id)), call.timeout)?;
+    pub(super) fn ask_commproc(&mut self, now: Instant, reply_to: ReplyTo, call: AskCommproc) -> Result<(), Failure> {
+        let id =
+            self.enter_question(now, reply_to, call.host, Some(LabelPattern::new(call.name, call.id)), call.timeout)?;
         self.put_question(now, id);
         Ok(())
     }
@@ -62,10 +63,10 @@ impl Commd {
     pub(super) fn get_unique_hostname(
         &mut self,
         now: Instant,
-        asker: ReplyTo,
+        reply_to: ReplyTo,
         call: GetUniqueHostname,
     ) -> Result<(), Failure> {
-        let id = self.enter_question(now, asker, call.host, None, call.timeout)?;
+        let id = self.enter_question(now, reply_to, call.host, None, call.timeout)?;
         match call.refresh.then(|| self.want_aliases(now)).flatten().zip(self.lookups.questions.get_mut(&id)) {
             Some((ticket, question)) => question.place = Place::Parked(ticket),
             None => self.put_question(now, id),
@@ -76,9 +77,9 @@ impl Commd {
     fn enter_question(
         &mut self,
         now: Instant,
-        asker: ReplyTo,
+        reply_to: ReplyTo,
         host: Option<String>,
-        mask: Option<Mask>,
+        pattern: Option<LabelPattern>,
         timeout: Option<Duration>,
     ) -> Result<QuestionId, Failure> {
         if self.lookups.questions.len() >= MAX_QUESTIONS {
@@ -86,16 +87,16 @@ impl Commd {
         }
         let (id, place) = (self.number(), Place::Parked(AliasesTicket::default()));
         self.timers.set(Timer::Question(id), now + timeout.unwrap_or(DEFAULT_TIMEOUT));
-        self.lookups.questions.insert(id, Question { asker, host, mask, place });
+        self.lookups.questions.insert(id, Question { reply_to, host, pattern, place });
         Ok(id)
     }
 
     /// Answers a question if that can be done here, and otherwise queues it for its host.
     fn put_question(&mut self, now: Instant, id: QuestionId) {
         let Some(question) = self.lookups.questions.get(&id) else { return };
-        let channel = match (self.hosts.resolve(question.host.as_deref()), &question.mask) {
-            (Ok(host), Some(mask)) if host == *self.hosts.own() => {
-                let found = self.commprocs.matching(mask).next().is_some();
+        let channel = match (self.hosts.resolve(question.host.as_deref()), &question.pattern) {
+            (Ok(host), Some(pattern)) if host == *self.hosts.own() => {
+                let found = self.commprocs.matching(pattern).next().is_some();
                 return self.answer_ask(id, found);
             }
             (Ok(host), None) if host == *self.hosts.own() || self.hosts.is_listed(&host) => {
@@ -115,8 +116,8 @@ impl Commd {
     }
 
     pub(super) fn answer_ask(&mut self, id: QuestionId, found: bool) {
-        let Some(Question { host, mask: Some(mask), .. }) = self.lookups.questions.get(&id) else { return };
-        let receiver = Receiver { host: host.clone(), mask: mask.clone() };
+        let Some(Question { host, pattern: Some(pattern), .. }) = self.lookups.questions.get(&id) else { return };
+        let receiver = Receiver { host: host.clone(), pattern: pattern.clone() };
         self.answer_question(id, if found { Ok(()) } else { Outcome::NotEnrolled.explain(receiver) });
     }
 
@@ -130,10 +131,10 @@ impl Commd {
             channel.questions.remove(&id);
         }
         match outcome.and_then(|()| self.hosts.resolve(question.host.as_deref())) {
-            Ok(host) if question.mask.is_none() => {
-                self.out.answer(question.asker, UniqueHostname { host }.to_message())
+            Ok(host) if question.pattern.is_none() => {
+                self.out.answer(question.reply_to, UniqueHostname { host }.to_message())
             }
-            outcome => self.answer(question.asker, outcome.as_ref().map(drop)),
+            outcome => self.answer(question.reply_to, outcome.as_ref().map(drop)),
         }
     }
 
@@ -152,7 +153,7 @@ impl Commd {
     pub(super) fn turn_questions_away(&mut self) {
         for (id, question) in std::mem::take(&mut self.lookups.questions) {
             self.timers.clear(Timer::Question(id));
-            self.out.answer(question.asker, not_taken());
+            self.out.answer(question.reply_to, not_taken());
         }
     }
 

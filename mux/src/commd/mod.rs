@@ -44,7 +44,7 @@ const CAPACITY: u32 = 1 << 16;
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
 
 /// Names one enrollment. Unlike a name and an id, it is never used again.
-type Serial = u64;
+type EnrollmentId = u64;
 type SendingId = u64;
 type LetterId = u64;
 type QuestionId = u64;
@@ -177,26 +177,26 @@ impl Commd {
     /// Nothing more will come from this link, whether a mid's or a hub's.
     pub(crate) fn disconnect(&mut self, now: Instant, link: LinkId) {
         self.operators.remove(&link);
-        self.commprocs.of_link(link).into_iter().for_each(|serial| self.remove_commproc(serial));
+        self.commprocs.of_link(link).into_iter().for_each(|enrollment| self.remove_commproc(enrollment));
         self.lose_calls(now, link);
     }
 
     pub(crate) fn handle_call(&mut self, now: Instant, link: LinkId, call: Message) -> Result<(), Failure> {
-        let asker = ReplyTo::required(link, &call)?;
+        let reply_to = ReplyTo::required(link, &call)?;
         let starts_work =
             matches!(call.kind, Kind::Enroll | Kind::SendMessage | Kind::AskCommproc | Kind::GetUniqueHostname);
         match call.kind {
-            _ if starts_work && self.phase != Phase::Running => self.out.answer(asker, not_taken()),
-            Kind::Enroll => self.enroll(now, asker, Typed::from_message(&call)?)?,
-            Kind::Leave => self.leave(now, asker, Typed::from_message(&call)?)?,
-            Kind::SendMessage => self.send_message(now, asker, Typed::from_message(&call)?, call.body)?,
-            Kind::ReceiveMessage => self.receive_message(now, asker, Typed::from_message(&call)?)?,
-            Kind::TakeMessage => self.take_message(now, asker, Typed::from_message(&call)?)?,
-            Kind::LastAckMessage => self.last_ack_message(now, asker, Typed::from_message(&call)?)?,
-            Kind::AskCommproc => self.ask_commproc(now, asker, Typed::from_message(&call)?)?,
-            Kind::GetUniqueHostname => self.get_unique_hostname(now, asker, Typed::from_message(&call)?)?,
-            Kind::CommdKill => self.kill(asker)?,
-            Kind::CommdDump => self.dump(now, asker)?,
+            _ if starts_work && self.phase != Phase::Running => self.out.answer(reply_to, not_taken()),
+            Kind::Enroll => self.enroll(now, reply_to, Typed::from_message(&call)?)?,
+            Kind::Leave => self.leave(now, reply_to, Typed::from_message(&call)?)?,
+            Kind::SendMessage => self.send_message(now, reply_to, Typed::from_message(&call)?, call.body)?,
+            Kind::ReceiveMessage => self.receive_message(now, reply_to, Typed::from_message(&call)?)?,
+            Kind::TakeMessage => self.take_message(now, reply_to, Typed::from_message(&call)?)?,
+            Kind::LastAckMessage => self.last_ack_message(now, reply_to, Typed::from_message(&call)?)?,
+            Kind::AskCommproc => self.ask_commproc(now, reply_to, Typed::from_message(&call)?)?,
+            Kind::GetUniqueHostname => self.get_unique_hostname(now, reply_to, Typed::from_message(&call)?)?,
+            Kind::CommdKill => self.kill(reply_to)?,
+            Kind::CommdDump => self.dump(now, reply_to)?,
             _ => return Err(Failure::unexpected(&call.kind)),
         }
         Ok(())
@@ -211,9 +211,9 @@ impl Commd {
         self.expire_calls(now);
         while let Some(timer) = self.timers.pop_expired(now) {
             match timer {
-                Timer::Receive(serial) => self.end_receive(now, serial),
-                Timer::LastAck(serial) => self.answer_last_ack(serial),
-                Timer::Letter(serial, letter) => self.expire_letter(now, serial, letter),
+                Timer::Receive(enrollment) => self.end_receive(now, enrollment),
+                Timer::LastAck(enrollment) => self.answer_last_ack(enrollment),
+                Timer::Letter(enrollment, letter) => self.expire_letter(now, enrollment, letter),
                 Timer::Sending(id) => self.expire_sending(now, id),
                 Timer::Question(id) => self.expire_question(id),
                 Timer::Channel(id) => self.channels.wake(id),
@@ -261,7 +261,7 @@ impl Commd {
     }
 
     /// Answers `done`, or with the failure.
-    fn answer(&mut self, asker: ReplyTo, outcome: Result<(), &Failure>) {
-        self.out.answer(asker, outcome.map_or_else(Failure::to_message, |()| Message::new(Kind::Done)));
+    fn answer(&mut self, reply_to: ReplyTo, outcome: Result<(), &Failure>) {
+        self.out.answer(reply_to, outcome.map_or_else(Failure::to_message, |()| Message::new(Kind::Done)));
     }
 }

@@ -16,7 +16,7 @@ use imip_wire::typed::{Pair, Spelled, Value};
 use imip_wire::{Code, Failure, FieldsBuilder, Kind, Message, ServerId};
 
 use super::SessionId;
-use super::address::{Label, Mask};
+use super::address::{Label, LabelPattern};
 
 /// The session is unknown: the receiving mux has restarted, or has forgotten it. The request was not carried out.
 pub(super) const SESSION_ENDED: Code = Code(110);
@@ -138,7 +138,7 @@ parts! {
     Envelope {
         seq: u64,
         sender: Label,
-        receiver: Mask,
+        receiver: LabelPattern,
         /// For a synchronous message: how long it may wait to be taken.
         life: Option<Duration>,
     }
@@ -158,7 +158,7 @@ parts! {
 
     /// Asks whether a matching commproc is enrolled.
     Ask {
-        about: Mask,
+        about: LabelPattern,
     }
 
     Found {

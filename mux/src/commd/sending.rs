@@ -14,15 +14,15 @@ use imip_wire::commd::{ANSWER_GRACE, DEFAULT_TIMEOUT, LastAck, LastAckMessage, S
 use imip_wire::machine::ReplyTo;
 use imip_wire::{Code, Failure, Instant, Message, Typed};
 
-use super::address::{Label, Mask};
+use super::address::{Label, LabelPattern};
 use super::commprocs::not_enrolled;
-use super::mailbox::{Letter, OVERHEAD_BYTES, Origin, Room};
+use super::mailbox::{Letter, MailboxSpace, OVERHEAD_BYTES, Origin};
 use super::relay::Outcome;
 use super::timers::Timer;
-use super::{ChannelId, Commd, SendingId, Serial};
+use super::{ChannelId, Commd, EnrollmentId, SendingId};
 
 /// How long an asynchronous sender waits for word from the other host. A hub takes a second to deny that one exists.
-pub(super) const PATIENCE: Duration = Duration::from_millis(1500);
+pub(super) const CONFIRM_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How many of a sender's messages may be answered on the strength of an earlier one's finding room, and how large.
 pub(super) const MAX_UNCONFIRMED: usize = 64;
 pub(super) const MAX_UNCONFIRMED_BYTES: usize = 1 << 20;
@@ -38,13 +38,13 @@ const MAX_FAILURES: usize = 1024;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Receiver {
     pub(super) host: Option<String>,
-    pub(super) mask: Mask,
+    pub(super) pattern: LabelPattern,
 }
 
 impl fmt::Display for Receiver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.host.iter().try_for_each(|host| write!(f, "{host}:"))?;
-        self.mask.fmt(f)
+        self.pattern.fmt(f)
     }
 }
 
@@ -55,14 +55,14 @@ pub(super) enum Mode {
 }
 
 pub(super) struct Sending {
-    serial: Serial,
+    enrollment: EnrollmentId,
     pub(super) sender: Label,
     pub(super) to: Receiver,
     pub(super) mode: Mode,
     /// `None` once it is in a mailbox.
     pub(super) body: Option<Bytes>,
     /// `None` once the call is answered.
-    pub(super) asker: Option<ReplyTo>,
+    pub(super) reply_to: Option<ReplyTo>,
     /// The channel that carries it, and its number there once it has one.
     pub(super) route: Option<(ChannelId, Option<u64>)>,
 }
@@ -82,7 +82,7 @@ impl Sending {
 
 /// What one commproc has sent.
 #[derive(Default)]
-pub(super) struct Account {
+pub(super) struct SendState {
     sendings: BTreeSet<SendingId>,
     /// How many of them are asynchronous.
     outstanding: usize,
@@ -101,7 +101,7 @@ pub(super) struct Account {
     pub(super) leaving: Option<ReplyTo>,
 }
 
-impl Account {
+impl SendState {
     pub(super) fn is_waiting(&self) -> bool {
         self.flushing.is_some() || self.leaving.is_some() || self.sendings.len() > self.outstanding
     }
@@ -138,17 +138,17 @@ impl Commd {
     pub(super) fn send_message(
         &mut self,
         now: Instant,
-        asker: ReplyTo,
+        reply_to: ReplyTo,
         call: SendMessage,
         body: Bytes,
     ) -> Result<(), Failure> {
         let id = self.number();
-        let (serial, commproc) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
-        let account = &mut commproc.account;
+        let (enrollment, commproc) = self.commprocs.caller(now, reply_to.link, call.name, call.id)?;
+        let send_state = &mut commproc.send_state;
         let is_local = self.hosts.resolve(call.to_host.as_deref())? == *self.hosts.own();
         let is_buffer_full =
-            account.buffered_bytes >= self.config.mailbox_bytes || self.buffered_bytes >= self.config.total_bytes();
-        if account.sendings.len() >= MAX_PER_SENDER
+            send_state.buffered_bytes >= self.config.mailbox_bytes || self.buffered_bytes >= self.config.total_bytes();
+        if send_state.sendings.len() >= MAX_PER_SENDER
             || self.sendings.len() >= MAX_SENDINGS
             || (is_buffer_full && !is_local)
         {
@@ -158,18 +158,18 @@ impl Commd {
             Some(mid) => Mode::Asynchronous { mid },
             None => Mode::Synchronous { until: now + call.timeout.unwrap_or(DEFAULT_TIMEOUT) },
         };
-        let to = Receiver { host: call.to_host, mask: Mask::new(call.to_name, call.to_id) };
-        let (sender, body, asker) = (commproc.label.clone(), Some(body), Some(asker));
-        let sending = Sending { serial, sender, to, mode, body, asker, route: None };
-        account.sendings.insert(id);
-        account.buffered_bytes += sending.bytes();
+        let to = Receiver { host: call.to_host, pattern: LabelPattern::new(call.to_name, call.to_id) };
+        let (sender, body, reply_to) = (commproc.label.clone(), Some(body), Some(reply_to));
+        let sending = Sending { enrollment, sender, to, mode, body, reply_to, route: None };
+        send_state.sendings.insert(id);
+        send_state.buffered_bytes += sending.bytes();
         self.buffered_bytes += sending.bytes();
         if call.mid.is_some() {
-            account.outstanding += 1;
-            account.unconfirmed.insert(id);
+            send_state.outstanding += 1;
+            send_state.unconfirmed.insert(id);
         }
-        let expects_room = account.expects_room(now, &sending.to);
-        self.timers.set(Timer::Sending(id), sending.until().unwrap_or(now + PATIENCE));
+        let expects_room = send_state.expects_room(now, &sending.to);
+        self.timers.set(Timer::Sending(id), sending.until().unwrap_or(now + CONFIRM_TIMEOUT));
         self.sendings.insert(id, sending);
         if self.dispatch(now, id).is_some_and(|channel| self.is_out_of_reach(now, channel)) {
             self.stop_waiting(id);
@@ -186,7 +186,7 @@ impl Commd {
         let channel = match self.hosts.resolve(sending.to.host.as_deref()) {
             Ok(host) if host == *self.hosts.own() => {
                 let (sender, body, until) = (sending.sender.clone(), sending.body.clone()?, sending.until());
-                let to = sending.to.mask.clone();
+                let to = sending.to.pattern.clone();
                 self.timers.clear(Timer::Sending(id));
                 match self.place(&to, Letter { host, sender, body, origin: Origin::Here(id), until }) {
                     Ok(_) => self.note_arrival(id),
@@ -208,40 +208,42 @@ impl Commd {
         let bytes = sending.bytes();
         sending.body = None;
         self.buffered_bytes -= bytes;
-        match self.commprocs.account(sending.serial) {
-            Some(account) => account.buffered_bytes -= bytes,
-            None if sending.asker.is_none() => return self.conclude(id, Ok(())),
+        match self.commprocs.send_state(sending.enrollment) {
+            Some(send_state) => send_state.buffered_bytes -= bytes,
+            None if sending.reply_to.is_none() => return self.conclude(id, Ok(())),
             None => {}
         }
         self.stop_waiting(id);
     }
 
     /// The other host has said how much room the message found.
-    pub(super) fn note_room(&mut self, now: Instant, id: SendingId, room: Room) {
+    pub(super) fn note_room(&mut self, now: Instant, id: SendingId, room: MailboxSpace) {
         if let Some(sending) = self.sendings.get(&id)
-            && let Some(account) = self.commprocs.account(sending.serial)
+            && let Some(send_state) = self.commprocs.send_state(sending.enrollment)
         {
-            account.room = (room == Room::Plenty).then(|| (sending.to.clone(), now + ROOM_HOLDS));
+            send_state.room = (room == MailboxSpace::Plenty).then(|| (sending.to.clone(), now + ROOM_HOLDS));
         }
     }
 
     /// Answers an asynchronous call, if it has not been.
     fn accept(&mut self, id: SendingId) {
         let sending = self.sendings.get_mut(&id).filter(|sending| sending.until().is_none());
-        if let Some(asker) = sending.and_then(|sending| sending.asker.take()) {
-            self.answer(asker, Ok(()));
+        if let Some(reply_to) = sending.and_then(|sending| sending.reply_to.take()) {
+            self.answer(reply_to, Ok(()));
         }
     }
 
     /// Neither the call nor a `leave` waits any longer for word of an asynchronous message.
     fn stop_waiting(&mut self, id: SendingId) {
-        let Some(serial) = self.sendings.get(&id).filter(|it| it.until().is_none()).map(|it| it.serial) else { return };
+        let Some(enrollment) = self.sendings.get(&id).filter(|it| it.until().is_none()).map(|it| it.enrollment) else {
+            return;
+        };
         self.timers.clear(Timer::Sending(id));
         self.accept(id);
-        if let Some(account) = self.commprocs.account(serial) {
-            account.unconfirmed.remove(&id);
+        if let Some(send_state) = self.commprocs.send_state(enrollment) {
+            send_state.unconfirmed.remove(&id);
         }
-        self.review_account(serial);
+        self.answer_waiting_calls(enrollment);
     }
 
     pub(super) fn expire_sending(&mut self, now: Instant, id: SendingId) {
@@ -273,88 +275,88 @@ impl Commd {
         {
             channel.window.remove(id, seq);
         }
-        let mut untold = outcome.as_ref().err().filter(|_| sending.asker.is_none()).cloned();
-        if let Some(account) = self.commprocs.account(sending.serial) {
-            account.sendings.remove(&id);
-            account.buffered_bytes -= sending.bytes();
+        let mut untold = outcome.as_ref().err().filter(|_| sending.reply_to.is_none()).cloned();
+        if let Some(send_state) = self.commprocs.send_state(sending.enrollment) {
+            send_state.sendings.remove(&id);
+            send_state.buffered_bytes -= sending.bytes();
             if let Mode::Asynchronous { mid } = sending.mode {
-                account.outstanding -= 1;
-                account.unconfirmed.remove(&id);
+                send_state.outstanding -= 1;
+                send_state.unconfirmed.remove(&id);
                 if outcome.is_ok() {
-                    account.last_ack = Some(mid);
+                    send_state.last_ack = Some(mid);
                 } else {
-                    account.room = None;
+                    send_state.room = None;
                 }
-                untold = untold.and_then(|failure| account.push_failure(mid, failure));
+                untold = untold.and_then(|failure| send_state.push_failure(mid, failure));
             }
         }
         if let Some(failure) = untold {
             log_untold(&sending.sender, 1, &failure);
         }
-        if let Some(asker) = sending.asker {
-            self.answer(asker, outcome.as_ref().copied());
+        if let Some(reply_to) = sending.reply_to {
+            self.answer(reply_to, outcome.as_ref().copied());
         }
-        self.review_account(sending.serial);
+        self.answer_waiting_calls(sending.enrollment);
     }
 
     pub(super) fn last_ack_message(
         &mut self,
         now: Instant,
-        asker: ReplyTo,
+        reply_to: ReplyTo,
         call: LastAckMessage,
     ) -> Result<(), Failure> {
-        let (serial, _) = self.commprocs.caller(now, asker.link, call.name, call.id)?;
-        self.answer_last_ack(serial);
-        if let Some(account) = self.commprocs.account(serial) {
-            account.flushing = Some(asker);
+        let (enrollment, _) = self.commprocs.caller(now, reply_to.link, call.name, call.id)?;
+        self.answer_last_ack(enrollment);
+        if let Some(send_state) = self.commprocs.send_state(enrollment) {
+            send_state.flushing = Some(reply_to);
         }
         match call.timeout.filter(|timeout| !timeout.is_zero()) {
             Some(timeout) => {
-                self.timers.set(Timer::LastAck(serial), now + timeout);
-                self.review_account(serial);
+                self.timers.set(Timer::LastAck(enrollment), now + timeout);
+                self.answer_waiting_calls(enrollment);
             }
-            None => self.answer_last_ack(serial),
+            None => self.answer_last_ack(enrollment),
         }
         Ok(())
     }
 
-    pub(super) fn answer_last_ack(&mut self, serial: Serial) {
-        let Some(account) = self.commprocs.account(serial) else { return };
-        let Some(asker) = account.flushing.take() else { return };
-        self.timers.clear(Timer::LastAck(serial));
-        let last_ack = LastAck { mid: account.last_ack, outstanding: account.outstanding as u64 };
-        self.out.answer(asker, account.pop_failure().unwrap_or_else(|| last_ack.to_message()));
+    pub(super) fn answer_last_ack(&mut self, enrollment: EnrollmentId) {
+        let Some(send_state) = self.commprocs.send_state(enrollment) else { return };
+        let Some(reply_to) = send_state.flushing.take() else { return };
+        self.timers.clear(Timer::LastAck(enrollment));
+        let last_ack = LastAck { mid: send_state.last_ack, outstanding: send_state.outstanding as u64 };
+        self.out.answer(reply_to, send_state.pop_failure().unwrap_or_else(|| last_ack.to_message()));
     }
 
     /// Answers a `last_ack_message` or a `leave` that has nothing left to wait for.
-    pub(super) fn review_account(&mut self, serial: Serial) {
-        let Some(account) = self.commprocs.account(serial) else { return };
-        let may_leave = account.leaving.is_some() && account.unconfirmed.is_empty();
-        if account.outstanding == 0 || !account.failures.is_empty() {
-            self.answer_last_ack(serial);
+    pub(super) fn answer_waiting_calls(&mut self, enrollment: EnrollmentId) {
+        let Some(send_state) = self.commprocs.send_state(enrollment) else { return };
+        let may_leave = send_state.leaving.is_some() && send_state.unconfirmed.is_empty();
+        if send_state.outstanding == 0 || !send_state.failures.is_empty() {
+            self.answer_last_ack(enrollment);
         }
         if may_leave {
-            self.remove_commproc(serial);
+            self.remove_commproc(enrollment);
         }
     }
 
-    pub(super) fn close_account(&mut self, serial: Serial, label: &Label, mut account: Account) {
-        self.timers.clear(Timer::LastAck(serial));
-        if let Some(asker) = account.flushing.take() {
-            self.answer(asker, Err(&not_enrolled(label)));
+    pub(super) fn close_send_state(&mut self, enrollment: EnrollmentId, label: &Label, mut send_state: SendState) {
+        self.timers.clear(Timer::LastAck(enrollment));
+        if let Some(reply_to) = send_state.flushing.take() {
+            self.answer(reply_to, Err(&not_enrolled(label)));
         }
-        if let Some(asker) = account.leaving.take() {
-            match account.pop_failure() {
-                Some(error) => self.out.answer(asker, error),
-                None => self.answer(asker, Ok(())),
+        if let Some(reply_to) = send_state.leaving.take() {
+            match send_state.pop_failure() {
+                Some(error) => self.out.answer(reply_to, error),
+                None => self.answer(reply_to, Ok(())),
             }
         }
-        if let Some((_, first)) = account.failures.front() {
-            log_untold(label, account.failures.len(), first);
+        if let Some((_, first)) = send_state.failures.front() {
+            log_untold(label, send_state.failures.len(), first);
         }
         // Nobody is left to hear what becomes of those that have arrived.
-        for id in account.sendings {
-            if self.sendings.get(&id).is_some_and(|sending| sending.body.is_none() && sending.asker.is_none()) {
+        for id in send_state.sendings {
+            if self.sendings.get(&id).is_some_and(|sending| sending.body.is_none() && sending.reply_to.is_none()) {
                 self.conclude(id, Ok(()));
             }
         }

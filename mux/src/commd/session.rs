@@ -9,7 +9,7 @@ use imip_wire::typed::{Pair, Value};
 use imip_wire::{Code, Failure, Instant, Message, ServerId};
 
 use super::channel::GIVE_UP_AFTER;
-use super::mailbox::{Letter, Origin, Room};
+use super::mailbox::{Letter, MailboxSpace, Origin};
 use super::relay::{Ask, Call, Envelope, Found, Open, Opened, Outcome, Part, Progress, Report, SESSION_ENDED, WINDOW};
 use super::timers::Timer;
 use super::{Commd, Phase, SessionId};
@@ -86,19 +86,19 @@ impl Sessions {
 impl Commd {
     /// Takes a request of type `commd`, which only another mux's commd can have sent.
     pub(crate) fn handle_request(&mut self, now: Instant, link: LinkId, request: &Message) -> Result<(), Failure> {
-        let (asker, from) = (ReplyTo::required(link, request)?, ServerId::read("from", request.fields.get("from"))?);
+        let (reply_to, from) = (ReplyTo::required(link, request)?, ServerId::read("from", request.fields.get("from"))?);
         match Call::read(request)? {
             Call::Open(open) => {
                 let session = self.open_session(now, from, open)?;
-                self.out.answer(asker, Opened { session }.to_response());
+                self.out.answer(reply_to, Opened { session }.to_response());
             }
             Call::Message(progress, envelope) => {
-                self.exchange(now, asker, &from, &progress, Some((envelope, request.body.clone())))?;
+                self.exchange(now, reply_to, &from, &progress, Some((envelope, request.body.clone())))?;
             }
-            Call::Poll(progress) => self.exchange(now, asker, &from, &progress, None)?,
+            Call::Poll(progress) => self.exchange(now, reply_to, &from, &progress, None)?,
             Call::Ask(Ask { about }) => {
                 let found = self.commprocs.matching(&about).next().is_some();
-                self.out.answer(asker, Found { found }.to_response());
+                self.out.answer(reply_to, Found { found }.to_response());
             }
         }
         Ok(())
@@ -134,7 +134,7 @@ impl Commd {
     fn exchange(
         &mut self,
         now: Instant,
-        asker: ReplyTo,
+        reply_to: ReplyTo,
         from: &ServerId,
         progress: &Progress,
         message: Option<(Envelope, Bytes)>,
@@ -170,9 +170,9 @@ impl Commd {
             || placed > usize::from(seq.is_some())
             || (seq.is_none() && progress.floor < session.next);
         if !listens || has_news || again || self.phase == Phase::Stopped {
-            self.out.answer(asker, Report { room, again, ..session.report() }.to_response());
+            self.out.answer(reply_to, Report { room, again, ..session.report() }.to_response());
         } else {
-            if let Some(earlier) = session.held.replace(asker) {
+            if let Some(earlier) = session.held.replace(reply_to) {
                 self.out.answer(earlier, session.report().to_response());
             }
             self.timers.set(Timer::Session(id), now + HOLD);
@@ -197,7 +197,7 @@ impl Commd {
             let host = self.hosts.main_name_of(&session.from);
             let (origin, until) = (Origin::Session(id, envelope.seq), envelope.life.map(|life| came + life));
             match self.place(&envelope.receiver, Letter { host, sender: envelope.sender, body, origin, until }) {
-                Ok(room) => has_room |= room == Room::Plenty && seq == Some(envelope.seq),
+                Ok(room) => has_room |= room == MailboxSpace::Plenty && seq == Some(envelope.seq),
                 Err(outcome) => self.sessions.log(id, envelope.seq, outcome),
             }
         }
@@ -208,10 +208,10 @@ impl Commd {
     pub(super) fn report_news(&mut self) {
         while let Some(id) = self.sessions.awake.pop_first() {
             if let Some(session) = self.sessions.all.get_mut(&id)
-                && let Some(asker) = session.held.take()
+                && let Some(reply_to) = session.held.take()
             {
                 self.timers.clear(Timer::Session(id));
-                self.out.answer(asker, session.report().to_response());
+                self.out.answer(reply_to, session.report().to_response());
             }
         }
     }
@@ -221,8 +221,8 @@ impl Commd {
         let Some(session) = self.sessions.all.remove(&id) else { return };
         self.timers.clear(Timer::Session(id));
         self.sessions.early_bytes -= session.early.values().map(|(.., body)| body.len()).sum::<usize>();
-        if let Some(asker) = &session.held {
-            self.out.answer(asker.clone(), session.report().to_response());
+        if let Some(reply_to) = &session.held {
+            self.out.answer(reply_to.clone(), session.report().to_response());
         }
         self.sessions.by_host.remove(&(session.from, id));
     }

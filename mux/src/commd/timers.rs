@@ -5,16 +5,16 @@ use std::collections::BTreeSet;
 use foldhash::HashMap;
 use imip_wire::Instant;
 
-use super::{ChannelId, LetterId, QuestionId, SendingId, Serial, SessionId};
+use super::{ChannelId, EnrollmentId, LetterId, QuestionId, SendingId, SessionId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Timer {
     /// A `receive_message` has waited long enough.
-    Receive(Serial),
+    Receive(EnrollmentId),
     /// A `last_ack_message` has.
-    LastAck(Serial),
+    LastAck(EnrollmentId),
     /// A synchronous message has lain long enough in a mailbox.
-    Letter(Serial, LetterId),
+    Letter(EnrollmentId, LetterId),
     /// A sender has waited long enough for word from the other host.
     Sending(SendingId),
     Question(QuestionId),

@@ -26,7 +26,7 @@ struct Slot {
 
 /// What the answer to one try says of its message.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Try {
+pub(super) enum Attempt {
     Delivered,
     NotDelivered,
     Unknown,
@@ -112,10 +112,10 @@ impl Window {
         Some((seq, id))
     }
 
-    pub(super) fn note_try(&mut self, seq: u64, result: Try) {
+    pub(super) fn note_attempt(&mut self, seq: u64, result: Attempt) {
         if let Some(slot) = self.numbered.get_mut(&seq) {
-            slot.state = if result == Try::Delivered { State::Early } else { State::Unsent };
-            slot.is_in_doubt |= result == Try::Unknown;
+            slot.state = if result == Attempt::Delivered { State::Early } else { State::Unsent };
+            slot.is_in_doubt |= result == Attempt::Unknown;
         }
     }
 

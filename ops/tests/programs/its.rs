@@ -23,12 +23,12 @@ impl Its {
         Self { address, process }
     }
 
-    fn connect(&self) -> Line {
-        Line::new(TcpStream::connect(self.address).unwrap())
+    fn connect(&self) -> Connection {
+        Connection::new(TcpStream::connect(self.address).unwrap())
     }
 
     /// A server of function 3011.
-    fn server(&self) -> Line {
+    fn server(&self) -> Connection {
         let mut server = self.connect();
         assert_eq!(server.ask("000018701000003011"), "000018701000003011");
         server.send("000018701200000000");
@@ -36,9 +36,9 @@ impl Its {
     }
 }
 
-struct Line(TcpStream);
+struct Connection(TcpStream);
 
-impl Line {
+impl Connection {
     fn new(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_nodelay(true).unwrap();
@@ -78,7 +78,7 @@ fn data(text: &str) -> String {
 }
 
 /// A client at `near` and a server at `far` that have exchanged a message each way.
-fn session(near: &Its, far: &Its) -> (Line, Line) {
+fn session(near: &Its, far: &Its) -> (Connection, Connection) {
     let (mut client, mut server) = (near.connect(), far.server());
     client.say("<xml>122</xml>", &mut server);
     server.say("<xml-data/>", &mut client);
@@ -96,7 +96,7 @@ fn a_session_across_two_servers_keeps_its_order_through_a_hubs_crash() {
     let message = |number: usize| {
         data(&format!("{number}{}", " ".repeat([0, 9, 40_000, 3, 999_000][number % 5] >> (number % 3 * 2))))
     };
-    let mut sender = Line::new(client.0.try_clone().unwrap());
+    let mut sender = Connection::new(client.0.try_clone().unwrap());
     std::thread::scope(|scope| {
         scope.spawn(|| (0..45).for_each(|number| sender.send(&message(number))));
         scope.spawn(|| {
@@ -244,11 +244,11 @@ fn a_mids_message_reaches_the_numbered_server_and_sighup_reads_the_hosts_again()
     {
         let got = std::thread::scope(|scope| {
             let call = scope.spawn(|| mid.send_remote(message(2, address.port())));
-            let mut line = Line::new(remote.accept().unwrap().0);
-            assert_eq!(line.receive(), message(2, address.port()).encode().unwrap());
+            let mut connection = Connection::new(remote.accept().unwrap().0);
+            assert_eq!(connection.receive(), message(2, address.port()).encode().unwrap());
             assert_eq!(code(2, address.port()), 6202);
-            line.send(reply);
-            drop(line);
+            connection.send(reply);
+            drop(connection);
             call.join().unwrap()
         });
         let got = got.map(|reply| reply.as_bytes().clone()).map_err(|error| error.code().unwrap().0);

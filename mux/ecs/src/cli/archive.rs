@@ -15,7 +15,7 @@ use crate::error::{OnFile, Result, fail};
 use crate::folder::{Lock, write_file};
 use crate::message::Span;
 use crate::note::Note;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 use crate::store::Partner;
 use crate::{clock, mbox};
 
@@ -46,7 +46,7 @@ pub(super) fn archive(node: &mut Node, external: Option<&Path>, is_backed_up: bo
         }
     }
     for partner in &partners {
-        in_steps(node, partner, Way::In, partner.counters.processed)?;
+        in_steps(node, partner, Direction::In, partner.counters.processed)?;
     }
     node.done("ARCHIVED", format!("archived the logs, the tables and {} in {}", messages(count), folder.display()))?;
     if !damaged.is_empty() {
@@ -83,7 +83,7 @@ fn fresh_stamp(folder: &Path) -> String {
 fn write_mailbox(node: &Node, partners: &[Partner], path: &Path) -> Result<(u64, Vec<String>)> {
     let (store, mut count, mut damaged) = (&node.store, 0, Vec::new());
     let next = |partner: &Partner, first| {
-        store.first_message(&partner.name, Way::In, Span { first, last: partner.counters.processed })
+        store.first_message(&partner.name, Direction::In, Span { first, last: partner.counters.processed })
     };
     write_file(path, 0o660, |out| {
         let mut heads = Vec::new();
@@ -165,19 +165,19 @@ pub(super) fn ack_all(node: &mut Node) -> Result<()> {
 
 pub(super) fn clean_outboxes(node: &mut Node) -> Result<()> {
     for partner in node.store.partners()? {
-        let last = partner.counters.hearsay.ack_seq.saturating_sub(node.folder.config.ack_thres);
-        let count = in_steps(node, &partner, Way::Out, last)?;
+        let last = partner.counters.progress.ack_seq.saturating_sub(node.folder.config.ack_thres);
+        let count = in_steps(node, &partner, Direction::Out, last)?;
         node.done("CLEANED", format!("removed {} from out_{}", messages(count), partner.name))?;
     }
     Ok(())
 }
 
 /// Removes the messages up to `last`, and returns how many there were.
-fn in_steps(node: &Node, Partner { name, .. }: &Partner, way: Way, last: u64) -> Result<u64> {
+fn in_steps(node: &Node, Partner { name, .. }: &Partner, direction: Direction, last: u64) -> Result<u64> {
     let (store, mut count) = (&node.store, 0);
-    while let Some(oldest) = store.message_from(name, way, 1)?.filter(|oldest| oldest.label.seq <= last) {
+    while let Some(oldest) = store.message_from(name, direction, 1)?.filter(|oldest| oldest.label.seq <= last) {
         count += store
-            .write(|| store.retire(name, way, last.min(oldest.label.seq + store.removal_step(REMOVE_STEP))))?
+            .write(|| store.retire(name, direction, last.min(oldest.label.seq + store.removal_step(REMOVE_STEP))))?
             as u64;
     }
     store.shrink().map(|()| count)

@@ -13,7 +13,7 @@ use super::Console;
 use crate::error::{Error, OnFile, Result, fail};
 use crate::folder::{CONFIG_FILE, Folder, Lock};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 /// A daemon that has not stopped after this long is killed. It waits 10 s for a running MSG_PROC.
 const KILL_AFTER: Duration = Duration::from_secs(20);
 
@@ -86,11 +86,11 @@ fn holds_lock(pid: u32, folder: &Path) -> bool {
 
 fn wait_for<T>(what: &str, mut look: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let began = Instant::now();
-    while began.elapsed() < PATIENCE {
+    while began.elapsed() < TIMEOUT {
         if let Some(found) = look()? {
             return Ok(found);
         }
         std::thread::sleep(Duration::from_millis(15));
     }
-    fail!("the daemon has not {what} within {} s; see ecs.err", PATIENCE.as_secs())
+    fail!("the daemon has not {what} within {} s; see ecs.err", TIMEOUT.as_secs())
 }

@@ -14,7 +14,7 @@ use crate::error::{Error, Result, fail};
 use crate::folder::Folder;
 use crate::message::{MAX_SEQ, Span};
 use crate::name::NodeName;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 use crate::store::Partner;
 
 const EXAMPLES: &str = "\
@@ -157,8 +157,9 @@ fn delete(node: &mut Node, name: &NodeName, force: bool) -> Result<()> {
     let store = &node.store;
     store.write(|| {
         let counters = store.partner(name)?.counters;
-        let after = |way, seq: u64| store.count_messages(name, way, Span::above(seq));
-        let (unsent, unprocessed) = (after(Way::Out, counters.hearsay.delivered)?, after(Way::In, counters.processed)?);
+        let after = |direction, seq: u64| store.count_messages(name, direction, Span::above(seq));
+        let (unsent, unprocessed) =
+            (after(Direction::Out, counters.progress.delivered)?, after(Direction::In, counters.processed)?);
         if unsent + unprocessed > 0 && !force {
             let (unsent, unprocessed) = (messages(unsent), messages(unprocessed));
             fail!("{name} has {unsent} undelivered and {unprocessed} unprocessed; to lose them, add --force");

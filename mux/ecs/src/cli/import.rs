@@ -14,7 +14,7 @@ use crate::error::{Error, OnFile, Result, excerpt, fail};
 use crate::folder::Lock;
 use crate::message::{MAX_SEQ, Position, Span, Tag};
 use crate::name::NodeName;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 use crate::store::{Partner, Store};
 
 /// One line of a table's file.
@@ -101,14 +101,14 @@ fn import_partner(store: &Store, name: NodeName, row: &Row, changes: &mut Vec<St
     if in_seq != counters.received.seq {
         changes.push(format!("in_seq of {name} goes from {} to {in_seq}", counters.received.seq));
         if in_seq < counters.received.seq {
-            store.remove_messages(&name, Way::In, Span::above(in_seq))?;
+            store.remove_messages(&name, Direction::In, Span::above(in_seq))?;
         } else if counters.processed == counters.received.seq
-            && store.message_from(&name, Way::In, counters.processed + 1)?.is_none()
+            && store.message_from(&name, Direction::In, counters.processed + 1)?.is_none()
         {
             counters.processed = in_seq;
         }
         counters.received = Position { seq: in_seq, link: store.received_link(&name, in_seq)?.unwrap_or(Tag::ANY) };
-        counters.hearsay.announced = in_seq;
+        counters.progress.announced = in_seq;
         for follower in
             [&mut counters.processed, &mut counters.acknowledged, &mut partner.copied, &mut partner.backed_up]
         {
@@ -117,16 +117,16 @@ fn import_partner(store: &Store, name: NodeName, row: &Row, changes: &mut Vec<St
     }
     if out_seq != counters.sent.seq {
         changes.push(format!("out_seq of {name} goes from {} to {out_seq}", counters.sent.seq));
-        if let Some(lost) = store.message_from(&name, Way::Out, out_seq.max(counters.hearsay.delivered) + 1)? {
+        if let Some(lost) = store.message_from(&name, Direction::Out, out_seq.max(counters.progress.delivered) + 1)? {
             fail!("message {} for {name} is not delivered yet, so out_seq cannot be below it", lost.label.seq);
         }
-        store.remove_messages(&name, Way::Out, Span::above(out_seq))?;
-        let last = store.message(&name, Way::Out, out_seq)?;
+        store.remove_messages(&name, Direction::Out, Span::above(out_seq))?;
+        let last = store.message(&name, Direction::Out, out_seq)?;
         counters.sent = last.map_or(Position { seq: out_seq, link: Tag::ANY }, |last| last.label.position());
     }
-    let hearsay = &mut counters.hearsay;
-    (hearsay.last_in, hearsay.last_out, hearsay.ack_seq) = (row.number(4)?, row.number(6)?, ack_seq);
-    hearsay.delivered = hearsay.delivered.clamp(ack_seq, out_seq);
+    let progress = &mut counters.progress;
+    (progress.last_in, progress.last_out, progress.ack_seq) = (row.number(4)?, row.number(6)?, ack_seq);
+    progress.delivered = progress.delivered.clamp(ack_seq, out_seq);
     store.save_partner(&partner)
 }
 
@@ -135,20 +135,20 @@ fn import_messages(store: &Store, path: &Path, changes: &mut Vec<String>) -> Res
     let mut listed: BTreeMap<NodeName, BTreeSet<u64>> = BTreeMap::new();
     let is_there = read_rows(path, &MESSAGE_COLUMNS, |row| {
         let (mut partner, seq) = (store.partner(&row.cell(0)?)?, row.cell::<i64>(1)?);
-        let (detected, resends, hearsay) = (row.number(2)?, row.number(3)?, &mut partner.counters.hearsay);
+        let (detected, resends, progress) = (row.number(2)?, row.number(3)?, &mut partner.counters.progress);
         if seq < 0 {
-            hearsay.announced = hearsay.announced.max(seq.unsigned_abs().min(MAX_SEQ));
-            (hearsay.missed_at, hearsay.resends) = (detected, resends.min(u32::MAX.into()));
+            progress.announced = progress.announced.max(seq.unsigned_abs().min(MAX_SEQ));
+            (progress.missed_at, progress.resends) = (detected, resends.min(u32::MAX.into()));
             return store.save_partner(&partner);
         }
         listed.entry(partner.name).or_default().insert(seq.unsigned_abs());
         Ok(())
     })?;
     for partner in store.partners()?.iter().filter(|_| is_there) {
-        for message in store.messages(&partner.name, Way::In, Span::above(partner.counters.received.seq)) {
+        for message in store.messages(&partner.name, Direction::In, Span::above(partner.counters.received.seq)) {
             let seq = message?.label.seq;
             if !listed.get(&partner.name).is_some_and(|listed| listed.contains(&seq)) {
-                store.remove_messages(&partner.name, Way::In, Span::only(seq))?;
+                store.remove_messages(&partner.name, Direction::In, Span::only(seq))?;
                 changes.push(format!("dropped the early message {seq} from {}", partner.name));
             }
         }

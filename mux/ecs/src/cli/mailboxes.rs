@@ -5,22 +5,22 @@ use super::{Node, console};
 use crate::error::{Result, excerpt, fail, one_line};
 use crate::message::Span;
 use crate::name::NodeName;
-use crate::sequencer::{Counters, Way};
-use crate::store::{Aside, Shelf};
+use crate::sequencer::{Counters, Direction};
+use crate::store::{DeadLetter, DeadLetterBox};
 
 /// Where a mailbox's entries are.
 struct Mailbox {
     name: String,
     holds: &'static str,
-    ranges: Vec<(NodeName, Way, Span)>,
-    shelf: Option<Shelf>,
+    ranges: Vec<(NodeName, Direction, Span)>,
+    letter_box: Option<DeadLetterBox>,
 }
 
 fn mailboxes(node: &Node) -> Result<Vec<Mailbox>> {
     let partners = node.store.partners()?;
-    let mailbox = |name: &str, holds, ranges, shelf| Mailbox { name: name.to_owned(), holds, ranges, shelf };
+    let mailbox = |name: &str, holds, ranges, letter_box| Mailbox { name: name.to_owned(), holds, ranges, letter_box };
     let incoming = |span: fn(Counters) -> Span| {
-        partners.iter().map(|partner| (partner.name.clone(), Way::In, span(partner.counters))).collect()
+        partners.iter().map(|partner| (partner.name.clone(), Direction::In, span(partner.counters))).collect()
     };
     let accepted = incoming(|it| Span { first: 1, last: it.received.seq });
     let unprocessed = incoming(|it| Span { first: it.processed + 1, last: it.received.seq });
@@ -28,12 +28,12 @@ fn mailboxes(node: &Node) -> Result<Vec<Mailbox>> {
     let mut all = vec![
         mailbox("in", "accepted, and not yet archived", accepted, None),
         mailbox("active", "accepted, and not yet processed", unprocessed, None),
-        mailbox("store", "early, or from unknown nodes", early, Some(Shelf::Strangers)),
-        mailbox("trash", "duplicates, and unknown nodes' meta-messages", Vec::new(), Some(Shelf::Trash)),
-        mailbox("out", "notices to the administrator", Vec::new(), Some(Shelf::Out)),
+        mailbox("store", "early, or from unknown nodes", early, Some(DeadLetterBox::UnknownNodes)),
+        mailbox("trash", "duplicates, and unknown nodes' meta-messages", Vec::new(), Some(DeadLetterBox::Trash)),
+        mailbox("out", "notices to the administrator", Vec::new(), Some(DeadLetterBox::Out)),
     ];
     all.extend(partners.iter().map(|partner| {
-        let range = (partner.name.clone(), Way::Out, Span::above(0));
+        let range = (partner.name.clone(), Direction::Out, Span::above(0));
         mailbox(&format!("out_{}", partner.name), "sent, or waiting to be", vec![range], None)
     }));
     Ok(all)
@@ -60,13 +60,14 @@ pub(super) fn run(node: &mut Node, name: Option<&str>, entry: Option<&str>, empt
 }
 
 impl Mailbox {
-    fn asides(&self, node: &Node) -> Result<Vec<Aside>> {
-        self.shelf.map_or(Ok(Vec::new()), |shelf| node.store.shelf(shelf))
+    fn dead_letters(&self, node: &Node) -> Result<Vec<DeadLetter>> {
+        self.letter_box.map_or(Ok(Vec::new()), |letter_box| node.store.dead_letters(letter_box))
     }
 
     fn count(&self, node: &Node) -> Result<u64> {
-        let counts = self.ranges.iter().map(|(name, way, span)| node.store.count_messages(name, *way, *span));
-        Ok(counts.sum::<Result<u64>>()? + self.asides(node)?.len() as u64)
+        let counts =
+            self.ranges.iter().map(|(name, direction, span)| node.store.count_messages(name, *direction, *span));
+        Ok(counts.sum::<Result<u64>>()? + self.dead_letters(node)?.len() as u64)
     }
 
     /// A mailbox may hold millions, so its lines are printed as they are read.
@@ -76,17 +77,17 @@ impl Mailbox {
             node.console.write(format!("{}\n", line.trim_end()).as_bytes())
         };
         line("ENTRY", "TIME", "BYTES", "")?;
-        for (name, way, span) in &self.ranges {
-            for message in node.store.messages(name, *way, *span) {
+        for (name, direction, span) in &self.ranges {
+            for message in node.store.messages(name, *direction, *span) {
                 let message = message?;
                 let entry = format!("{name}:{}", message.label.seq);
                 line(&entry, &time_or_never(message.time), &message.label.length.to_string(), "")?;
             }
         }
-        for Aside { node: name, numbers, remark, slot, time, length } in self.asides(node)? {
-            let remark = match (self.shelf, numbers) {
-                (Some(Shelf::Out), _) => remark,
-                (Some(Shelf::Strangers), Some(numbers)) => {
+        for DeadLetter { node: name, numbers, remark, slot, time, length } in self.dead_letters(node)? {
+            let remark = match (self.letter_box, numbers) {
+                (Some(DeadLetterBox::Out), _) => remark,
+                (Some(DeadLetterBox::UnknownNodes), Some(numbers)) => {
                     format!("{name}:{numbers}, unopened: unknown node at {remark}")
                 }
                 (_, Some(numbers)) => format!("{name}:{numbers}: {remark}"),
@@ -98,21 +99,21 @@ impl Mailbox {
     }
 
     fn show(&self, node: &Node, entry: &str) -> Result<()> {
-        let aside = self.asides(node)?.into_iter().find(|aside| entry.parse() == Ok(aside.slot));
-        if let (Some(shelf), Some(aside)) = (self.shelf, aside) {
-            return node.console.write_foreign(&node.store.aside_body(shelf, aside.slot)?);
+        let letter = self.dead_letters(node)?.into_iter().find(|letter| entry.parse() == Ok(letter.slot));
+        if let (Some(letter_box), Some(letter)) = (self.letter_box, letter) {
+            return node.console.write_foreign(&node.store.dead_letter_body(letter_box, letter.slot)?);
         }
-        for (name, way, span) in &self.ranges {
+        for (name, direction, span) in &self.ranges {
             let seq = match entry.split_once(':') {
                 Some((sender, seq)) if sender == name.as_str() => seq,
-                None if self.ranges.len() == 1 && self.shelf.is_none() => entry,
+                None if self.ranges.len() == 1 && self.letter_box.is_none() => entry,
                 _ => continue,
             };
             let seq = seq.parse().ok().filter(|seq| (span.first..=span.last).contains(seq));
-            if let Some(message) = seq.map_or(Ok(None), |seq| node.store.message(name, *way, seq))? {
+            if let Some(message) = seq.map_or(Ok(None), |seq| node.store.message(name, *direction, seq))? {
                 return match node
                     .store
-                    .read_message(name, *way, message.label, |data| node.console.write_foreign(data))?
+                    .read_message(name, *direction, message.label, |data| node.console.write_foreign(data))?
                 {
                     Ok(()) => Ok(()),
                     Err(_) => fail!("{entry} in {} is damaged; {name} may have a good copy", self.name),
@@ -124,16 +125,19 @@ impl Mailbox {
 
     /// What is in `store` comes again, since its senders have not been told that it arrived.
     fn empty(&self, node: &mut Node) -> Result<()> {
-        let Some(shelf) = self.shelf else {
+        let Some(letter_box) = self.letter_box else {
             fail!("only trash, out and store can be emptied; see ecs archive and ecs clean_outboxes for the others");
         };
         let store = &node.store;
         store.write(|| {
             // The numbers are read again inside the transaction, since the daemon may have accepted more.
-            for partner in store.partners()?.iter().filter(|_| shelf == Shelf::Strangers) {
-                store.remove_messages(&partner.name, Way::In, Span::above(partner.counters.received.seq))?;
+            for partner in store.partners()?.iter().filter(|_| letter_box == DeadLetterBox::UnknownNodes) {
+                store.remove_messages(&partner.name, Direction::In, Span::above(partner.counters.received.seq))?;
             }
-            store.shelf(shelf)?.iter().try_for_each(|aside| store.remove_aside(shelf, aside.slot))
+            store
+                .dead_letters(letter_box)?
+                .iter()
+                .try_for_each(|letter| store.remove_dead_letter(letter_box, letter.slot))
         })?;
         store.shrink()?;
         node.done("EMPTIED", format!("emptied {}", self.name))

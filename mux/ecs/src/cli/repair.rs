@@ -8,12 +8,12 @@ use crate::message::{Position, Span, Tag};
 use crate::name::NodeName;
 use crate::note::Note;
 use crate::packet::MAX_SPANS;
-use crate::sequencer::Way;
-use crate::store::Errand;
+use crate::sequencer::Direction;
+use crate::store::AdminTask;
 
 /// Leaves an errand for the daemon, and returns the words for when it runs.
-fn leave(node: &Node, name: &NodeName, errand: &Errand) -> Result<&'static str> {
-    node.store.write(|| node.store.partner(name).and_then(|_| node.store.add_errand(name, errand)))?;
+fn queue_task(node: &Node, name: &NodeName, admin_task: &AdminTask) -> Result<&'static str> {
+    node.store.write(|| node.store.partner(name).and_then(|_| node.store.add_admin_task(name, admin_task)))?;
     Ok(if Lock::daemon(&node.folder.path)?.is_some() { "" } else { " once ECS is started" })
 }
 
@@ -22,19 +22,19 @@ pub(super) fn request(node: &mut Node, name: &NodeName, spans: Vec<Span>) -> Res
         fail!("ask for at most {MAX_SPANS} ranges at a time");
     }
     let list = Span::list(&spans);
-    let when = leave(node, name, &Errand::ReSend(spans))?;
+    let when = queue_task(node, name, &AdminTask::ReSend(spans))?;
     node.done("RE_SEND", format!("{name} is asked for {list}{when}"))
 }
 
 pub(super) fn resync(node: &mut Node, name: &NodeName) -> Result<()> {
-    let when = leave(node, name, &Errand::Resync)?;
+    let when = queue_task(node, name, &AdminTask::Resync)?;
     node.done("RE_SYNC", format!("this node and {name} get in step{when}; ecs.err names any message that is given up"))
 }
 
 pub(super) fn skip(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Result<()> {
     let skipped = node.store.update(name, |partner| {
         let due = Span { first: partner.counters.processed + 1, last: partner.counters.received.seq };
-        let Some(next) = node.store.first_message(name, Way::In, due)?.map(|next| next.label.seq) else {
+        let Some(next) = node.store.first_message(name, Direction::In, due)?.map(|next| next.label.seq) else {
             fail!("no message from {name} waits to be processed");
         };
         if let Some(seq) = seq.filter(|seq| *seq != next) {
@@ -50,7 +50,7 @@ pub(super) fn skip(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Result
 pub(super) fn register(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Result<()> {
     let text = node.store.revise(name, |partner| {
         let counters = &mut partner.counters;
-        counters.hearsay.last_in = clock::epoch_seconds();
+        counters.progress.last_in = clock::epoch_seconds();
         let next = counters.received.seq + 1;
         Ok(match seq {
             None => format!("registered a sign of life from {name}"),
@@ -63,7 +63,7 @@ pub(super) fn register(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Re
                 format!("registered message {seq} from {name}; the application will not get it")
             }
             Some(seq) => {
-                counters.hearsay.announced = counters.hearsay.announced.max(seq);
+                counters.progress.announced = counters.progress.announced.max(seq);
                 format!("message {seq} from {name} is early; {} count as missing", Span { first: next, last: seq })
             }
         })
@@ -74,8 +74,8 @@ pub(super) fn register(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Re
 pub(super) fn check(node: &mut Node) -> Result<()> {
     for partner in node.store.partners()? {
         let name = &partner.name;
-        leave(node, name, &Errand::Check)?;
-        let heard = format!("last heard: {}", state::time_or_never(partner.counters.hearsay.last_in));
+        queue_task(node, name, &AdminTask::Check)?;
+        let heard = format!("last heard: {}", state::time_or_never(partner.counters.progress.last_in));
         let missing = Some(state::missing(node, &partner)?).filter(|spans| !spans.is_empty());
         let missing = missing.map(|spans| format!("; missing {}", Span::list(&spans))).unwrap_or_default();
         let is_silent = state::is_silent(&partner, &node.folder.config);

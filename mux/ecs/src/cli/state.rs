@@ -14,8 +14,8 @@ use crate::error::{Error, Result, one_line};
 use crate::folder::{Lock, Semaphore};
 use crate::message::Span;
 use crate::packet::MAX_SPANS;
-use crate::sequencer::{Ledger, Timing, Way};
-use crate::store::{Account, Partner};
+use crate::sequencer::{Direction, Ledger, Timing};
+use crate::store::{Partner, StoreLedger};
 
 #[derive(Serialize)]
 struct State {
@@ -52,7 +52,7 @@ pub(super) fn addresses(addr: &ServerId, addr_r: &ServerId) -> String {
 }
 
 pub(super) fn is_silent(partner: &Partner, config: &Config) -> bool {
-    let quiet = clock::epoch_seconds().saturating_sub(partner.counters.hearsay.last_in.max(partner.added_at));
+    let quiet = clock::epoch_seconds().saturating_sub(partner.counters.progress.last_in.max(partner.added_at));
     // Both times are cut to whole seconds, and the daemon saves `last_in` once a second.
     Duration::from_secs(quiet.saturating_sub(1)) > Timing { t_chk: config.t_chk, t_scn: config.t_scn }.silence()
 }
@@ -60,8 +60,8 @@ pub(super) fn is_silent(partner: &Partner, config: &Config) -> bool {
 /// The runs of numbers that a partner is known to have used, and that are not here.
 pub(super) fn missing(node: &Node, partner: &Partner) -> Result<Vec<Span>> {
     let mut counters = partner.counters;
-    let span = Span { first: counters.received.seq + 1, last: counters.hearsay.announced };
-    Account { store: &node.store, node: &partner.name, counters: &mut counters }.missing(span, MAX_SPANS)
+    let span = Span { first: counters.received.seq + 1, last: counters.progress.announced };
+    StoreLedger { store: &node.store, node: &partner.name, counters: &mut counters }.missing(span, MAX_SPANS)
 }
 
 pub(super) fn time_or_never(epoch_seconds: u64) -> String {
@@ -73,7 +73,7 @@ fn read(node: &Node) -> Result<State> {
     let daemon = Lock::daemon(&folder.path)?;
     let (hangs, pid) = (daemon.as_ref().is_some_and(Semaphore::hangs), daemon.map(|daemon| daemon.pid));
     let partner_state = |partner: Partner| {
-        let (counters, hearsay) = (partner.counters, partner.counters.hearsay);
+        let (counters, progress) = (partner.counters, partner.counters.progress);
         Ok(PartnerState {
             node: partner.name.to_string(),
             addr: partner.addr.to_string(),
@@ -81,14 +81,14 @@ fn read(node: &Node) -> Result<State> {
             encrypted: partner.public_key.is_some(),
             silent: is_silent(&partner, config),
             out_seq: counters.sent.seq,
-            delivered: hearsay.delivered,
-            ack_seq: hearsay.ack_seq,
+            delivered: progress.delivered,
+            ack_seq: progress.ack_seq,
             in_seq: counters.received.seq,
             processed: counters.processed,
-            early: node.store.count_messages(&partner.name, Way::In, Span::above(counters.received.seq))?,
+            early: node.store.count_messages(&partner.name, Direction::In, Span::above(counters.received.seq))?,
             missing: missing(node, &partner)?.iter().map(|span| [span.first, span.last]).collect(),
-            last_in: Some(hearsay.last_in).filter(|time| *time > 0),
-            last_out: Some(hearsay.last_out).filter(|time| *time > 0),
+            last_in: Some(progress.last_in).filter(|time| *time > 0),
+            last_out: Some(progress.last_out).filter(|time| *time > 0),
             trouble: partner.trouble.filter(|_| pid.is_some()),
         })
     };

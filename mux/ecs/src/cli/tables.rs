@@ -6,7 +6,7 @@ use super::state::{self, time_or_never};
 use crate::error::{OnFile, Result};
 use crate::folder::write_file;
 use crate::message::Span;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 use crate::store::Partner;
 
 pub(super) const NODE_FILE: &str = "ecs_node_tbl.asc";
@@ -24,10 +24,10 @@ fn node_rows(node: &Node, time: fn(u64) -> String) -> Result<Vec<[String; 8]>> {
             addr.to_string(),
             addr_r.to_string(),
             counters.received.seq.to_string(),
-            time(counters.hearsay.last_in),
+            time(counters.progress.last_in),
             counters.sent.seq.to_string(),
-            time(counters.hearsay.last_out),
-            counters.hearsay.ack_seq.to_string(),
+            time(counters.progress.last_out),
+            counters.progress.ack_seq.to_string(),
         ]
     };
     Ok(node.store.partners()?.into_iter().map(row).collect())
@@ -37,15 +37,15 @@ fn node_rows(node: &Node, time: fn(u64) -> String) -> Result<Vec<[String; 8]>> {
 fn message_rows(node: &Node, time: fn(u64) -> String) -> Result<Vec<[String; 5]>> {
     let mut rows = Vec::new();
     for partner in node.store.partners()? {
-        let (name, hearsay) = (partner.name.to_string(), partner.counters.hearsay);
+        let (name, progress) = (partner.name.to_string(), partner.counters.progress);
         // A RE_SEND goes out every 3.3 checks.
-        let counts = [hearsay.resends, hearsay.resends.saturating_sub(1) * 33 / 10].map(|count| count.to_string());
+        let counts = [progress.resends, progress.resends.saturating_sub(1) * 33 / 10].map(|count| count.to_string());
         for seq in state::missing(node, &partner)?.iter().flat_map(|span| span.first..=span.last).take(MAX_MISSING_ROWS)
         {
             let [resends, cycles] = counts.clone();
-            rows.push([name.clone(), format!("-{seq}"), time(hearsay.missed_at), resends, cycles]);
+            rows.push([name.clone(), format!("-{seq}"), time(progress.missed_at), resends, cycles]);
         }
-        for message in node.store.messages(&partner.name, Way::In, Span::above(partner.counters.received.seq)) {
+        for message in node.store.messages(&partner.name, Direction::In, Span::above(partner.counters.received.seq)) {
             let message = message?;
             rows.push([name.clone(), message.label.seq.to_string(), time(message.time), "0".into(), "0".into()]);
         }

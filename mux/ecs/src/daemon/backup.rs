@@ -9,13 +9,13 @@ use imip_wire::Instant;
 
 use super::peer::Peer;
 use super::turn::{Job, Turn};
-use super::{Event, Mailslot};
+use super::{Event, EventSender};
 use crate::error::{OnFile, Result};
 use crate::mbox;
 use crate::message::Span;
 use crate::name::{Mark, NodeName};
 use crate::note::Note;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 use crate::store::{Damaged, Store};
 
 /// So many messages share one sync.
@@ -87,7 +87,7 @@ pub(super) struct Copy {
 }
 
 impl Copy {
-    pub(super) fn perform(self, engine: &Mailslot) {
+    pub(super) fn perform(self, engine: &EventSender) {
         let outcome = open_locked(&self.file).on("write", &self.file).and_then(|(file, length)| {
             let outcome = self.append(&file);
             if !matches!(outcome, Ok(Ok(_))) {
@@ -102,7 +102,7 @@ impl Copy {
     fn append(&self, file: &File) -> Result<Result<u64, Damaged>> {
         let store = Store::open_reader(&self.folder)?;
         let (mut out, mut last) = (BufWriter::with_capacity(256 << 10, file), self.span.last);
-        for (count, message) in (1..=MESSAGES_PER_COPY).zip(store.messages(&self.sender, Way::In, self.span)) {
+        for (count, message) in (1..=MESSAGES_PER_COPY).zip(store.messages(&self.sender, Direction::In, self.span)) {
             let message = message?;
             if let Err(damaged) = mbox::write_entry(&mut out, &self.file, &store, (&self.mark, &self.sender), message)?
             {

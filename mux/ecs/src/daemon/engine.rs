@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 
 use super::peer::Peer;
 use super::turn::{Job, State};
-use super::{Event, Mailslot};
+use super::{Event, EventSender};
 use crate::clock;
 use crate::error::Result;
 use crate::folder::{Folder, Lock};
@@ -20,7 +20,7 @@ use crate::store::Store;
 
 /// How often lock files are looked at, hearsay is saved, and a failed turn is tried again.
 const TICK: Duration = Duration::from_secs(1);
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const EVENTS_PER_TURN: usize = 4096;
 
 pub(super) struct Engine {
@@ -29,14 +29,14 @@ pub(super) struct Engine {
     journal: Journal,
     state: State,
     lock: Lock,
-    mailslot: Mailslot,
+    events_tx: EventSender,
     runtime: Handle,
     client: Option<Client>,
     tick_at: Instant,
 }
 
 impl Engine {
-    pub(super) fn new(folder: Folder, mut lock: Lock, mailslot: Mailslot, echoes: bool) -> Result<Self> {
+    pub(super) fn new(folder: Folder, mut lock: Lock, events_tx: EventSender, echoes: bool) -> Result<Self> {
         let mut journal = Journal::new(&folder.config, "ecs", echoes);
         journal.check()?;
         for warning in &folder.config.warnings {
@@ -54,7 +54,7 @@ impl Engine {
             journal,
             state,
             lock,
-            mailslot,
+            events_tx,
             runtime: Handle::current(),
             client: None,
             tick_at: Instant::ZERO,
@@ -74,14 +74,14 @@ impl Engine {
         let mut deadline = Instant::ZERO;
         let outcome = loop {
             let first = events.recv_timeout(deadline - clock::now().mono).ok();
-            first.into_iter().chain(events.try_iter().take(EVENTS_PER_TURN)).for_each(|event| self.take(event));
+            first.into_iter().chain(events.try_iter().take(EVENTS_PER_TURN)).for_each(|event| self.handle_event(event));
             let now = clock::now();
             let is_tick = now.mono >= self.tick_at;
             if is_tick {
                 self.tick_at = now.mono + TICK;
                 self.lock.heartbeat();
                 self.look_at_locks();
-                self.journal.tend();
+                self.journal.maintain();
             }
             let is_idle = || !self.state.peers.values().any(|peer| peer.processing.is_running());
             let is_last = self.state.stop_at.is_some_and(|stop_at| now.mono >= stop_at || is_idle());
@@ -108,7 +108,7 @@ impl Engine {
     }
 
     /// Puts an event where the next transaction finds it.
-    fn take(&mut self, event: Event) {
+    fn handle_event(&mut self, event: Event) {
         let state = &mut self.state;
         match event {
             Event::Called(call) => state.calls.push(call),
@@ -138,7 +138,7 @@ impl Engine {
     }
 
     fn stop(&mut self) {
-        self.state.stop_at.get_or_insert(clock::now().mono + STOP_PATIENCE);
+        self.state.stop_at.get_or_insert(clock::now().mono + STOP_TIMEOUT);
     }
 
     fn look_at_locks(&mut self) {
@@ -148,9 +148,9 @@ impl Engine {
     }
 
     /// Returns when the next turn is due.
-    fn turn(&mut self, now: Now, saves_hearsay: bool) -> Result<Instant> {
+    fn turn(&mut self, now: Now, saves_progress: bool) -> Result<Instant> {
         let (folder, store, state) = (&self.folder, &self.store, &mut self.state);
-        let outcome = store.write(|| state.work(folder, store, now, saves_hearsay));
+        let outcome = store.write(|| state.work(folder, store, now, saves_progress));
         state.answers.clear();
         let (notes, jobs, deadline) = match outcome {
             Ok(done) => done,
@@ -172,7 +172,7 @@ impl Engine {
     }
 
     fn start(&mut self, job: Job) {
-        let engine = self.mailslot.clone();
+        let engine = self.events_tx.clone();
         match job {
             Job::Send(node, nonce, request) => {
                 let Some(client) = self.client.clone() else { return };

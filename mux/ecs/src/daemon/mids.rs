@@ -13,14 +13,14 @@ use crate::error::{Error, Result};
 use crate::message::{MAX_MESSAGE_BYTES, MAX_SEQ, PART_BYTES, Span};
 use crate::name::NodeName;
 use crate::note::Note;
-use crate::sequencer::Way;
-use crate::store::Stamped;
+use crate::sequencer::Direction;
+use crate::store::StoredMessage;
 
 const MAX_ID_BYTES: usize = 128;
 const MAX_TAKE: u64 = 4096;
 
 /// Why a request has no response in this turn.
-enum Halt {
+enum NoResponse {
     Refused(Failure),
     /// It waits for something, until this time at the most.
     Waits(Instant),
@@ -28,13 +28,13 @@ enum Halt {
     Broken(Error),
 }
 
-impl From<Failure> for Halt {
+impl From<Failure> for NoResponse {
     fn from(failure: Failure) -> Self {
         Self::Refused(failure)
     }
 }
 
-impl From<Error> for Halt {
+impl From<Error> for NoResponse {
     fn from(error: Error) -> Self {
         Self::Broken(error)
     }
@@ -66,12 +66,12 @@ pub(super) fn serve(turn: &mut Turn, peers: &mut Peers, calls: &mut [Call], serv
                 }
                 call.answer = Some(Ok(response));
             }
-            Err(Halt::Refused(failure)) => call.answer = Some(Err(failure)),
-            Err(Halt::Waits(until)) => {
+            Err(NoResponse::Refused(failure)) => call.answer = Some(Err(failure)),
+            Err(NoResponse::Waits(until)) => {
                 is_waiting |= call.verb == Verb::Send;
                 turn.wake_at(until);
             }
-            Err(Halt::Broken(error)) => return Err(error),
+            Err(NoResponse::Broken(error)) => return Err(error),
         }
     }
     for (peer, before) in peers.values().zip(before).filter(|(peer, before)| peer.row.counters.sent.seq > *before) {
@@ -100,11 +100,11 @@ fn offset(request: &Request) -> Result<u64, Failure> {
 }
 
 /// The last moment at which an answer still reaches the asker with time to spare.
-fn patience(call: &Call) -> Instant {
+fn answer_by(call: &Call) -> Instant {
     call.arrived + call.request.timeout() * 4 / 5
 }
 
-fn send(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, Halt> {
+fn send(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, NoResponse> {
     let (request, store) = (&call.request, turn.store);
     let (row, body) = (&mut partner(peers, request, "to")?.row, request.body());
     let (offset, has_more) = (offset(request)?, field::<bool>(request, "more")?);
@@ -127,7 +127,7 @@ fn send(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, Hal
         && store.sent_under(&row.name, &after)?.is_none()
     {
         let never = || ecs::NOT_THERE.because("the message that this one is to follow has not come").into();
-        return Err(if turn.now.mono < patience(call) { Halt::Waits(patience(call)) } else { never() });
+        return Err(if turn.now.mono < answer_by(call) { NoResponse::Waits(answer_by(call)) } else { never() });
     }
     turn.claim_space(body.len())?;
     if !has_more && length <= PART_BYTES as u64 && offset == 0 {
@@ -142,18 +142,18 @@ fn send(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, Hal
     Ok(numbered(store.enqueue_pieces(row, token, id, length)?.ok_or_else(lacking)?))
 }
 
-fn take(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, Halt> {
+fn take(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, NoResponse> {
     let (request, store) = (&call.request, turn.store);
     let most = field::<Option<u64>>(request, "max")?.unwrap_or(1).clamp(1, MAX_TAKE);
     let after: Vec<Pair<String, u64>> = field(request, "after")?;
     let until = field::<Option<Duration>>(request, "wait")?
         .map_or(Instant::NEVER, |wait| call.arrived + wait)
-        .min(patience(call));
+        .min(answer_by(call));
     let only = match field::<Option<String>>(request, "sender")? {
         Some(_) => Some(partner(peers, request, "sender")?.row.name.clone()),
         None => None,
     };
-    let mut heads: Vec<(Stamped, u64, &mut Peer)> = Vec::new();
+    let mut heads: Vec<(StoredMessage, u64, &mut Peer)> = Vec::new();
     for peer in peers.values_mut().filter(|peer| only.as_ref().is_none_or(|only| *only == peer.row.name)) {
         let mut due = peer.due(&turn.folder.config);
         // A number that this node has not reached is left over from before a restore, and must not hide anything.
@@ -162,40 +162,40 @@ fn take(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, Hal
         {
             due.first = due.first.max(seq + 1);
         }
-        let head = store.first_message(&peer.row.name, Way::In, due)?;
+        let head = store.first_message(&peer.row.name, Direction::In, due)?;
         heads.extend(head.map(|head| (head, due.last, peer)));
     }
     let (mut body, mut count) = (Vec::new(), 0);
     while count < most && body.len() < PART_BYTES {
         let Some(at) = (0..heads.len()).min_by_key(|at| heads[*at].0.arrival) else { break };
-        let (Stamped { label, .. }, last, peer) = heads.swap_remove(at);
-        match store.part(&peer.row.name, Way::In, label, 0)? {
+        let (StoredMessage { label, .. }, last, peer) = heads.swap_remove(at);
+        match store.part(&peer.row.name, Direction::In, label, 0)? {
             Ok(part) => {
                 body.extend_from_slice(format!("{} {} {}\n", peer.row.name, label.seq, label.length).as_bytes());
                 body.extend_from_slice(&part.data);
                 count += 1;
-                let next = store.first_message(&peer.row.name, Way::In, Span { first: label.seq + 1, last })?;
+                let next = store.first_message(&peer.row.name, Direction::In, Span { first: label.seq + 1, last })?;
                 heads.extend(next.map(|next| (next, last, peer)));
             }
             Err(damaged) => peer.replace(turn, damaged)?,
         }
     }
     if count == 0 && turn.now.mono < until {
-        return Err(Halt::Waits(until));
+        return Err(NoResponse::Waits(until));
     }
     Ok(Response::new(body).with_field("count", count))
 }
 
-fn read(turn: &mut Turn, peers: &mut Peers, request: &Request) -> Result<Response, Halt> {
+fn read(turn: &mut Turn, peers: &mut Peers, request: &Request) -> Result<Response, NoResponse> {
     let peer = partner(peers, request, "sender")?;
     let (seq, offset) = (field::<u64>(request, "seq_num")?.min(MAX_SEQ), offset(request)?);
     let message =
-        turn.store.message(&peer.row.name, Way::In, seq)?.filter(|_| seq <= peer.due(&turn.folder.config).last);
-    let Some(Stamped { label, .. }) = message else { return Err(not_there(peer, seq)) };
+        turn.store.message(&peer.row.name, Direction::In, seq)?.filter(|_| seq <= peer.due(&turn.folder.config).last);
+    let Some(StoredMessage { label, .. }) = message else { return Err(not_there(peer, seq)) };
     if offset >= label.length {
         return Ok(Response::new(""));
     }
-    match turn.store.part(&peer.row.name, Way::In, label, (offset / PART_BYTES as u64) as u32)? {
+    match turn.store.part(&peer.row.name, Direction::In, label, (offset / PART_BYTES as u64) as u32)? {
         Ok(part) => Ok(Response::new(part.data)),
         Err(damaged) => {
             peer.replace(turn, damaged)?;
@@ -204,7 +204,7 @@ fn read(turn: &mut Turn, peers: &mut Peers, request: &Request) -> Result<Respons
     }
 }
 
-fn ack(turn: &mut Turn, peers: &mut Peers, request: &Request) -> Result<Response, Halt> {
+fn ack(turn: &mut Turn, peers: &mut Peers, request: &Request) -> Result<Response, NoResponse> {
     let peer = partner(peers, request, "sender")?;
     let (seq, due) = (field::<u64>(request, "seq_num")?, peer.due(&turn.folder.config));
     if seq >= due.first {
@@ -217,6 +217,6 @@ fn ack(turn: &mut Turn, peers: &mut Peers, request: &Request) -> Result<Response
     Ok(Response::new(""))
 }
 
-fn not_there(peer: &Peer, seq: u64) -> Halt {
+fn not_there(peer: &Peer, seq: u64) -> NoResponse {
     ecs::NOT_THERE.because(format!("there is no message {seq} from {} to take", peer.row.name)).into()
 }

@@ -5,7 +5,7 @@
 
 mod backup;
 mod engine;
-mod intake;
+mod inbound;
 mod mids;
 mod msg_proc;
 mod mux;
@@ -86,9 +86,9 @@ impl Verb {
 
 /// The way to the engine.
 #[derive(Clone, Debug)]
-struct Mailslot(mpsc::Sender<Event>);
+struct EventSender(mpsc::Sender<Event>);
 
-impl Mailslot {
+impl EventSender {
     fn post(&self, event: Event) {
         // Once the engine has ended, nothing is left to do about any event.
         let _ = self.0.send(event);
@@ -106,7 +106,7 @@ pub struct Launch {
 /// A running daemon.
 #[derive(Debug)]
 pub struct Daemon {
-    engine: Mailslot,
+    engine: EventSender,
     ending: oneshot::Receiver<Result<()>>,
 }
 
@@ -115,19 +115,19 @@ impl Launch {
     pub fn start(self) -> Result<Daemon> {
         let Self { folder, is_detached } = self;
         folder.refuse_if_off()?;
-        let Some(lock) = Lock::take(&folder.path)? else {
+        let Some(lock) = Lock::acquire(&folder.path)? else {
             fail!("another ecs is running on {}; see: ecs state", folder.path.display());
         };
         if is_detached {
             rustix::process::setsid().map_err(|error| Error::new(format!("cannot leave the terminal: {error}")))?;
         }
         let (events, inbox) = mpsc::channel();
-        let mailslot = Mailslot(events);
-        let mut engine = Engine::new(folder.clone(), lock, mailslot.clone(), !is_detached)?;
-        if let Err(error) = watch::start(&folder.path, mailslot.clone()) {
+        let events_tx = EventSender(events);
+        let mut engine = Engine::new(folder.clone(), lock, events_tx.clone(), !is_detached)?;
+        if let Err(error) = watch::start(&folder.path, events_tx.clone()) {
             engine.warn("WATCH", &format!("{error}; commands take effect within a second rather than at once"));
         }
-        tokio::spawn(mux::serve(folder, mailslot.clone()));
+        tokio::spawn(mux::serve(folder, events_tx.clone()));
         let (ended, ending) = oneshot::channel();
         let runtime = tokio::runtime::Handle::current();
         let thread = std::thread::Builder::new().name("ecs-engine".to_owned()).spawn(move || {
@@ -140,7 +140,7 @@ impl Launch {
             let _ = ended.send(outcome);
         });
         thread.map_err(|error| Error::new(format!("cannot start a thread: {error}")))?;
-        Ok(Daemon { engine: mailslot, ending })
+        Ok(Daemon { engine: events_tx, ending })
     }
 }
 

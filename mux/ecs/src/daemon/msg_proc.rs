@@ -11,14 +11,14 @@ use super::turn::{Job, Peers, Turn};
 use crate::error::Result;
 use crate::message::Label;
 use crate::note::Note;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 
 /// One run at a time is the rule, but a run that has taken this long no longer holds up other senders.
 const HEAD_START: Duration = Duration::from_secs(1);
 /// The pause after the first failure. It doubles up to T_SCN.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 /// How long a stopping daemon waits for a run that it has killed.
-const KILL_PATIENCE: Duration = Duration::from_secs(1);
+const KILL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How the processing of one sender's messages stands.
 #[derive(Default)]
@@ -34,7 +34,7 @@ struct Running {
     since: Instant,
     is_committed: bool,
     /// Dropping it kills the run.
-    leash: Option<oneshot::Sender<()>>,
+    cancel: Option<oneshot::Sender<()>>,
     /// Closed when the run has ended.
     ending: std::sync::mpsc::Receiver<()>,
 }
@@ -62,9 +62,9 @@ impl Processing {
     }
 
     pub(super) fn kill(&mut self) {
-        if let Some(Running { leash, ending, .. }) = self.running.take() {
-            drop(leash);
-            let _ = ending.recv_timeout(KILL_PATIENCE);
+        if let Some(Running { cancel, ending, .. }) = self.running.take() {
+            drop(cancel);
+            let _ = ending.recv_timeout(KILL_TIMEOUT);
         }
     }
 
@@ -92,11 +92,11 @@ pub(super) fn advance(turn: &mut Turn, peers: &mut Peers, may_start: bool) -> Re
             (Some(running), _) => {
                 free_at = free_at.max(running.since + HEAD_START);
                 // It was skipped.
-                running.leash.take_if(|_| running.seq < due.first);
+                running.cancel.take_if(|_| running.seq < due.first);
             }
             (None, Some(failed)) if now < failed.retry_at => turn.wake_at(failed.retry_at),
             (None, _) => {
-                let head = turn.store.first_message(&peer.row.name, Way::In, due)?;
+                let head = turn.store.first_message(&peer.row.name, Direction::In, due)?;
                 waiting.extend(head.map(|head| (head, peer)));
             }
         }
@@ -112,8 +112,8 @@ pub(super) fn advance(turn: &mut Turn, peers: &mut Peers, may_start: bool) -> Re
     if others_wait {
         turn.wake_at(now + HEAD_START);
     }
-    let ((leash, cut), (_alive, ending)) = (oneshot::channel(), std::sync::mpsc::channel());
-    let running = Running { seq: head.label.seq, since: now, is_committed: false, leash: Some(leash), ending };
+    let ((cancel, cut), (_alive, ending)) = (oneshot::channel(), std::sync::mpsc::channel());
+    let running = Running { seq: head.label.seq, since: now, is_committed: false, cancel: Some(cancel), ending };
     peer.processing.running = Some(running);
     let task = Task {
         folder: turn.folder.clone(),
@@ -129,7 +129,7 @@ fn conclude(turn: &mut Turn, peer: &mut Peer) -> Result<()> {
     let Some((label, outcome)) = peer.processing.ended.clone() else { return Ok(()) };
     let (name, seq) = (&peer.row.name, label.seq);
     // A command may have skipped it, or changed the tables, while it ran.
-    let head = turn.store.first_message(name, Way::In, peer.due(&turn.folder.config))?;
+    let head = turn.store.first_message(name, Direction::In, peer.due(&turn.folder.config))?;
     match outcome {
         _ if head.is_none_or(|head| head.label != label) => {}
         Ok(Ok(())) => {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use imip_client::{Client, Error, Link, Offer, Options, Requests};
 use tokio::sync::Semaphore;
 
-use super::{Call, Event, Mailslot, Verb};
+use super::{Call, Event, EventSender, Verb};
 use crate::clock;
 use crate::folder::Folder;
 
@@ -14,9 +14,9 @@ const CAPACITY: u32 = 1024;
 /// Beyond this many bytes of requests in hand, the mux is told to keep the next.
 const BYTES_IN_HAND: usize = 24 << 20;
 /// A mux that starts along with this daemon is no cause for a notice.
-const FIRST_PATIENCE: Duration = Duration::from_secs(3);
+const FIRST_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(super) async fn serve(folder: Folder, engine: Mailslot) {
+pub(super) async fn serve(folder: Folder, engine: EventSender) {
     let types = Verb::ALL.map(|verb| verb.request_type(&folder, &folder.config.this_node));
     let (client, mut requests) = loop {
         match connect(&folder, &types).await {
@@ -47,12 +47,12 @@ pub(super) async fn serve(folder: Folder, engine: Mailslot) {
 }
 
 async fn connect(folder: &Folder, types: &[String]) -> Result<(Client, Requests), Error> {
-    let client = Options::new(&folder.config.mux_socket).wait_for_mux(FIRST_PATIENCE).connect().await?;
+    let client = Options::new(&folder.config.mux_socket).wait_for_mux(FIRST_CONNECT_TIMEOUT).connect().await?;
     let requests = client.incoming(Offer::new(CAPACITY).with_types(types)).await?;
     Ok((client, requests))
 }
 
-async fn follow_link(client: Client, engine: Mailslot) {
+async fn follow_link(client: Client, engine: EventSender) {
     let mut link = client.link();
     loop {
         engine.post(Event::Linked(match &link {

@@ -15,8 +15,8 @@ use crate::message::{Span, Tag};
 use crate::note::Note;
 use crate::openpgp::{self, Keys, PublicKey};
 use crate::packet::{Content, MAX_PACKET_BYTES, Packet};
-use crate::sequencer::{Counters, Miss, Sequencer, Step, Timing, Transmit, Way};
-use crate::store::{Account, Damaged, Errand, Partner, Store};
+use crate::sequencer::{Counters, Direction, SendError, Sequencer, Step, Timing, Transmit};
+use crate::store::{AdminTask, Damaged, Partner, Store, StoreLedger};
 
 /// A meta-message is small, so a partner that takes longer is better tried at its other address.
 const META_TIMEOUT: Duration = Duration::from_secs(5);
@@ -68,19 +68,19 @@ impl Peer {
             self.trims = Default::default();
             self.sequencer.restart();
         } else {
-            row.counters.hearsay = self.row.counters.hearsay;
+            row.counters.progress = self.row.counters.progress;
         }
         self.row = row;
         is_revised
     }
 
     /// Writes the row if it has changed. Hearsay alone is not worth a sync of its own.
-    pub(super) fn save(&mut self, store: &Store, with_hearsay: bool) -> Result<()> {
+    pub(super) fn save(&mut self, store: &Store, with_progress: bool) -> Result<()> {
         let troubles = [self.sequencer.trouble(), self.copying.trouble(), self.processing.trouble()];
         self.row.trouble =
             Some(troubles.into_iter().flatten().collect::<Vec<_>>().join("; ")).filter(|it| !it.is_empty());
-        let firm = |row: &Partner| (Counters { hearsay: Default::default(), ..row.counters }, row.copied);
-        self.is_written = if with_hearsay { self.row != self.saved } else { firm(&self.row) != firm(&self.saved) };
+        let firm = |row: &Partner| (Counters { progress: Default::default(), ..row.counters }, row.copied);
+        self.is_written = if with_progress { self.row != self.saved } else { firm(&self.row) != firm(&self.saved) };
         if self.is_written { store.save_partner(&self.row) } else { Ok(()) }
     }
 
@@ -101,17 +101,21 @@ impl Peer {
     }
 
     /// Runs the sequencer on this partner's share of the store.
-    pub(super) fn step<T>(&mut self, turn: &mut Turn, run: impl FnOnce(&mut Sequencer, &mut Step<Account>) -> T) -> T {
+    pub(super) fn step<T>(
+        &mut self,
+        turn: &mut Turn,
+        run: impl FnOnce(&mut Sequencer, &mut Step<StoreLedger>) -> T,
+    ) -> T {
         let Partner { name, counters, .. } = &mut self.row;
-        let ledger = Account { store: turn.store, node: name, counters };
+        let ledger = StoreLedger { store: turn.store, node: name, counters };
         run(&mut self.sequencer, &mut Step { now: turn.now, partner: name, ledger, notes: &mut turn.notes })
     }
 
-    pub(super) fn run_errand(&mut self, turn: &mut Turn, errand: Errand) {
-        self.step(turn, |sequencer, step| match errand {
-            Errand::Check => sequencer.check(),
-            Errand::Resync => sequencer.resync(step),
-            Errand::ReSend(spans) => sequencer.request(spans),
+    pub(super) fn run_admin_task(&mut self, turn: &mut Turn, admin_task: AdminTask) {
+        self.step(turn, |sequencer, step| match admin_task {
+            AdminTask::Check => sequencer.check(),
+            AdminTask::Resync => sequencer.resync(step),
+            AdminTask::ReSend(spans) => sequencer.request(spans),
         });
     }
 
@@ -134,19 +138,19 @@ impl Peer {
         }
         let Partner { name, counters, .. } = &mut self.row;
         counters.acknowledged = counters.processed;
-        let acknowledged = [(Way::In, counters.processed), (Way::Out, counters.hearsay.ack_seq)];
-        for (trim, (way, seq)) in self.trims.iter_mut().zip(acknowledged) {
+        let acknowledged = [(Direction::In, counters.processed), (Direction::Out, counters.progress.ack_seq)];
+        for (trim, (direction, seq)) in self.trims.iter_mut().zip(acknowledged) {
             let allowed = seq.saturating_sub(config.ack_thres);
             if is_housekeeping {
                 *trim = Trim { current: trim.next, next: allowed };
             }
             let target = trim.current.min(allowed);
-            let oldest = if target > 0 { store.message_from(name, way, 1)? } else { None };
+            let oldest = if target > 0 { store.message_from(name, direction, 1)? } else { None };
             let Some(oldest) = oldest.filter(|oldest| oldest.label.seq <= target) else {
                 trim.current = 0;
                 continue;
             };
-            store.retire(name, way, target.min(oldest.label.seq + store.removal_step(TRIM_STEP)))?;
+            store.retire(name, direction, target.min(oldest.label.seq + store.removal_step(TRIM_STEP)))?;
             turn.wake_at(Instant::ZERO);
         }
         Ok(())
@@ -167,7 +171,7 @@ impl Peer {
                     error.to_string()
                 }
             };
-            self.step(turn, |sequencer, step| sequencer.answered(step, nonce, Err(Miss::Failed(cause))))?;
+            self.step(turn, |sequencer, step| sequencer.answered(step, nonce, Err(SendError::Failed(cause))))?;
         }
         turn.wake_at(self.sequencer.deadline());
         Ok(())

@@ -11,13 +11,13 @@ use tokio::process::Command;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
-use super::{Event, Mailslot};
+use super::{Event, EventSender};
 use crate::error::{Error, OnFile, Result, fail};
 use crate::folder::Folder;
 use crate::message::Label;
 use crate::name::NodeName;
 use crate::perl_ecs::MAILDROP;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 use crate::store::{Damaged, Store};
 
 pub(super) type Outcome = Result<Result<(), Damaged>>;
@@ -40,7 +40,7 @@ pub(super) struct Task {
 }
 
 impl Run {
-    pub(super) async fn perform(self, engine: Mailslot) {
+    pub(super) async fn perform(self, engine: EventSender) {
         let outcome = tokio::select! {
             outcome = self.task.perform() => outcome,
             _ = self.cut => Err(Error::new("MSG_PROC was stopped")),
@@ -52,15 +52,15 @@ impl Run {
 impl Task {
     async fn perform(&self) -> Outcome {
         let limit = self.folder.config.t_msg_proc;
-        let desk = Desk::claim(self.folder.path.join("tmp").join(self.sender.as_str()), limit).await?;
-        let (task, file) = (self.clone(), desk.folder.join(format!("{}.{}", self.sender, self.label.seq)));
+        let work_dir = WorkDir::claim(self.folder.path.join("tmp").join(self.sender.as_str()), limit).await?;
+        let (task, file) = (self.clone(), work_dir.folder.join(format!("{}.{}", self.sender, self.label.seq)));
         let written = tokio::task::spawn_blocking(move || task.write(&file).map(|outcome| outcome.map(|()| file)));
         let file = match written.await.map_err(Error::new)?? {
             Ok(file) => file,
             Err(damaged) => return Ok(Err(damaged)),
         };
         let (program, options) = self.words();
-        let output = tempfile::tempfile_in(&desk.folder).on("write in", &desk.folder)?;
+        let output = tempfile::tempfile_in(&work_dir.folder).on("write in", &work_dir.folder)?;
         let started = (|| {
             let mut command = Command::new(&program);
             command.args(options).arg(file).arg(self.sender.as_str()).arg(self.label.seq.to_string());
@@ -68,7 +68,7 @@ impl Task {
             if let Some(adapter) = &self.folder.config.adapter_cmd {
                 command.env("ADAPTER_CMD", adapter).env("ECS_DRP_DIR", self.folder.path.join(MAILDROP));
             }
-            command.stdin(desk.lock.try_clone()?).stdout(output.try_clone()?).stderr(output.try_clone()?);
+            command.stdin(work_dir.lock.try_clone()?).stdout(output.try_clone()?).stderr(output.try_clone()?);
             command.process_group(0).spawn()
         })();
         let mut child = started.on("run MSG_PROC", &program)?;
@@ -79,14 +79,14 @@ impl Task {
         group.0 = None;
         match status.on("wait for", &program)? {
             status if status.success() => Ok(Ok(())),
-            status => fail!("MSG_PROC ended with {status}{}", last_words(&output)),
+            status => fail!("MSG_PROC ended with {status}{}", last_line(&output)),
         }
     }
 
     fn write(&self, path: &Path) -> Outcome {
         let mut file = File::create(path).on("write", path)?;
         let store = Store::open_reader(&self.folder.path)?;
-        store.read_message(&self.sender, Way::In, self.label, |data| file.write_all(data).on("write", path))
+        store.read_message(&self.sender, Direction::In, self.label, |data| file.write_all(data).on("write", path))
     }
 
     /// The program and its options. Quotes group words as in a shell, but no shell runs.
@@ -117,13 +117,13 @@ impl Drop for Group {
 
 /// One sender's folder in `tmp`. MSG_PROC has the lock on it as its standard input, so a run that outlives a killed
 /// daemon still holds it, and the next daemon neither overtakes that run nor takes its file away.
-struct Desk {
+struct WorkDir {
     folder: PathBuf,
     lock: File,
 }
 
-impl Desk {
-    async fn claim(folder: PathBuf, patience: Duration) -> Result<Self> {
+impl WorkDir {
+    async fn claim(folder: PathBuf, limit: Duration) -> Result<Self> {
         let path = folder.join("lock");
         fs::DirBuilder::new().recursive(true).mode(0o770).create(&folder).on("create", &folder)?;
         let lock = File::options().read(true).append(true).create(true).open(&path).on("create", &path)?;
@@ -132,7 +132,7 @@ impl Desk {
                 sleep(Duration::from_millis(20)).await;
             }
         };
-        if timeout(patience, locked).await.is_err() {
+        if timeout(limit, locked).await.is_err() {
             fs::remove_file(&path).on("remove", &path)?;
             fail!("a MSG_PROC that an earlier daemon started is still running, and is no longer waited for");
         }
@@ -140,7 +140,7 @@ impl Desk {
     }
 }
 
-impl Drop for Desk {
+impl Drop for WorkDir {
     fn drop(&mut self) {
         // What cannot be removed only takes up room.
         for entry in
@@ -154,7 +154,7 @@ impl Drop for Desk {
 }
 
 /// The last line that a run printed, ready to follow its exit status.
-fn last_words(output: &File) -> String {
+fn last_line(output: &File) -> String {
     let mut tail = [0; 300];
     let start = output.metadata().map_or(0, |metadata| metadata.len()).saturating_sub(tail.len() as u64);
     let length = output.read_at(&mut tail, start).unwrap_or(0);

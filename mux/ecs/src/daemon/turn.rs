@@ -8,7 +8,7 @@ use imip_wire::{Instant, Now};
 
 use super::peer::Peer;
 use super::run::Run;
-use super::{Call, Verb, backup, intake, mids, msg_proc};
+use super::{Call, Verb, backup, inbound, mids, msg_proc};
 use crate::error::{Error, Result};
 use crate::folder::Folder;
 use crate::message::Tag;
@@ -98,7 +98,7 @@ impl State {
         folder: &Folder,
         store: &Store,
         now: Now,
-        saves_hearsay: bool,
+        saves_progress: bool,
     ) -> Result<(Vec<Note>, Vec<Job>, Instant)> {
         let changes = store.changes();
         let version = Some(store.foreign_version()?);
@@ -110,16 +110,16 @@ impl State {
         let turn =
             &mut Turn { now, folder, store, secret, notes: Vec::new(), jobs: Vec::new(), deadline: Instant::NEVER };
         if is_stale {
-            for (node, errand) in store.take_errands()? {
-                peers.get_mut(&node).into_iter().for_each(|peer| peer.run_errand(turn, errand.clone()));
+            for (node, admin_task) in store.pop_admin_tasks()? {
+                peers.get_mut(&node).into_iter().for_each(|peer| peer.run_admin_task(turn, admin_task.clone()));
             }
-            intake::admit_strangers(turn, peers)?;
+            inbound::replay_unknown_nodes(turn, peers)?;
         }
         for (node, nonce, answer) in answers.drain(..) {
-            peers.get_mut(&node).map_or(Ok(()), |peer| intake::answer(turn, peer, nonce, answer))?;
+            peers.get_mut(&node).map_or(Ok(()), |peer| inbound::answer(turn, peer, nonce, answer))?;
         }
         for call in calls.iter_mut().filter(|call| call.verb == Verb::Packet) {
-            call.answer = Some(intake::request(turn, peers, &call.request)?);
+            call.answer = Some(inbound::request(turn, peers, &call.request)?);
         }
         for peer in peers.values_mut() {
             backup::advance(turn, peer)?;
@@ -140,7 +140,7 @@ impl State {
             let window = if self.in_flight + turn.jobs.len() < CROWDED { WINDOW } else { 1 };
             server.as_ref().map_or(Ok(()), |server| peer.transmit(turn, window, server.as_ref().err()))?;
         }
-        let syncs_anyway = saves_hearsay || store.changes() != changes;
+        let syncs_anyway = saves_progress || store.changes() != changes;
         peers.values_mut().try_for_each(|peer| peer.save(store, syncs_anyway))?;
         Ok((std::mem::take(&mut turn.notes), std::mem::take(&mut turn.jobs), turn.deadline))
     }

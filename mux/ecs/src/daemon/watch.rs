@@ -6,11 +6,11 @@ use std::path::Path;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::Errno;
 
-use super::{Event, Mailslot};
+use super::{Event, EventSender};
 use crate::error::{OnFile, Result};
 use crate::store;
 
-pub(super) fn start(folder: &Path, engine: Mailslot) -> Result<()> {
+pub(super) fn start(folder: &Path, engine: EventSender) -> Result<()> {
     let watch = inotify::init(CreateFlags::CLOEXEC).on("watch", folder)?;
     inotify::add_watch(&watch, folder, WatchFlags::CLOSE_WRITE | WatchFlags::DELETE).on("watch", folder)?;
     let matters = |name: &[u8]| name == store::FILE_NAME.as_bytes() || name.ends_with(b".lck");

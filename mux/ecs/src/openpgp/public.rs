@@ -16,14 +16,14 @@ const SUPPORTED: &str = "use RSA, Curve25519 or a NIST curve";
 #[derive(Clone, Debug)]
 pub(crate) struct PublicKey {
     pub(super) key: SignedPublicKey,
-    primary: Grant,
+    primary: KeyUsage,
     /// The subkeys that are bound to it, newest first, each by its index in `key`.
-    subkeys: Vec<(usize, Grant)>,
+    subkeys: Vec<(usize, KeyUsage)>,
 }
 
 /// What the latest self-signature says about a key or subkey.
 #[derive(Clone, Copy, Debug)]
-struct Grant {
+struct KeyUsage {
     signs: bool,
     encrypts: bool,
     /// It is meant for encryption, but uses an algorithm that the `pgp` crate lacks.
@@ -32,17 +32,17 @@ struct Grant {
     is_revoked: bool,
 }
 
-impl Grant {
+impl KeyUsage {
     fn new(key: &impl EncryptionKey, signature: &Signature, is_revoked: bool) -> Self {
         let flags = signature.key_flags();
-        let life = signature.key_expiration_time().map(|life| u64::from(life.as_secs())).filter(|life| *life > 0);
+        let ttl = signature.key_expiration_time().map(|ttl| u64::from(ttl.as_secs())).filter(|ttl| *ttl > 0);
         let is_for_encryption = flags.encrypt_comms() || flags.encrypt_storage();
         let encrypts = is_for_encryption && can_encrypt_to(key);
         Self {
             signs: flags.sign(),
             encrypts,
             is_unsupported: is_for_encryption && !encrypts,
-            expires: life.map(|life| u64::from(key.created_at().as_secs()) + life),
+            expires: ttl.map(|ttl| u64::from(key.created_at().as_secs()) + ttl),
             is_revoked,
         }
     }
@@ -157,7 +157,7 @@ impl PublicKey {
             .collect();
         subkeys
             .sort_by_key(|(index, _)| std::cmp::Reverse((key.public_subkeys[*index].created_at().as_secs(), *index)));
-        Ok(Self { primary: Grant::new(primary, signature, is_revoked), subkeys, key })
+        Ok(Self { primary: KeyUsage::new(primary, signature, is_revoked), subkeys, key })
     }
 
     pub(crate) fn to_bytes(&self) -> Result<Vec<u8>> {
@@ -179,18 +179,18 @@ impl PublicKey {
             other
                 .subkeys
                 .iter()
-                .any(|(at, grant)| !grant.is_revoked && other.key.public_subkeys[*at].fingerprint() == fingerprint)
+                .any(|(at, usage)| !usage.is_revoked && other.key.public_subkeys[*at].fingerprint() == fingerprint)
         };
         (self.primary.is_revoked && !other.primary.is_revoked)
-            || self.subkeys.iter().any(|(index, grant)| grant.is_revoked && is_good_in_other(*index))
+            || self.subkeys.iter().any(|(index, usage)| usage.is_revoked && is_good_in_other(*index))
     }
 
     /// When it can no longer both sign and be encrypted to, if that day is set.
     pub(crate) fn expires(&self) -> Option<u64> {
-        let end = |grant: &Grant| grant.expires.unwrap_or(u64::MAX);
-        let grants = || self.subkeys.iter().map(|(_, grant)| grant).chain([&self.primary]).filter(|it| !it.is_revoked);
-        let last_end = |wanted: fn(&&Grant) -> bool| grants().filter(wanted).map(end).max().unwrap_or(0);
-        let first_end = end(&self.primary).min(last_end(|grant| grant.signs)).min(last_end(|grant| grant.encrypts));
+        let end = |usage: &KeyUsage| usage.expires.unwrap_or(u64::MAX);
+        let usages = || self.subkeys.iter().map(|(_, usage)| usage).chain([&self.primary]).filter(|it| !it.is_revoked);
+        let last_end = |wanted: fn(&&KeyUsage) -> bool| usages().filter(wanted).map(end).max().unwrap_or(0);
+        let first_end = end(&self.primary).min(last_end(|usage| usage.signs)).min(last_end(|usage| usage.encrypts));
         (first_end < u64::MAX).then_some(first_end)
     }
 
@@ -200,22 +200,22 @@ impl PublicKey {
         self.recipient(now).map(drop)
     }
 
-    fn subkeys(&self, now: u64, wanted: fn(&Grant) -> bool) -> Result<impl Iterator<Item = &packet::PublicSubkey>> {
+    fn subkeys(&self, now: u64, wanted: fn(&KeyUsage) -> bool) -> Result<impl Iterator<Item = &packet::PublicSubkey>> {
         match self.primary {
-            Grant { is_revoked: true, .. } => fail!("the key {} is revoked; import a new one", self.fingerprint()),
-            Grant { expires: Some(expires), .. } if now >= expires => {
+            KeyUsage { is_revoked: true, .. } => fail!("the key {} is revoked; import a new one", self.fingerprint()),
+            KeyUsage { expires: Some(expires), .. } if now >= expires => {
                 let date = clock::format(expires, "%Y-%m-%d");
                 fail!("the key {} expired on {date}; import a renewed or a new one", self.fingerprint())
             }
             _ => {}
         }
-        let usable = self.subkeys.iter().filter(move |(_, grant)| wanted(grant) && grant.holds(now));
+        let usable = self.subkeys.iter().filter(move |(_, usage)| wanted(usage) && usage.holds(now));
         Ok(usable.map(|(index, _)| &self.key.public_subkeys[*index].key))
     }
 
     pub(super) fn signers(&self, now: u64) -> Result<Vec<Signer<'_>>> {
         let primary = self.primary.signs.then_some(Signer::Primary(&self.key.primary_key));
-        let signers: Vec<_> = self.subkeys(now, |grant| grant.signs)?.map(Signer::Subkey).chain(primary).collect();
+        let signers: Vec<_> = self.subkeys(now, |usage| usage.signs)?.map(Signer::Subkey).chain(primary).collect();
         if signers.is_empty() {
             fail!(
                 "the key {} cannot sign: it has no subkey for that which is neither expired nor revoked",
@@ -227,11 +227,11 @@ impl PublicKey {
 
     /// The subkey to encrypt to; `None` for the primary key.
     pub(super) fn recipient(&self, now: u64) -> Result<Option<&packet::PublicSubkey>> {
-        let subkey = self.subkeys(now, |grant| grant.encrypts)?.next();
+        let subkey = self.subkeys(now, |usage| usage.encrypts)?.next();
         if subkey.is_some() || self.primary.encrypts {
             return Ok(subkey);
         }
-        let cause = match self.subkeys(now, |grant| grant.is_unsupported)?.next() {
+        let cause = match self.subkeys(now, |usage| usage.is_unsupported)?.next() {
             Some(subkey) => {
                 format!("its subkey of type {} is not supported; add one, and {SUPPORTED}", algorithm(subkey))
             }
@@ -241,15 +241,15 @@ impl PublicKey {
     }
 }
 
-fn bind(primary: &packet::PublicKey, subkey: &SignedPublicSubKey) -> Option<Grant> {
+fn bind(primary: &packet::PublicKey, subkey: &SignedPublicSubKey) -> Option<KeyUsage> {
     let valid = |kind| {
         let signatures = subkey.signatures.iter().filter(move |it| it.typ() == Some(kind));
         signatures.filter(|it| it.verify_subkey_binding(primary, &subkey.key).is_ok())
     };
     let binding = latest(valid(SignatureType::SubkeyBinding))?;
-    let grant = Grant::new(&subkey.key, binding, valid(SignatureType::SubkeyRevocation).next().is_some());
+    let usage = KeyUsage::new(&subkey.key, binding, valid(SignatureType::SubkeyRevocation).next().is_some());
     // Without the subkey's own signature, anyone could claim another's signing key.
     let consents =
         binding.embedded_signature().is_some_and(|it| it.verify_primary_key_binding(&subkey.key, primary).is_ok());
-    Some(Grant { signs: grant.signs && consents, ..grant })
+    Some(KeyUsage { signs: usage.signs && consents, ..usage })
 }

@@ -2,7 +2,7 @@
 
 use imip_wire::Instant;
 
-use super::{Ledger, Step, Timing, Way};
+use super::{Direction, Ledger, Step, Timing};
 use crate::error::Result;
 use crate::message::{Label, Part, Position, Span, Tag};
 use crate::note::Note;
@@ -17,9 +17,9 @@ pub(super) fn accept(step: &mut Step<impl Ledger>, parts: &[Part]) -> Result<()>
     let mut duplicates: Option<Span> = None;
     for part in parts {
         let label = part.label;
-        let hearsay = &mut step.counters().hearsay;
-        hearsay.announced = hearsay.announced.max(label.seq);
-        let held = step.ledger.label(Way::In, label.seq)?;
+        let progress = &mut step.counters().progress;
+        progress.announced = progress.announced.max(label.seq);
+        let held = step.ledger.label(Direction::In, label.seq)?;
         if label.seq <= received || held == Some(label) {
             if part.index == 0 {
                 step.ledger.trash(part, "duplicate")?;
@@ -46,7 +46,7 @@ pub(super) fn accept(step: &mut Step<impl Ledger>, parts: &[Part]) -> Result<()>
 fn advance(step: &mut Step<impl Ledger>) -> Result<()> {
     let before = step.counters().received;
     let mut received = before;
-    while let Some(next) = step.ledger.label(Way::In, received.seq + 1)? {
+    while let Some(next) = step.ledger.label(Direction::In, received.seq + 1)? {
         if next.prev.fits(received.link) { received = next.position() } else { orphan(step, next)? }
     }
     step.counters().received = received;
@@ -59,7 +59,7 @@ fn advance(step: &mut Step<impl Ledger>) -> Result<()> {
 
 /// Trashes a stored message from a history that its sender has lost.
 fn orphan(step: &mut Step<impl Ledger>, label: Label) -> Result<()> {
-    if let Some(part) = step.ledger.part(Way::In, label, 0)? {
+    if let Some(part) = step.ledger.part(Direction::In, label, 0)? {
         step.ledger.trash(&part, "out of sequence after a restore")?;
     }
     step.notes.push(Note::problem(
@@ -73,8 +73,8 @@ fn orphan(step: &mut Step<impl Ledger>, label: Label) -> Result<()> {
 }
 
 /// Learns from a READY which messages exist, also when the last of them never came.
-pub(super) fn take_announcement(step: &mut Step<impl Ledger>, ready: &Ready) {
-    step.counters().hearsay.announced = ready.last_sent;
+pub(super) fn handle_announcement(step: &mut Step<impl Ledger>, ready: &Ready) {
+    step.counters().progress.announced = ready.last_sent;
     if let Some(gone) = ready.gone.filter(|gone| gone.first == step.counters().received.seq + 1) {
         let partner = step.partner;
         let text =
@@ -121,7 +121,7 @@ impl Gap {
         }
     }
 
-    pub(super) fn hurry(&mut self) {
+    pub(super) fn make_due(&mut self) {
         if let Some((_, due)) = &mut self.waiting {
             *due = Instant::ZERO;
         }
@@ -134,7 +134,7 @@ impl Gap {
     /// The numbers to ask for, when it is time.
     pub(super) fn poll(&mut self, step: &mut Step<impl Ledger>, timing: Timing) -> Result<Option<Vec<Span>>> {
         let (now, epoch_seconds) = (step.now.mono, step.epoch_seconds());
-        let (received, announced) = (step.counters().received.seq, step.counters().hearsay.announced);
+        let (received, announced) = (step.counters().received.seq, step.counters().progress.announced);
         match self.waiting {
             Some((at, due)) if at == received && announced > received => {
                 if now < due {
@@ -143,8 +143,8 @@ impl Gap {
             }
             _ => {
                 self.waiting = (announced > received).then(|| (received, now + timing.resend()));
-                let hearsay = &mut step.counters().hearsay;
-                (hearsay.missed_at, hearsay.resends) = (self.waiting.map_or(0, |_| epoch_seconds), 0);
+                let progress = &mut step.counters().progress;
+                (progress.missed_at, progress.resends) = (self.waiting.map_or(0, |_| epoch_seconds), 0);
                 return Ok(None);
             }
         }
@@ -154,7 +154,7 @@ impl Gap {
         if missing.is_empty() {
             return Ok(None);
         }
-        step.counters().hearsay.resends += 1;
+        step.counters().progress.resends += 1;
         let text = format!("messages {} from {} are missing, and are asked for", Span::list(&missing), step.partner);
         step.notes.push(Note::incident("MISSING", text));
         Ok(Some(missing))

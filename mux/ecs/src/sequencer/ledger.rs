@@ -5,7 +5,7 @@ use crate::message::{Label, Part, Position, Span, Tag};
 
 /// The direction in which a message travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Way {
+pub(crate) enum Direction {
     In,
     Out,
 }
@@ -21,12 +21,12 @@ pub(crate) struct Counters {
     pub acknowledged: u64,
     /// The last message handed in for the partner: `out_seq`.
     pub sent: Position,
-    pub hearsay: Hearsay,
+    pub progress: PeerProgress,
 }
 
 /// What is learnt from the partner and can be learnt again, so it need not reach the disk at once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Hearsay {
+pub(crate) struct PeerProgress {
     /// The partner has our messages up to here on its disk, and their links match ours.
     pub delivered: u64,
     /// The partner's MSG_ACK stands here. Never above `delivered`.
@@ -49,10 +49,10 @@ pub(crate) trait Ledger {
     fn counters(&mut self) -> &mut Counters;
 
     /// The first whole message numbered `seq` or higher.
-    fn label_from(&self, way: Way, seq: u64) -> Result<Option<Label>>;
+    fn label_from(&self, direction: Direction, seq: u64) -> Result<Option<Label>>;
 
     /// One part of a message. `None` if it is missing or damaged.
-    fn part(&self, way: Way, label: Label, index: u32) -> Result<Option<Part>>;
+    fn part(&self, direction: Direction, label: Label, index: u32) -> Result<Option<Part>>;
 
     /// Stores a part that has arrived, and with the last of them the message, whose number is free.
     fn keep(&mut self, part: &Part) -> Result<()>;
@@ -73,15 +73,16 @@ pub(crate) trait Ledger {
     /// position of the last.
     fn renumber(&mut self, after: u64, onto: Position) -> Result<Position>;
 
-    fn label(&self, way: Way, seq: u64) -> Result<Option<Label>> {
-        Ok(self.label_from(way, seq)?.filter(|label| label.seq == seq))
+    fn label(&self, direction: Direction, seq: u64) -> Result<Option<Label>> {
+        Ok(self.label_from(direction, seq)?.filter(|label| label.seq == seq))
     }
 
     /// The first `most` runs of incoming numbers within `span` for which there is no message.
     fn missing(&self, span: Span, most: usize) -> Result<Vec<Span>> {
         let (mut missing, mut first) = (Vec::new(), span.first);
         while first <= span.last && missing.len() < most {
-            let held = self.label_from(Way::In, first)?.map_or(span.last + 1, |label| label.seq.min(span.last + 1));
+            let held =
+                self.label_from(Direction::In, first)?.map_or(span.last + 1, |label| label.seq.min(span.last + 1));
             if held > first {
                 missing.push(Span { first, last: held - 1 });
             }

@@ -17,9 +17,9 @@ use std::time::Duration;
 use imip_wire::{Instant, Now};
 
 use self::incoming::Gap;
-pub(crate) use self::ledger::{Counters, Hearsay, Ledger, Way};
+pub(crate) use self::ledger::{Counters, Direction, Ledger, PeerProgress};
 use self::outgoing::Outgoing;
-pub(crate) use self::outgoing::{Miss, Transmit, WINDOW};
+pub(crate) use self::outgoing::{SendError, Transmit, WINDOW};
 use crate::error::Result;
 use crate::message::{Label, Span, Tag};
 use crate::name::NodeName;
@@ -118,8 +118,8 @@ impl Sequencer {
             }
             Content::Ready(ready) => {
                 log(format!("last_rcv_num={} last_sent_num={}", ready.received.seq, ready.last_sent));
-                incoming::take_announcement(step, &ready);
-                self.outgoing.take_hint(step, &ready);
+                incoming::handle_announcement(step, &ready);
+                self.outgoing.handle_unasked_ready(step, &ready);
                 link = ready.ask_link.map_or(Ok(None), |seq| step.ledger.received_link(seq))?;
                 parts = ready.ask_parts.map(|id| step.ledger.parts_held(id)).transpose()?;
             }
@@ -129,7 +129,7 @@ impl Sequencer {
             }
             Content::MsgAck(seq) => {
                 log(seq.to_string());
-                self.outgoing.take_ack(step, seq);
+                self.outgoing.handle_ack(step, seq);
             }
             Content::ReSync(seq) => {
                 log(format!("last_rcv_num={seq}"));
@@ -145,11 +145,11 @@ impl Sequencer {
         &mut self,
         step: &mut Step<impl Ledger>,
         nonce: Tag,
-        answer: Result<Ready, Miss>,
+        answer: Result<Ready, SendError>,
     ) -> Result<()> {
         if let Ok(ready) = &answer {
             self.hear(step);
-            incoming::take_announcement(step, ready);
+            incoming::handle_announcement(step, ready);
         }
         self.outgoing.answered(step, nonce, answer, &mut self.metas)
     }
@@ -190,7 +190,7 @@ impl Sequencer {
     /// Runs the connection check now: sends READY, and asks for whatever is missing.
     pub(crate) fn check(&mut self) {
         self.outgoing.send_ready_now();
-        self.gap.hurry();
+        self.gap.make_due();
     }
 
     /// Asks the partner for messages, whether or not they are missing.
@@ -222,7 +222,7 @@ impl Sequencer {
             step.notes.push(Note::event("ALIVE", format!("{} is heard again", step.partner)));
         }
         self.heard_at = step.now.mono;
-        step.counters().hearsay.last_in = step.epoch_seconds();
+        step.counters().progress.last_in = step.epoch_seconds();
     }
 
     fn queue(&mut self, meta: Content) {

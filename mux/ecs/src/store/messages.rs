@@ -9,7 +9,7 @@ use super::{Partner, Store};
 use crate::error::{Error, Result, fail};
 use crate::message::{Label, MAX_MESSAGE_BYTES, PART_BYTES, Part, Span, Tag, checksum};
 use crate::name::NodeName;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 
 /// So many parts go in one transaction, which bounds both memory and the time for which others wait.
 const PARTS_PER_COMMIT: usize = 16;
@@ -18,7 +18,7 @@ const RECEIPTS: u64 = 1_000_000;
 
 /// A message's label, and when it came to this node.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Stamped {
+pub(crate) struct StoredMessage {
     pub label: Label,
     pub time: u64,
     /// Grows in the order in which messages came, whoever sent them.
@@ -29,51 +29,72 @@ pub(crate) struct Stamped {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Damaged(pub Label);
 
-fn stamped(row: &Row) -> rusqlite::Result<Stamped> {
+fn read_stored(row: &Row) -> rusqlite::Result<StoredMessage> {
     let label = Label { seq: row.get(0)?, id: row.get(1)?, prev: row.get(2)?, length: row.get(3)? };
-    Ok(Stamped { label, time: row.get(4)?, arrival: row.get(5)? })
+    Ok(StoredMessage { label, time: row.get(4)?, arrival: row.get(5)? })
 }
 
 impl Store {
     /// The first message numbered `seq` or higher.
-    pub(crate) fn message_from(&self, node: &NodeName, way: Way, seq: u64) -> Result<Option<Stamped>> {
+    pub(crate) fn message_from(
+        &self,
+        node: &NodeName,
+        direction: Direction,
+        seq: u64,
+    ) -> Result<Option<StoredMessage>> {
         let sql = "SELECT seq, id, prev, length, time, rowid FROM message
                    WHERE node = ? AND outgoing = ? AND seq >= ? ORDER BY seq LIMIT 1";
-        self.one(sql, (node, way, seq), stamped)
+        self.one(sql, (node, direction, seq), read_stored)
     }
 
-    pub(crate) fn message(&self, node: &NodeName, way: Way, seq: u64) -> Result<Option<Stamped>> {
-        Ok(self.message_from(node, way, seq)?.filter(|message| message.label.seq == seq))
+    pub(crate) fn message(&self, node: &NodeName, direction: Direction, seq: u64) -> Result<Option<StoredMessage>> {
+        Ok(self.message_from(node, direction, seq)?.filter(|message| message.label.seq == seq))
     }
 
     /// The messages within `span`, read one at a time.
-    pub(crate) fn messages(&self, node: &NodeName, way: Way, span: Span) -> impl Iterator<Item = Result<Stamped>> {
+    pub(crate) fn messages(
+        &self,
+        node: &NodeName,
+        direction: Direction,
+        span: Span,
+    ) -> impl Iterator<Item = Result<StoredMessage>> {
         let mut next = span.first;
         std::iter::from_fn(move || {
-            let found = (next <= span.last).then(|| self.message_from(node, way, next))?.transpose()?;
+            let found = (next <= span.last).then(|| self.message_from(node, direction, next))?.transpose()?;
             next = found.as_ref().map_or(span.last, |message| message.label.seq) + 1;
             (next <= span.last + 1).then_some(found)
         })
     }
 
-    pub(crate) fn first_message(&self, node: &NodeName, way: Way, span: Span) -> Result<Option<Stamped>> {
-        self.messages(node, way, span).next().transpose()
+    pub(crate) fn first_message(
+        &self,
+        node: &NodeName,
+        direction: Direction,
+        span: Span,
+    ) -> Result<Option<StoredMessage>> {
+        self.messages(node, direction, span).next().transpose()
     }
 
-    pub(crate) fn count_messages(&self, node: &NodeName, way: Way, span: Span) -> Result<u64> {
+    pub(crate) fn count_messages(&self, node: &NodeName, direction: Direction, span: Span) -> Result<u64> {
         let sql = "SELECT count(*) FROM message WHERE node = ? AND outgoing = ? AND seq BETWEEN ? AND ?";
-        Ok(self.get(sql, (node, way, span.first, span.last))?.unwrap_or(0))
+        Ok(self.get(sql, (node, direction, span.first, span.last))?.unwrap_or(0))
     }
 
-    pub(crate) fn part(&self, node: &NodeName, way: Way, label: Label, index: u32) -> Result<Result<Part, Damaged>> {
+    pub(crate) fn part(
+        &self,
+        node: &NodeName,
+        direction: Direction,
+        label: Label,
+        index: u32,
+    ) -> Result<Result<Part, Damaged>> {
         let read = |row: &Row| {
             let data = row.get_ref(1)?.as_bytes().ok().map(Bytes::copy_from_slice);
             Ok(row.get(0).ok().zip(data).map(|(checksum, data)| Part { label, index, checksum, data }))
         };
         let inline = "SELECT checksum, body FROM message WHERE node = ? AND outgoing = ? AND seq = ?";
         let apart = "SELECT checksum, data FROM part WHERE node = ? AND outgoing = ? AND id = ? AND position = ?";
-        let part = match self.one(inline, (node, way, label.seq), read)?.flatten() {
-            None => self.one(apart, (node, way, label.id, index), read)?.flatten(),
+        let part = match self.one(inline, (node, direction, label.seq), read)?.flatten() {
+            None => self.one(apart, (node, direction, label.id, index), read)?.flatten(),
             whole => whole,
         };
         Ok(part.filter(Part::is_intact).ok_or(Damaged(label)))
@@ -83,12 +104,12 @@ impl Store {
     pub(crate) fn read_message(
         &self,
         node: &NodeName,
-        way: Way,
+        direction: Direction,
         label: Label,
         mut sink: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<Result<(), Damaged>> {
         for index in 0..label.parts() {
-            match self.part(node, way, label, index)? {
+            match self.part(node, direction, label, index)? {
                 Ok(part) => sink(&part.data)?,
                 Err(damaged) => return Ok(Err(damaged)),
             }
@@ -100,32 +121,40 @@ impl Store {
     pub(super) fn put_message(
         &self,
         node: &NodeName,
-        way: Way,
+        direction: Direction,
         Label { seq, id, prev, length }: Label,
         token: Option<&str>,
         whole: Option<(u32, &[u8])>,
     ) -> Result<()> {
         let (checksum, body) = whole.unzip();
         let sql = "INSERT INTO message VALUES (?, ?, ?, ?, ?, ?, unixepoch(), ?, ?, ?)";
-        self.run(sql, (node, way, seq, id, prev, length, token, checksum, body)).map(drop)
+        self.run(sql, (node, direction, seq, id, prev, length, token, checksum, body)).map(drop)
     }
 
-    pub(super) fn put_part(&self, node: &NodeName, way: Way, id: Tag, index: u32, sum: u32, data: &[u8]) -> Result<()> {
-        self.run("REPLACE INTO part VALUES (?, ?, ?, ?, unixepoch(), ?, ?)", (node, way, id, index, sum, data))
+    pub(super) fn put_part(
+        &self,
+        node: &NodeName,
+        direction: Direction,
+        id: Tag,
+        index: u32,
+        sum: u32,
+        data: &[u8],
+    ) -> Result<()> {
+        self.run("REPLACE INTO part VALUES (?, ?, ?, ?, unixepoch(), ?, ?)", (node, direction, id, index, sum, data))
             .map(drop)
     }
 
     /// How many parts with this id are here, counted from the first up to a gap.
-    pub(crate) fn parts_held(&self, node: &NodeName, way: Way, id: Tag) -> Result<u32> {
+    pub(crate) fn parts_held(&self, node: &NodeName, direction: Direction, id: Tag) -> Result<u32> {
         let sql = "SELECT position FROM part WHERE node = ? AND outgoing = ? AND id = ? ORDER BY position";
-        let held: Vec<u32> = self.all(sql, (node, way, id), |row| row.get(0))?;
+        let held: Vec<u32> = self.all(sql, (node, direction, id), |row| row.get(0))?;
         Ok(held.into_iter().zip(0..).take_while(|(position, expected)| position == expected).count() as u32)
     }
 
     /// Gives a message of one part the partner's next number. The caller saves the partner.
     pub(crate) fn enqueue(&self, partner: &mut Partner, token: Option<&str>, body: &[u8]) -> Result<u64> {
         let label = Label::after(partner.counters.sent, Tag::random(), body.len() as u64);
-        self.put_message(&partner.name, Way::Out, label, token, Some((checksum(label.id, 0, body), body)))?;
+        self.put_message(&partner.name, Direction::Out, label, token, Some((checksum(label.id, 0, body), body)))?;
         partner.counters.sent = label.position();
         Ok(label.seq)
     }
@@ -133,7 +162,7 @@ impl Store {
     /// Stores a piece of an outgoing message. `offset` is a multiple of the size of a part.
     pub(crate) fn put_piece(&self, node: &NodeName, id: Tag, offset: u64, piece: &[u8]) -> Result<()> {
         for (index, data) in ((offset / PART_BYTES as u64) as u32..).zip(piece.chunks(PART_BYTES)) {
-            self.put_part(node, Way::Out, id, index, checksum(id, index, data), data)?;
+            self.put_part(node, Direction::Out, id, index, checksum(id, index, data), data)?;
         }
         Ok(())
     }
@@ -149,10 +178,10 @@ impl Store {
         let label = Label::after(partner.counters.sent, id, length);
         let sql = "SELECT sum(length(data)) FROM part WHERE node = ? AND outgoing = 1 AND id = ?";
         let stored = self.get::<u64>(sql, (&partner.name, id))?;
-        if stored != Some(length) || self.parts_held(&partner.name, Way::Out, id)? != label.parts() {
+        if stored != Some(length) || self.parts_held(&partner.name, Direction::Out, id)? != label.parts() {
             return Ok(None);
         }
-        self.put_message(&partner.name, Way::Out, label, token, None)?;
+        self.put_message(&partner.name, Direction::Out, label, token, None)?;
         self.run("DELETE FROM upload WHERE node = ? AND token = ?", (&partner.name, token))?;
         partner.counters.sent = label.position();
         Ok(Some(label.seq))
@@ -205,43 +234,43 @@ impl Store {
         };
         upload().inspect_err(|_| {
             // What cannot be removed now is swept later.
-            let _ = self.drop_parts(node, Way::Out, id).and_then(|()| self.shrink());
+            let _ = self.drop_parts(node, Direction::Out, id).and_then(|()| self.shrink());
         })
     }
 
     /// Removes the parts with this id, unless a message consists of them.
-    pub(super) fn drop_parts(&self, node: &NodeName, way: Way, id: Tag) -> Result<()> {
+    pub(super) fn drop_parts(&self, node: &NodeName, direction: Direction, id: Tag) -> Result<()> {
         let sql = "DELETE FROM part WHERE node = ?1 AND outgoing = ?2 AND id = ?3 AND NOT EXISTS
                    (SELECT 1 FROM message WHERE node = ?1 AND outgoing = ?2 AND id = ?3 AND checksum IS NULL)";
-        self.run(sql, (node, way, id)).map(drop)
+        self.run(sql, (node, direction, id)).map(drop)
     }
 
     /// Removes the messages within `span`, and returns how many there were.
-    pub(crate) fn remove_messages(&self, node: &NodeName, way: Way, span: Span) -> Result<usize> {
-        let within = (node, way, span.first, span.last);
+    pub(crate) fn remove_messages(&self, node: &NodeName, direction: Direction, span: Span) -> Result<usize> {
+        let within = (node, direction, span.first, span.last);
         let sql = "SELECT id FROM message WHERE node = ? AND outgoing = ? AND seq BETWEEN ? AND ? AND checksum IS NULL";
         let in_parts: Vec<Tag> = self.all(sql, within, |row| row.get(0))?;
         let count = self.run("DELETE FROM message WHERE node = ? AND outgoing = ? AND seq BETWEEN ? AND ?", within)?;
-        in_parts.into_iter().try_for_each(|id| self.drop_parts(node, way, id))?;
+        in_parts.into_iter().try_for_each(|id| self.drop_parts(node, direction, id))?;
         Ok(count)
     }
 
     /// Removes the messages up to `last`, keeping the links of incoming ones.
-    pub(crate) fn retire(&self, node: &NodeName, way: Way, last: u64) -> Result<usize> {
-        if way == Way::In {
+    pub(crate) fn retire(&self, node: &NodeName, direction: Direction, last: u64) -> Result<usize> {
+        if direction == Direction::In {
             let forgotten = last.saturating_sub(RECEIPTS);
-            for message in self.messages(node, way, Span { first: forgotten + 1, last }) {
+            for message in self.messages(node, direction, Span { first: forgotten + 1, last }) {
                 let position = message?.label.position();
                 self.run("REPLACE INTO receipt VALUES (?, ?, ?)", (node, position.seq, position.link))?;
             }
             self.run("DELETE FROM receipt WHERE node = ? AND seq <= ?", (node, forgotten))?;
         }
-        self.remove_messages(node, way, Span { first: 1, last })
+        self.remove_messages(node, direction, Span { first: 1, last })
     }
 
     /// The link of an incoming message that is in `in`, or once was.
     pub(crate) fn received_link(&self, node: &NodeName, seq: u64) -> Result<Option<Tag>> {
-        match self.message(node, Way::In, seq)? {
+        match self.message(node, Direction::In, seq)? {
             Some(message) => Ok(Some(message.label.position().link)),
             None => self.get("SELECT link FROM receipt WHERE node = ? AND seq = ?", (node, seq)),
         }
@@ -255,7 +284,7 @@ impl Store {
                    WHERE (SELECT max(time) FROM part
                           WHERE (node, outgoing, id) = (begun.node, begun.outgoing, begun.id)) < ?";
         for (node, outgoing, id) in self.all(sql, [time], |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)))? {
-            self.drop_parts(&node, if outgoing { Way::Out } else { Way::In }, id)?;
+            self.drop_parts(&node, if outgoing { Direction::Out } else { Direction::In }, id)?;
         }
         self.run("DELETE FROM upload WHERE id NOT IN (SELECT id FROM part)", ()).map(drop)
     }

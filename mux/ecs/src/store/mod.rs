@@ -1,9 +1,9 @@
 //! `ecs.db`: the tables and mailboxes of one node, in SQLite. The daemon and any number of commands use it at once.
 
-mod account;
-mod aside;
-mod errand;
+mod admin_tasks;
+mod dead_letters;
 mod file;
+mod ledger;
 mod messages;
 mod partners;
 mod space;
@@ -15,18 +15,18 @@ use std::path::Path;
 use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row, ToSql};
 
-pub(crate) use self::account::Account;
-pub(crate) use self::aside::{Aside, Shelf};
-pub(crate) use self::errand::Errand;
+pub(crate) use self::admin_tasks::AdminTask;
+pub(crate) use self::dead_letters::{DeadLetter, DeadLetterBox};
 use self::file::DatabaseFile;
 pub(crate) use self::file::FILE_NAME;
-pub(crate) use self::messages::{Damaged, Stamped};
+pub(crate) use self::ledger::StoreLedger;
+pub(crate) use self::messages::{Damaged, StoredMessage};
 pub(crate) use self::partners::Partner;
 use self::space::Space;
 use crate::error::{Error, Result, fail};
 use crate::message::Tag;
 use crate::name::NodeName;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 
 /// One connection to the database.
 #[derive(Debug)]
@@ -166,7 +166,7 @@ impl FromSql for NodeName {
     }
 }
 
-impl ToSql for Way {
+impl ToSql for Direction {
     fn to_sql(&self, to: Assign) -> rusqlite::Result<()> {
         (*self == Self::Out).to_sql(to)
     }

@@ -10,7 +10,7 @@ use super::Store;
 use crate::error::{Error, Result, fail};
 use crate::message::{Position, Tag};
 use crate::name::NodeName;
-use crate::sequencer::{Counters, Hearsay};
+use crate::sequencer::{Counters, PeerProgress};
 
 /// A row of the node table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,8 +60,8 @@ impl Partner {
 
     /// Covers every column but `trouble`. It is stored, so its recipe must not change.
     fn checksum(&self) -> u32 {
-        let Counters { received, processed, acknowledged, sent, hearsay } = self.counters;
-        let Hearsay { delivered, ack_seq, announced, last_in, last_out, missed_at, resends } = hearsay;
+        let Counters { received, processed, acknowledged, sent, progress } = self.counters;
+        let PeerProgress { delivered, ack_seq, announced, last_in, last_out, missed_at, resends } = progress;
         let own = [self.revision.0, self.added_at, self.copied, self.backed_up, processed, acknowledged];
         let positions = [received.seq, received.link.0, sent.seq, sent.link.0];
         let learnt = [delivered, ack_seq, announced, last_in, last_out, missed_at, resends];
@@ -91,7 +91,7 @@ impl Partner {
                 processed: row.get("processed")?,
                 acknowledged: row.get("acknowledged")?,
                 sent: Position { seq: row.get("out_seq")?, link: row.get("out_link")? },
-                hearsay: Hearsay {
+                progress: PeerProgress {
                     delivered: row.get("delivered")?,
                     ack_seq: row.get("ack_seq")?,
                     announced: row.get("announced")?,
@@ -168,7 +168,7 @@ impl Store {
 
     /// Adds or replaces a row.
     pub(crate) fn save_partner(&self, partner: &Partner) -> Result<()> {
-        let Counters { received, processed, acknowledged, sent, hearsay } = partner.counters;
+        let Counters { received, processed, acknowledged, sent, progress } = partner.counters;
         let values = params![
             partner.name,
             partner.addr.to_string(),
@@ -184,13 +184,13 @@ impl Store {
             acknowledged,
             sent.seq,
             sent.link,
-            hearsay.delivered,
-            hearsay.ack_seq,
-            hearsay.announced,
-            hearsay.last_in,
-            hearsay.last_out,
-            hearsay.missed_at,
-            hearsay.resends,
+            progress.delivered,
+            progress.ack_seq,
+            progress.announced,
+            progress.last_in,
+            progress.last_out,
+            progress.missed_at,
+            progress.resends,
             partner.trouble,
         ];
         self.run(
@@ -204,7 +204,7 @@ impl Store {
         Ok(())
     }
 
-    /// Changes one partner in a transaction of its own. The daemon keeps its own [`Hearsay`].
+    /// Changes one partner in a transaction of its own. The daemon keeps its own [`PeerProgress`].
     pub(crate) fn update<T>(&self, name: &NodeName, change: impl FnOnce(&mut Partner) -> Result<T>) -> Result<T> {
         self.write(|| {
             let mut partner = self.partner(name)?;

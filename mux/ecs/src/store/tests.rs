@@ -20,12 +20,12 @@ fn send(store: &Store, name: &NodeName, body: &[u8]) -> u64 {
 }
 
 fn read(store: &Store, name: &NodeName, seq: u64) -> Result<Vec<u8>, Damaged> {
-    let (label, mut body) = (store.message(name, Way::Out, seq).unwrap().unwrap().label, Vec::new());
+    let (label, mut body) = (store.message(name, Direction::Out, seq).unwrap().unwrap().label, Vec::new());
     let sink = |data: &[u8]| {
         body.extend_from_slice(data);
         Ok(())
     };
-    store.read_message(name, Way::Out, label, sink).unwrap().map(|()| body)
+    store.read_message(name, Direction::Out, label, sink).unwrap().map(|()| body)
 }
 
 fn parts(store: &Store) -> u64 {
@@ -40,7 +40,7 @@ fn messages_of_every_size_read_back_after_reopening() {
     assert_eq!(sizes.map(|size| send(&store, &name, &noise[..size])), [1, 2, 3, 4, 5, 6]);
     let store = Store::open(folder.path()).unwrap();
     assert!((1..).zip(sizes).all(|(seq, size)| read(&store, &name, seq).unwrap() == noise[..size]));
-    assert_eq!((store.retire(&name, Way::Out, 6).unwrap(), parts(&store)), (6, 0));
+    assert_eq!((store.retire(&name, Direction::Out, 6).unwrap(), parts(&store)), (6, 0));
     let pages = || store.get::<u64>("PRAGMA page_count", ()).unwrap().unwrap();
     let before = pages();
     store.shrink().unwrap();
@@ -84,8 +84,8 @@ fn renumbering_keeps_order_and_bytes_and_mends_the_chain() {
     let (_folder, store, name) = store();
     (1..=4).for_each(|number| _ = send(&store, &name, &[number]));
     let (mut counters, onto) = (store.partner(&name).unwrap().counters, Position { seq: 2, link: Tag(99) });
-    let last = Account { store: &store, node: &name, counters: &mut counters }.renumber(1, onto).unwrap();
-    let labels: Vec<Label> = store.messages(&name, Way::Out, ALL).map(|message| message.unwrap().label).collect();
+    let last = StoreLedger { store: &store, node: &name, counters: &mut counters }.renumber(1, onto).unwrap();
+    let labels: Vec<Label> = store.messages(&name, Direction::Out, ALL).map(|message| message.unwrap().label).collect();
     let bodies: Vec<_> = labels.iter().map(|label| (label.seq, read(&store, &name, label.seq).unwrap()[0])).collect();
     assert_eq!(bodies, [(1, 1), (3, 2), (4, 3), (5, 4)]);
     assert_eq!([labels[1].base(), labels[2].base(), labels[3].position()], [onto, labels[1].position(), last]);
@@ -105,14 +105,16 @@ fn only_the_parts_of_unfinished_messages_are_swept() {
 #[test]
 fn trash_keeps_its_latest_and_unknown_nodes_cannot_fill_the_disk() {
     let (_folder, store, name) = store();
-    let aside = Aside::new(name, None, "");
-    let fill = |shelf, times, body: &[u8]| {
-        store.write(|| Ok((0..times).filter(|_| store.put_aside(shelf, &aside, body).unwrap()).count())).unwrap()
+    let letter = DeadLetter::new(name, None, "");
+    let fill = |letter_box, times, body: &[u8]| {
+        store
+            .write(|| Ok((0..times).filter(|_| store.add_dead_letter(letter_box, &letter, body).unwrap()).count()))
+            .unwrap()
     };
-    fill(Shelf::Trash, 1005, b"x");
-    let trash = store.shelf(Shelf::Trash).unwrap();
+    fill(DeadLetterBox::Trash, 1005, b"x");
+    let trash = store.dead_letters(DeadLetterBox::Trash).unwrap();
     assert_eq!((trash.len(), trash[0].slot), (1000, 6));
-    assert_eq!(fill(Shelf::Strangers, 34, &vec![0; 2 << 20]), 32);
+    assert_eq!(fill(DeadLetterBox::UnknownNodes, 34, &vec![0; 2 << 20]), 32);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Gives the switch its sockets, its mux and its clock.
 
-mod line;
+mod connection;
 mod receive;
 
 use std::io;
@@ -16,13 +16,13 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
 use tokio::time::sleep;
 
-use self::line::{Line, Order};
+use self::connection::{Connection, Order};
 use self::receive::Receiver;
-use crate::daemon::Wishes;
+use crate::daemon::Desired;
 use crate::frame::Frame;
 use crate::hosts::Hosts;
-use crate::note::{Answer, Instance, Question, function_type};
-use crate::switch::{Action, Event, SocketId, Switch, Tag};
+use crate::protocol::{Answer, Instance, Question, function_type};
+use crate::switch::{Action, Event, QuestionTag, SocketId, Switch};
 use crate::{Config, pathway};
 
 /// How many requests each connection to the mux takes at once. The switch answers for itself when it is full.
@@ -44,7 +44,7 @@ pub(crate) struct Driver {
     origin: std::time::Instant,
     /// `None` once it is stopping.
     listener: Option<TcpListener>,
-    lines: HashMap<SocketId, mpsc::UnboundedSender<Order>>,
+    connections: HashMap<SocketId, mpsc::UnboundedSender<Order>>,
     open_sockets: usize,
     /// For finding servers and calling Pathway classes, which may take long and is answered `busy`.
     searches: (Client, Requests),
@@ -79,7 +79,7 @@ impl Driver {
             us,
             origin,
             listener: Some(listener),
-            lines: HashMap::default(),
+            connections: HashMap::default(),
             open_sockets: 0,
             searches,
             sessions,
@@ -96,15 +96,15 @@ impl Driver {
     }
 
     /// Switches messages until it has been told to stop, and has drained.
-    pub(crate) async fn run(mut self, mut wishes: watch::Receiver<Wishes>) {
+    pub(crate) async fn run(mut self, mut desired: watch::Receiver<Desired>) {
         let (mut timer, mut armed) = (pin!(sleep(Duration::MAX)), Instant::NEVER);
         let (mut accept_at, mut stop_at) = (Instant::ZERO, Instant::NEVER);
         loop {
             self.act();
             let now = now(self.origin).mono;
             if self.listener.is_none() && (self.switch.is_empty() || now >= stop_at) {
-                let patience = stop_at - now;
-                tokio::join!(self.searches.0.close(), self.sessions.0.drain(patience));
+                let time_left = stop_at - now;
+                tokio::join!(self.searches.0.close(), self.sessions.0.drain(time_left));
                 return;
             }
             let deadline =
@@ -116,8 +116,8 @@ impl Driver {
             let has_room = self.open_sockets < self.config.max_connections.saturating_add(SPARE_SOCKETS);
             tokio::select! {
                 Some(event) = self.events.1.recv() => self.handle(event),
-                Some(incoming) = self.sessions.1.next() => self.take_request(incoming),
-                Some(incoming) = self.searches.1.next() => self.take_request(incoming),
+                Some(incoming) = self.sessions.1.next() => self.handle_request(incoming),
+                Some(incoming) = self.searches.1.next() => self.handle_request(incoming),
                 Some(accepted) = accept(self.listener.as_ref()), if has_room && now >= accept_at => match accepted {
                     Ok((stream, peer)) => self.add_socket(stream, peer),
                     Err(error) => {
@@ -129,8 +129,8 @@ impl Driver {
                     armed = Instant::NEVER;
                     self.handle(Event::Timer);
                 }
-                Ok(()) = wishes.changed(), if self.listener.is_some() => {
-                    let Wishes { hosts, stop } = wishes.borrow_and_update().clone();
+                Ok(()) = desired.changed(), if self.listener.is_some() => {
+                    let Desired { hosts, stop } = desired.borrow_and_update().clone();
                     self.receiver.hosts = hosts.filter(|_| !stop);
                     if stop {
                         (self.listener, stop_at) = (None, self::now(self.origin).mono + DRAIN_TIMEOUT);
@@ -161,13 +161,13 @@ impl Driver {
     fn add_socket(&mut self, stream: TcpStream, peer: SocketAddr) {
         let (id, (sender, orders)) = (SocketId(self.next_number()), mpsc::unbounded_channel());
         tracing::debug!(socket = id.0, %peer, "accepted a connection");
-        tokio::spawn(Line::new(id, stream, self.events.0.clone()).run(orders));
-        self.lines.insert(id, sender);
+        tokio::spawn(Connection::new(id, stream, self.events.0.clone()).run(orders));
+        self.connections.insert(id, sender);
         self.open_sockets += 1;
         self.handle(Event::Connected(id));
     }
 
-    fn take_request(&mut self, incoming: Incoming) {
+    fn handle_request(&mut self, incoming: Incoming) {
         let deployment = incoming.from().and_then(|from| from.split('/').next()).unwrap_or("");
         let is_receive = incoming.kind() == RECEIVE_TYPE;
         let is_guest = is_receive && self.config.receive_from.iter().any(|guest| guest.as_str() == deployment);
@@ -177,7 +177,7 @@ impl Driver {
             return incoming.fail(Code::FORBIDDEN.because(cause));
         }
         if is_receive {
-            return self.receiver.take(incoming);
+            return self.receiver.handle(incoming);
         }
         match Question::from_request(&incoming, &self.us) {
             Ok(question) => {
@@ -194,7 +194,7 @@ impl Driver {
             match action {
                 Action::Write(id, bytes) => self.order(id, Order::Write(bytes)),
                 Action::SetReading(id, reading) => self.order(id, Order::SetReading(reading)),
-                Action::Close(id) => drop(self.lines.remove(&id)),
+                Action::Close(id) => drop(self.connections.remove(&id)),
                 Action::CallPathway(id, frame) => self.call_pathway(id, frame),
                 Action::Ask(tag, question) => self.ask(tag, question),
                 Action::Answer(number, answer) => {
@@ -211,11 +211,12 @@ impl Driver {
 
     fn order(&self, id: SocketId, order: Order) {
         // If the line has ended, its `Closed` is on the way.
-        let _ = self.lines.get(&id).map(|line| line.send(order));
+        let _ = self.connections.get(&id).map(|connection| connection.send(order));
     }
 
-    fn ask(&self, tag: Tag, question: Question) {
-        let client = if matches!(tag, Tag::Segment { .. }) { &self.sessions.0 } else { &self.searches.0 }.clone();
+    fn ask(&self, tag: QuestionTag, question: Question) {
+        let client =
+            if matches!(tag, QuestionTag::Segment { .. }) { &self.sessions.0 } else { &self.searches.0 }.clone();
         let request = question.into_request(self.server().deployment.as_str()).with_timeout(QUESTION_TIMEOUT);
         self.spawn(async move {
             let outcome = client.request(request).await.map_err(|error| match error {

@@ -34,7 +34,7 @@ impl Receiver {
         Self { hosts, own, max_message_bytes: config.max_message_bytes, places }
     }
 
-    pub(super) fn take(&self, incoming: Incoming) {
+    pub(super) fn handle(&self, incoming: Incoming) {
         let Some(hosts) = &self.hosts else { return incoming.busy() };
         let destination = destination(incoming.body(), hosts, self.own.port());
         let place = self.places.clone().try_acquire_owned().map_err(|_| Refused::from(ReplyCode::TooManyReceives));

@@ -25,7 +25,7 @@ use self::session::Session;
 use self::socket::Socket;
 use crate::Config;
 use crate::frame::Frame;
-use crate::note::{Answer, End, Instance, Question};
+use crate::protocol::{Answer, End, Instance, Question};
 
 /// Every deadline is looked at when one is due, and so no more often than this.
 const TIMER_STEP: Duration = Duration::from_millis(10);
@@ -36,7 +36,7 @@ pub(crate) struct SocketId(pub(crate) u64);
 
 /// Says what a question was for when its answer comes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Tag {
+pub(crate) enum QuestionTag {
     Open { session: u64 },
     Wait { session: u64 },
     Segment { session: u64, piece: Option<u64> },
@@ -44,11 +44,11 @@ pub(crate) enum Tag {
 
 /// Where the answer to a question goes.
 #[derive(Debug, PartialEq, Eq)]
-enum Asker {
+enum ReplyTo {
     /// Through the mux. The driver picked the number.
     Remote(u64),
     /// Back into this switch.
-    Local(Tag),
+    Local(QuestionTag),
 }
 
 #[derive(Debug)]
@@ -66,7 +66,7 @@ pub(crate) enum Event {
     /// Another `its` asks, and gets exactly one [`Action::Answer`] with this number.
     Asked(u64, Question),
     /// The outcome of an [`Action::Ask`].
-    Answered(Tag, Result<Answer, Code>),
+    Answered(QuestionTag, Result<Answer, Code>),
     Timer,
     /// End every session, finish the Pathway calls, and close every socket.
     Terminate,
@@ -80,7 +80,7 @@ pub(crate) enum Action {
     /// Deliver what has been written, then close.
     Close(SocketId),
     CallPathway(SocketId, Frame),
-    Ask(Tag, Question),
+    Ask(QuestionTag, Question),
     Answer(u64, Answer),
     /// These are the function codes to serve. It also wakes the questions that were handed back as busy.
     Offer(Vec<FourBytes>),
@@ -91,8 +91,8 @@ pub(crate) enum Action {
 enum Work {
     Socket(SocketId),
     Session(u64),
-    Asked(Tag, Question),
-    Answered(Tag, Answer),
+    Asked(QuestionTag, Question),
+    Answered(QuestionTag, Answer),
 }
 
 #[derive(Debug)]
@@ -141,7 +141,7 @@ impl Switch {
             Event::Written(id, bytes) => self.written(id, bytes),
             Event::Closed(id) => self.closed(id),
             Event::PathwayReplied(id, reply) => self.pathway_replied(id, reply),
-            Event::Asked(number, question) => self.asked(Asker::Remote(number), question),
+            Event::Asked(number, question) => self.asked(ReplyTo::Remote(number), question),
             Event::Answered(tag, answer) => self.answered(tag, answer),
             Event::Timer => self.review_everything(),
             Event::Terminate => {
@@ -153,7 +153,7 @@ impl Switch {
             match work {
                 Work::Socket(id) => self.advance_socket(id),
                 Work::Session(number) => self.advance_session(number),
-                Work::Asked(tag, question) => self.asked(Asker::Local(tag), question),
+                Work::Asked(tag, question) => self.asked(ReplyTo::Local(tag), question),
                 Work::Answered(tag, answer) => self.answered(tag, Ok(answer)),
             }
         }
@@ -191,36 +191,36 @@ impl Switch {
         self.now.mono >= deadline
     }
 
-    fn asked(&mut self, asker: Asker, question: Question) {
+    fn asked(&mut self, reply_to: ReplyTo, question: Question) {
         match question {
-            Question::Open { from, first } => self.asked_to_open(asker, from, first),
-            Question::Wait { from, function, since } => self.asked_to_wait(asker, from, function, since),
-            Question::Segment { to, segment } => self.segment_asked(asker, to.session, segment),
+            Question::Open { from, first } => self.asked_to_open(reply_to, from, first),
+            Question::Wait { from, function, since } => self.asked_to_wait(reply_to, from, function, since),
+            Question::Segment { to, segment } => self.segment_asked(reply_to, to.session, segment),
         }
     }
 
-    fn answered(&mut self, tag: Tag, answer: Result<Answer, Code>) {
+    fn answered(&mut self, tag: QuestionTag, answer: Result<Answer, Code>) {
         match (tag, answer) {
-            (Tag::Segment { session, piece }, answer) => self.segment_answered(session, piece, answer),
-            (Tag::Open { session } | Tag::Wait { session }, Ok(Answer::Segment(segment))) => {
-                self.found(session, matches!(tag, Tag::Open { .. }), segment);
+            (QuestionTag::Segment { session, piece }, answer) => self.segment_answered(session, piece, answer),
+            (QuestionTag::Open { session } | QuestionTag::Wait { session }, Ok(Answer::Segment(segment))) => {
+                self.found(session, matches!(tag, QuestionTag::Open { .. }), segment);
             }
-            (Tag::Open { session }, answer) => self.not_opened(session, answer.err()),
-            (Tag::Wait { session }, answer) => self.wait_ended(session, answer.err()),
+            (QuestionTag::Open { session }, answer) => self.not_opened(session, answer.err()),
+            (QuestionTag::Wait { session }, answer) => self.wait_ended(session, answer.err()),
         }
     }
 
-    fn ask(&mut self, tag: Tag, question: Question) {
+    fn ask(&mut self, tag: QuestionTag, question: Question) {
         match &question {
             Question::Segment { to, .. } if to.instance == self.us => self.work.push_back(Work::Asked(tag, question)),
             _ => self.actions.push_back(Action::Ask(tag, question)),
         }
     }
 
-    fn answer(&mut self, asker: Asker, answer: Answer) {
-        match asker {
-            Asker::Remote(number) => self.actions.push_back(Action::Answer(number, answer)),
-            Asker::Local(tag) => self.work.push_back(Work::Answered(tag, answer)),
+    fn answer(&mut self, reply_to: ReplyTo, answer: Answer) {
+        match reply_to {
+            ReplyTo::Remote(number) => self.actions.push_back(Action::Answer(number, answer)),
+            ReplyTo::Local(tag) => self.work.push_back(Work::Answered(tag, answer)),
         }
     }
 

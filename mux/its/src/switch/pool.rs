@@ -6,10 +6,10 @@ use std::time::Duration;
 use imip_client::its::{FourBytes, ReplyCode};
 use imip_wire::{Instant, WallTime};
 
-use super::socket::{LAST_ANSWER, QUIET, Tally};
-use super::{Asker, SocketId, Switch, Work};
+use super::socket::{LAST_ANSWER, MessageCounts, QUIET};
+use super::{ReplyTo, SocketId, Switch, Work};
 use crate::frame::Frame;
-use crate::note::{Answer, End, Ending};
+use crate::protocol::{Answer, End, Ending};
 
 /// How many different function codes one `its` offers.
 const MAX_FUNCTIONS: usize = 1024;
@@ -63,7 +63,7 @@ impl Server {
 
 #[derive(Debug)]
 struct Waiter {
-    asker: Asker,
+    reply_to: ReplyTo,
     from: End,
     function: FourBytes,
     since: WallTime,
@@ -99,7 +99,7 @@ impl Pool {
 
     /// Forgets the wait of one of this switch's own clients.
     pub(super) fn withdraw(&mut self, client: &End) {
-        self.waiters.retain(|waiter| matches!(waiter.asker, Asker::Remote(_)) || waiter.from != *client);
+        self.waiters.retain(|waiter| matches!(waiter.reply_to, ReplyTo::Remote(_)) || waiter.from != *client);
     }
 
     pub(super) fn poll_offer(&mut self) -> Option<Vec<FourBytes>> {
@@ -133,7 +133,7 @@ impl Switch {
     pub(super) fn settle_server(&mut self, id: SocketId) {
         let Some(socket) = self.sockets.get(&id).filter(|socket| !socket.has_ended_input()) else { return };
         let Some(server) = &socket.server else { return };
-        let Tally { read: answers, written: questions } = socket.tally;
+        let MessageCounts { read: answers, written: questions } = socket.counts;
         let free_at = match server.state {
             State::Free | State::Tied => return,
             State::Starting if server.is_ready => Instant::ZERO,
@@ -164,40 +164,40 @@ impl Switch {
         let waiters = self.pool.waiters.iter().enumerate().filter(|(_, waiter)| self.handles(id, waiter.function));
         match waiters.min_by_key(|(_, waiter)| waiter.since).filter(|_| self.can_tie()) {
             Some((index, _)) => {
-                let Waiter { asker, from, .. } = self.pool.waiters.remove(index);
-                self.tie(id, asker, from, None);
+                let Waiter { reply_to, from, .. } = self.pool.waiters.remove(index);
+                self.tie(id, reply_to, from, None);
             }
             None => self.pool.must_offer |= std::mem::take(&mut self.pool.has_handed_back),
         }
     }
 
-    pub(super) fn asked_to_open(&mut self, asker: Asker, from: End, first: Frame) {
+    pub(super) fn asked_to_open(&mut self, reply_to: ReplyTo, from: End, first: Frame) {
         match self.free_server(first.function()) {
-            Some(id) => self.tie(id, asker, from, Some(first)),
-            None => self.answer(asker, Answer::NotNow),
+            Some(id) => self.tie(id, reply_to, from, Some(first)),
+            None => self.answer(reply_to, Answer::NotNow),
         }
     }
 
-    pub(super) fn asked_to_wait(&mut self, asker: Asker, from: End, function: FourBytes, since: WallTime) {
+    pub(super) fn asked_to_wait(&mut self, reply_to: ReplyTo, from: End, function: FourBytes, since: WallTime) {
         if let Some(id) = self.free_server(function) {
-            return self.tie(id, asker, from, None);
+            return self.tie(id, reply_to, from, None);
         }
-        let hand_back_at = match asker {
-            Asker::Remote(_) => self.now.mono + REMOTE_WAIT,
-            Asker::Local(_) => Instant::NEVER,
+        let hand_back_at = match reply_to {
+            ReplyTo::Remote(_) => self.now.mono + REMOTE_WAIT,
+            ReplyTo::Local(_) => Instant::NEVER,
         };
         self.deadline = self.deadline.min(hand_back_at);
-        self.pool.waiters.push(Waiter { asker, from, function, since, hand_back_at });
+        self.pool.waiters.push(Waiter { reply_to, from, function, since, hand_back_at });
     }
 
     pub(super) fn review_waiters(&mut self) {
         for waiter in std::mem::take(&mut self.pool.waiters) {
             if self.stopping || self.is_due(waiter.hand_back_at) {
                 self.pool.has_handed_back = true;
-                self.answer(waiter.asker, Answer::Busy);
+                self.answer(waiter.reply_to, Answer::Busy);
             } else if let Some(id) = self.free_server(waiter.function) {
                 // There was no room for another session when this server came free.
-                self.tie(id, waiter.asker, waiter.from, None);
+                self.tie(id, waiter.reply_to, waiter.from, None);
             } else {
                 self.pool.waiters.push(waiter);
             }
@@ -221,17 +221,17 @@ impl Switch {
         }
     }
 
-    fn tie(&mut self, id: SocketId, asker: Asker, client: End, first: Option<Frame>) {
+    fn tie(&mut self, id: SocketId, reply_to: ReplyTo, client: End, first: Option<Frame>) {
         self.pool.free.retain(|free| *free != id);
         self.set_state(id, State::Tied);
         let (number, now) = (self.new_session_number(), self.now.mono);
-        self.update_socket(id, |socket| (socket.session, socket.tally) = (Some(number), Tally::default()));
+        self.update_socket(id, |socket| (socket.session, socket.counts) = (Some(number), MessageCounts::default()));
         let channel = self.open_session(number, id, client);
-        channel.hold(asker, now);
+        channel.hold(reply_to, now);
         match first {
             Some(first) => self.deliver(id, first),
             // The client has yet to send its first message, and waits for this answer to do so.
-            None => channel.hurry(),
+            None => channel.make_due(),
         }
         self.work.push_back(Work::Session(number));
     }

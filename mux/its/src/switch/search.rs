@@ -8,11 +8,11 @@ use imip_client::Code;
 use imip_client::its::ReplyCode;
 use imip_wire::{Instant, WallTime};
 
-use super::socket::Tally;
-use super::{SocketId, Switch, Tag, Work};
+use super::socket::MessageCounts;
+use super::{QuestionTag, SocketId, Switch, Work};
 use crate::channel::RETRY_PAUSE;
 use crate::frame::{Fault, Frame};
-use crate::note::{Ending, Piece, Question, Segment};
+use crate::protocol::{Ending, Piece, Question, Segment};
 
 #[derive(Debug)]
 pub(super) struct Search {
@@ -29,12 +29,12 @@ impl Switch {
     pub(super) fn start_search(&mut self, id: SocketId, first: Frame) {
         let (session, function) = (self.new_session_number(), first.function());
         self.update_socket(id, |socket| {
-            (socket.session, socket.tally) = (Some(session), Tally { read: 1, written: 0 });
+            (socket.session, socket.counts) = (Some(session), MessageCounts { read: 1, written: 0 });
         });
         let search =
             Search { socket: id, first: first.clone(), since: self.now.wall, give_up_at: None, ask_at: Instant::NEVER };
         self.searches.insert(session, search);
-        let (tag, open) = (Tag::Open { session }, Question::Open { from: self.end(session), first });
+        let (tag, open) = (QuestionTag::Open { session }, Question::Open { from: self.end(session), first });
         if !self.can_tie() {
             self.fail_search(session, ReplyCode::TooManySockets);
         } else if self.free_server(function).is_some() {
@@ -55,7 +55,8 @@ impl Switch {
             (None, Some(search)) => {
                 (search.give_up_at, search.ask_at) = (Some(self.now.mono + self.config.wait_timeout), Instant::ZERO);
                 self.review_search(session);
-                self.work.extend(self.wait_question(session).map(|wait| Work::Asked(Tag::Wait { session }, wait)));
+                self.work
+                    .extend(self.wait_question(session).map(|wait| Work::Asked(QuestionTag::Wait { session }, wait)));
             }
             (None, None) => {}
         }
@@ -76,7 +77,7 @@ impl Switch {
             // Should this get lost, the server's next sign of life is answered "unknown".
             let piece = Some((0, Piece::Last(Ending::Left)));
             let (to, segment) = (segment.from, Segment { from: self.end(session), received: 0, taken: 0, piece });
-            return self.ask(Tag::Segment { session: 0, piece: None }, Question::Segment { to, segment });
+            return self.ask(QuestionTag::Segment { session: 0, piece: None }, Question::Segment { to, segment });
         };
         let now = self.now.mono;
         let channel = self.open_session(session, search.socket, segment.from.clone());
@@ -106,7 +107,7 @@ impl Switch {
             && let Some(wait) = self.wait_question(session)
         {
             self.searches.entry(session).and_modify(|search| search.ask_at = Instant::NEVER);
-            self.ask(Tag::Wait { session }, wait);
+            self.ask(QuestionTag::Wait { session }, wait);
         }
     }
 

@@ -2,16 +2,16 @@
 
 use imip_client::Code;
 
-use super::{Asker, SocketId, Switch, Tag, Work};
+use super::{QuestionTag, ReplyTo, SocketId, Switch, Work};
 use crate::channel::Channel;
 use crate::frame::Frame;
-use crate::note::{Answer, End, Ending, Piece, Question, Segment};
+use crate::protocol::{Answer, End, Ending, Piece, Question, Segment};
 
 #[derive(Debug)]
 pub(super) struct Session {
     /// `None` once it has gone. The session stays until the other end has everything that the socket sent.
     socket: Option<SocketId>,
-    pub(super) channel: Channel<Asker>,
+    pub(super) channel: Channel<ReplyTo>,
     /// The other end no longer knows the session.
     forgotten: bool,
 }
@@ -22,7 +22,7 @@ impl Switch {
         !self.stopping && self.sessions.len() < self.config.max_connections.saturating_mul(2)
     }
 
-    pub(super) fn open_session(&mut self, number: u64, id: SocketId, peer: End) -> &mut Channel<Asker> {
+    pub(super) fn open_session(&mut self, number: u64, id: SocketId, peer: End) -> &mut Channel<ReplyTo> {
         let now = self.now.mono;
         self.update_socket(id, |socket| socket.active_at = now);
         let channel = Channel::new(self.end(number), peer, self.config.link_timeout, now);
@@ -37,16 +37,16 @@ impl Switch {
         }
     }
 
-    pub(super) fn segment_asked(&mut self, asker: Asker, number: u64, segment: Segment) {
+    pub(super) fn segment_asked(&mut self, reply_to: ReplyTo, number: u64, segment: Segment) {
         match self.sessions.get_mut(&number).filter(|session| *session.channel.peer() == segment.from) {
             Some(session) => {
-                session.channel.hold(asker, self.now.mono);
+                session.channel.hold(reply_to, self.now.mono);
                 session.channel.receive(segment, self.now.mono);
                 self.work.push_back(Work::Session(number));
             }
             // It has overtaken the answer to the search.
-            None if self.searches.contains_key(&number) => self.answer(asker, Answer::NotNow),
-            None => self.answer(asker, Answer::Unknown),
+            None if self.searches.contains_key(&number) => self.answer(reply_to, Answer::NotNow),
+            None => self.answer(reply_to, Answer::Unknown),
         }
     }
 
@@ -75,18 +75,20 @@ impl Switch {
         }
         let had_room = session.channel.has_room();
         while let Some(session) = self.sessions.get_mut(&number) {
-            let Some((asker, segment)) = session.channel.poll_transmit(now) else {
+            let Some((reply_to, segment)) = session.channel.poll_transmit(now) else {
                 self.deadline = self.deadline.min(session.channel.deadline());
                 if !had_room && session.channel.has_room() {
                     self.work.extend(session.socket.map(Work::Socket));
                 }
                 return;
             };
-            match asker {
-                Some(asker) => self.answer(asker, Answer::Segment(segment)),
+            match reply_to {
+                Some(reply_to) => self.answer(reply_to, Answer::Segment(segment)),
                 None => {
-                    let tag =
-                        Tag::Segment { session: number, piece: segment.piece.as_ref().map(|(number, _)| *number) };
+                    let tag = QuestionTag::Segment {
+                        session: number,
+                        piece: segment.piece.as_ref().map(|(number, _)| *number),
+                    };
                     let to = session.channel.peer().clone();
                     self.ask(tag, Question::Segment { to, segment });
                 }
@@ -104,7 +106,7 @@ impl Switch {
             if is_congested && !session.channel.has_last() {
                 return None;
             }
-            match (session.channel.take()?, socket) {
+            match (session.channel.pop()?, socket) {
                 (Piece::Last(ending), _) => return Some(ending),
                 (Piece::Frames(frames), Some(id)) => {
                     frames.into_iter().for_each(|frame| self.deliver(id, frame));
@@ -117,7 +119,7 @@ impl Switch {
 
     pub(super) fn deliver(&mut self, id: SocketId, frame: Frame) {
         if let Some(socket) = self.sockets.get_mut(&id) {
-            socket.tally.written += 1;
+            socket.counts.written += 1;
             if let Some(server) = &mut socket.server {
                 server.got_data();
             }
@@ -128,10 +130,10 @@ impl Switch {
     /// The session is over at the other end.
     fn end_session(&mut self, number: u64, ending: Ending) {
         let Some(Session { socket: id, channel, .. }) = self.sessions.remove(&number) else { return };
-        channel.close().for_each(|(asker, segment)| self.answer(asker, Answer::Segment(segment)));
+        channel.close().for_each(|(reply_to, segment)| self.answer(reply_to, Answer::Segment(segment)));
         let Some((id, socket)) = id.and_then(|id| Some((id, self.sockets.get_mut(&id)?))) else { return };
         socket.session = None;
-        let never_noticed = socket.tally.written == 0 && socket.tally.read == 0;
+        let never_noticed = socket.counts.written == 0 && socket.counts.read == 0;
         match &mut socket.server {
             Some(server) if never_noticed || (ending == Ending::Left && !self.config.single_use_servers) => {
                 server.client_left(self.now.mono);

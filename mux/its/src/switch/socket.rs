@@ -9,7 +9,7 @@ use imip_wire::Instant;
 use super::pool::Server;
 use super::{Action, SocketId, Switch, Work};
 use crate::frame::{Fault, Frame, Parser, Purpose};
-use crate::note::Ending;
+use crate::protocol::Ending;
 
 /// How far a socket is read ahead of a message that has to wait.
 const READ_AHEAD_BYTES: usize = 64 << 10;
@@ -24,7 +24,7 @@ pub(super) const LAST_ANSWER: Duration = Duration::from_secs(5);
 
 /// The 7018 messages of a socket's current or latest session.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct MessageCounts {
     pub(super) read: u64,
     pub(super) written: u64,
 }
@@ -46,7 +46,7 @@ pub(super) struct Socket {
     pub(super) active_at: Instant,
     /// Its search or session.
     pub(super) session: Option<u64>,
-    pub(super) tally: Tally,
+    pub(super) counts: MessageCounts,
     /// Present once it has registered a function code.
     pub(super) server: Option<Server>,
 }
@@ -91,7 +91,7 @@ impl Switch {
             closing: false,
             active_at: self.now.mono,
             session: None,
-            tally: Tally::default(),
+            counts: MessageCounts::default(),
             server: None,
         };
         self.sockets.insert(id, socket);
@@ -164,7 +164,7 @@ impl Switch {
     pub(super) fn advance_socket(&mut self, id: SocketId) {
         while let Some(message) = self.next_message(id) {
             match message {
-                Ok(frame) => self.take_frame(id, frame),
+                Ok(frame) => self.handle_frame(id, frame),
                 Err(fault) => self.reject(id, fault),
             }
         }
@@ -194,9 +194,9 @@ impl Switch {
         let (mut left_at, mut is_cut_short) = (Instant::NEVER, false);
         if socket.input_ended && !must_wait {
             // A client that has shut down its sending side looks just like one that has gone, so it gets its answer.
-            let is_owed = in_session && socket.server.is_none() && socket.tally.written < socket.tally.read;
-            socket.awaits_last_answer |= is_owed;
-            left_at = match (is_owed, socket.awaits_last_answer) {
+            let awaits_answer = in_session && socket.server.is_none() && socket.counts.written < socket.counts.read;
+            socket.awaits_last_answer |= awaits_answer;
+            left_at = match (awaits_answer, socket.awaits_last_answer) {
                 (true, _) => socket.active_at + LAST_ANSWER,
                 (false, true) => socket.active_at + QUIET,
                 (false, false) => Instant::ZERO,
@@ -233,12 +233,12 @@ impl Switch {
         Some(message)
     }
 
-    fn take_frame(&mut self, id: SocketId, frame: Frame) {
+    fn handle_frame(&mut self, id: SocketId, frame: Frame) {
         let Some(socket) = self.sockets.get_mut(&id) else { return };
         let outcome = match frame.purpose() {
             Purpose::Register => self.register(id, &frame),
             Purpose::Ready => socket.server.as_mut().map(Server::said_ready).ok_or(ReplyCode::UndefinedState),
-            Purpose::Data => self.take_data(id, frame.clone()),
+            Purpose::Data => self.handle_data(id, frame.clone()),
             Purpose::Pathway => {
                 socket.awaits_pathway = true;
                 return self.actions.push_back(Action::CallPathway(id, frame));
@@ -249,9 +249,9 @@ impl Switch {
         }
     }
 
-    fn take_data(&mut self, id: SocketId, frame: Frame) -> Result<(), ReplyCode> {
+    fn handle_data(&mut self, id: SocketId, frame: Frame) -> Result<(), ReplyCode> {
         let Some(socket) = self.sockets.get_mut(&id) else { return Ok(()) };
-        socket.tally.read += 1;
+        socket.counts.read += 1;
         if let Some(server) = &mut socket.server {
             server.sent_data()?;
         }

@@ -33,7 +33,7 @@ fn watch_reads(world: &mut World) -> mpsc::Receiver<AliasesTicket> {
 #[test]
 fn ask_commproc_tells_an_unknown_receiver_from_an_unknown_host() {
     let mut world = World::calm();
-    let (_, asker) = (world.enroll(ADM, "qmaster", 3), world.connect(WEB, "", 0));
+    let (_, caller) = (world.enroll(ADM, "qmaster", 3), world.connect(WEB, "", 0));
     for (address, expected) in [
         ("VIC/adm1:qmaster:3", None),
         ("vic/ADM1::", None),
@@ -42,20 +42,20 @@ fn ask_commproc_tells_an_unknown_receiver_from_an_unknown_host() {
         ("adm1:qmaster:3", Some(Code::NO_DESTINATION)),
         ("a/b/c::", Some(Code::NO_DESTINATION)),
     ] {
-        assert_eq!(code(&world.call(asker, ask(address))), expected, "{address}");
+        assert_eq!(code(&world.call(caller, ask(address))), expected, "{address}");
     }
 }
 
 #[test]
 fn every_name_of_a_host_gives_its_main_name() {
     let mut world = with_aliases("vic/adm1 master\nWWW web1");
-    let asker = world.connect(WEB, "", 0);
+    let caller = world.connect(WEB, "", 0);
     for (name, main) in
         [("MASTER", "vic/adm1"), ("Vic/Adm1", "vic/adm1"), ("web1", "snc/www"), ("localhost", "snc/www")]
     {
-        assert_eq!(world.call(asker, main_name(name)).fields.get("host"), Some(main), "{name}");
+        assert_eq!(world.call(caller, main_name(name)).fields.get("host"), Some(main), "{name}");
     }
-    assert_eq!(code(&world.call(asker, main_name("nowhere"))), Some(Code::NO_DESTINATION));
+    assert_eq!(code(&world.call(caller, main_name("nowhere"))), Some(Code::NO_DESTINATION));
 }
 
 #[test]
@@ -91,8 +91,8 @@ fn a_failed_look_up_has_the_file_read_and_goes_on_with_what_it_now_says() {
 #[test]
 fn a_refresh_waits_for_a_read_that_began_after_it() {
     let mut world = with_aliases("old master");
-    let (asker, reads) = (world.connect(WEB, "", 0), watch_reads(&mut world));
-    let [first, second] = [(); 2].map(|()| world.begin(asker, main_name("master").with("refresh", "yes")));
+    let (caller, reads) = (world.connect(WEB, "", 0), watch_reads(&mut world));
+    let [first, second] = [(); 2].map(|()| world.begin(caller, main_name("master").with("refresh", "yes")));
     world.with(WEB, |commd, now| commd.aliases_read(now, reads.try_recv().unwrap()));
     world.with(WEB, |commd, now| {
         commd.set_aliases(now, aliases("new master"));
@@ -107,8 +107,8 @@ fn a_refresh_waits_for_a_read_that_began_after_it() {
 #[test]
 fn a_file_that_is_never_read_holds_up_no_look_up_for_good() {
     let mut world = World::calm();
-    let (asker, _reads) = (world.connect(WEB, "", 0), watch_reads(&mut world));
-    assert_eq!(code(&world.call(asker, ask("nowhere::"))), Some(Code::NO_DESTINATION));
+    let (caller, _reads) = (world.connect(WEB, "", 0), watch_reads(&mut world));
+    assert_eq!(code(&world.call(caller, ask("nowhere::"))), Some(Code::NO_DESTINATION));
 }
 
 #[test]
@@ -148,12 +148,12 @@ fn a_mux_that_is_named_like_the_machine_keeps_its_name() {
 fn an_alias_may_be_as_long_as_a_dns_name_wherever_it_stands() {
     let (first, second) = (["a".repeat(63).as_str(); 3].join("."), "b".repeat(60) + ".example.org");
     let mut world = with_aliases(&format!("{first} vic/adm1\n{first} master {second}"));
-    let (asker, _) = (world.connect(WEB, "", 0), world.enroll(ADM, "qmaster", 3));
+    let (caller, _) = (world.connect(WEB, "", 0), world.enroll(ADM, "qmaster", 3));
     for name in [first.to_uppercase(), format!("{second}."), "master".to_owned()] {
-        assert_eq!(world.call(asker, main_name(&name)).fields.get("host"), Some("vic/adm1"));
-        assert_eq!(code(&world.call(asker, ask(&format!("{name}:qmaster:3")))), None);
+        assert_eq!(world.call(caller, main_name(&name)).fields.get("host"), Some("vic/adm1"));
+        assert_eq!(code(&world.call(caller, ask(&format!("{name}:qmaster:3")))), None);
     }
-    assert_eq!(code(&world.call(asker, main_name(&format!("c{second}")))), Some(Code::NO_DESTINATION));
+    assert_eq!(code(&world.call(caller, main_name(&format!("c{second}")))), Some(Code::NO_DESTINATION));
     for (text, cause) in [(format!("a {first}\nb {first}"), "already stands for snc/a"), (first, "over 64 characters")]
     {
         assert!(Aliases::parse(text.as_bytes(), &"snc".parse().unwrap()).unwrap_err().to_string().contains(cause));

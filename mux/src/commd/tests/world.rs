@@ -19,7 +19,7 @@ pub(super) struct Host {
     pub(super) commd: Commd,
     hub: Option<LinkId>,
     /// The requests that it has yet to answer, with the host that asked.
-    owed: BTreeMap<u64, (usize, ReplyTo)>,
+    unanswered: BTreeMap<u64, (usize, ReplyTo)>,
 }
 
 /// A commproc, or a mid that has not enrolled.
@@ -35,12 +35,12 @@ enum Packet {
     /// Without an asker, it has been reported as lost already.
     Request {
         from: usize,
-        asker: Option<ReplyTo>,
+        reply_to: Option<ReplyTo>,
         request: Message,
     },
     Answer {
         to: usize,
-        asker: ReplyTo,
+        reply_to: ReplyTo,
         answer: Message,
     },
 }
@@ -96,7 +96,7 @@ impl World {
         let host = |name: &str| {
             let id = name.parse().unwrap();
             let commd = Commd::new(config.clone(), &id, random.u64(..), false);
-            Host { id, commd, hub: Some(LinkId(0)), owed: BTreeMap::new() }
+            Host { id, commd, hub: Some(LinkId(0)), unanswered: BTreeMap::new() }
         };
         let (hosts, longest_delay) = (NAMES.map(host).into(), Duration::from_millis(2));
         let (now, loss, requests, packets, answers, last_number) = Default::default();
@@ -170,7 +170,7 @@ impl World {
 
     /// Ends the host's link to its hub. What is on its way may still arrive.
     pub(super) fn cut(&mut self, host: usize) {
-        self.fail_owed(host);
+        self.fail_unanswered(host);
         if let Some(link) = self.hosts[host].hub.take() {
             self.with(host, |commd, now| commd.disconnect(now, link));
         }
@@ -183,7 +183,7 @@ impl World {
     }
 
     pub(super) fn restart(&mut self, host: usize) {
-        self.fail_owed(host);
+        self.fail_unanswered(host);
         self.hosts[host].commd = Commd::new(self.config.clone(), &self.hosts[host].id, self.random.u64(..), true);
         self.hosts[host].hub = None;
         self.rejoin(host);
@@ -201,19 +201,19 @@ impl World {
     }
 
     fn carry(&mut self, from: usize, link: LinkId, message: Message) {
-        if let Some(asker) = ReplyTo::of(link, &message) {
+        if let Some(reply_to) = ReplyTo::of(link, &message) {
             self.requests += 1;
             let request = message.with("from", &self.hosts[from].id);
             let is_lost = self.random.f64() < self.loss;
             if !is_lost || self.random.bool() {
-                self.send(Packet::Request { from, asker: (!is_lost).then(|| asker.clone()), request });
+                self.send(Packet::Request { from, reply_to: (!is_lost).then(|| reply_to.clone()), request });
             }
             if is_lost {
-                self.send(Packet::Answer { to: from, asker, answer: Loss::Hub.to_message() });
+                self.send(Packet::Answer { to: from, reply_to, answer: Loss::Hub.to_message() });
             }
-        } else if let Some((to, asker)) = self.hosts[from].owed.remove(&message.answers().unwrap()) {
+        } else if let Some((to, reply_to)) = self.hosts[from].unanswered.remove(&message.answers().unwrap()) {
             let answer = if self.random.f64() < self.loss { Loss::Hub.to_message() } else { message };
-            self.send(Packet::Answer { to, asker, answer });
+            self.send(Packet::Answer { to, reply_to, answer });
         } else {
             let earlier = self.answers.insert(message.answers().unwrap(), message);
             assert_eq!(earlier, None, "a call was answered twice");
@@ -225,9 +225,9 @@ impl World {
         self.packets.insert((self.now + delay, number), packet);
     }
 
-    fn fail_owed(&mut self, host: usize) {
-        for (to, asker) in std::mem::take(&mut self.hosts[host].owed).into_values() {
-            self.send(Packet::Answer { to, asker, answer: Loss::Server.to_message() });
+    fn fail_unanswered(&mut self, host: usize) {
+        for (to, reply_to) in std::mem::take(&mut self.hosts[host].unanswered).into_values() {
+            self.send(Packet::Answer { to, reply_to, answer: Loss::Server.to_message() });
         }
     }
 
@@ -249,11 +249,11 @@ impl World {
     }
 
     fn deliver(&mut self, packet: Packet) {
-        let (from, asker, request) = match packet {
-            Packet::Request { from, asker, request } => (from, asker, request),
-            Packet::Answer { to, asker, answer } => {
-                let answer = answer.answering(asker.reference);
-                return self.with(to, |commd, now| commd.handle_answer(now, asker.link, &answer));
+        let (from, reply_to, request) = match packet {
+            Packet::Request { from, reply_to, request } => (from, reply_to, request),
+            Packet::Answer { to, reply_to, answer } => {
+                let answer = answer.answering(reply_to.reference);
+                return self.with(to, |commd, now| commd.handle_answer(now, reply_to.link, &answer));
             }
         };
         let name = format!("{}/{}", request.fields.get("identifier").unwrap(), request.fields.get("server").unwrap());
@@ -261,14 +261,14 @@ impl World {
         let refusal = match host.and_then(|host| Some((host, self.hosts[host].hub?))) {
             Some((host, link)) => {
                 let number = self.number();
-                self.hosts[host].owed.extend(asker.clone().map(|asker| (number, (from, asker))));
+                self.hosts[host].unanswered.extend(reply_to.clone().map(|reply_to| (number, (from, reply_to))));
                 let taken = self.with(host, |commd, now| commd.handle_request(now, link, &request.asking(number)));
-                taken.inspect_err(|_| drop(self.hosts[host].owed.remove(&number))).err()
+                taken.inspect_err(|_| drop(self.hosts[host].unanswered.remove(&number))).err()
             }
             None => Some(Code::NO_DESTINATION.because("no such mux")),
         };
-        if let Some((asker, refusal)) = asker.zip(refusal) {
-            self.send(Packet::Answer { to: from, asker, answer: refusal.to_message() });
+        if let Some((reply_to, refusal)) = reply_to.zip(refusal) {
+            self.send(Packet::Answer { to: from, reply_to, answer: refusal.to_message() });
         }
     }
 

@@ -150,7 +150,7 @@ fn with_a_key_on_one_side_nothing_flows_until_both_have_one() {
 }
 
 #[test]
-fn a_silent_partner_is_reported_in_the_specifications_format() {
+fn a_silent_partner_is_reported_in_the_log_format() {
     let network = Network::new();
     let [aa, _] = network.pair("T_CHK | 0.1");
     let _daemon = aa.start();

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::message::{PART_BYTES, Part, Span};
 use crate::note::Note;
 use crate::packet::MAX_SPANS;
-use crate::sequencer::{Ledger, Step, Way};
+use crate::sequencer::{Direction, Ledger, Step};
 
 /// A batch is closed once it has this many bytes or parts, so it stays under twice the bytes.
 const BATCH_BYTES: usize = PART_BYTES;
@@ -29,8 +29,8 @@ impl Cursor {
 pub(super) fn batch(step: &Step<impl Ledger>, start: Cursor, last: u64) -> Result<(Vec<Part>, Cursor)> {
     let (mut parts, mut bytes, mut next) = (Vec::new(), 0, start);
     while next.seq <= last && bytes < BATCH_BYTES && parts.len() < BATCH_PARTS {
-        let Some(label) = step.ledger.label(Way::Out, next.seq)? else { break };
-        let Some(part) = step.ledger.part(Way::Out, label, next.index)? else { break };
+        let Some(label) = step.ledger.label(Direction::Out, next.seq)? else { break };
+        let Some(part) = step.ledger.part(Direction::Out, label, next.index)? else { break };
         next = if next.index + 1 < label.parts() {
             Cursor { index: next.index + 1, ..next }
         } else {
@@ -61,7 +61,7 @@ impl Wanted {
     pub(super) fn next_batch(&mut self, step: &mut Step<impl Ledger>) -> Result<Option<Vec<Part>>> {
         while let Some((start, last)) = self.0.pop_front() {
             let (parts, next) = batch(step, start, last)?;
-            let held = step.ledger.label_from(Way::Out, next.seq + u64::from(parts.is_empty()))?;
+            let held = step.ledger.label_from(Direction::Out, next.seq + u64::from(parts.is_empty()))?;
             let resume = if parts.is_empty() { Cursor::at(held.map_or(last + 1, |label| label.seq)) } else { next };
             if resume.seq <= last {
                 self.0.push_front((resume, last));

@@ -13,8 +13,8 @@ use std::time::Duration;
 use imip_wire::Instant;
 
 use self::batch::{Cursor, Wanted, batch};
-use self::reconcile::{Fork, Standing};
-use super::{Ledger, Step, Timing, Way};
+use self::reconcile::{Comparison, Fork};
+use super::{Direction, Ledger, Step, Timing};
 use crate::error::Result;
 use crate::message::{Position, Span, Tag};
 use crate::note::Note;
@@ -36,7 +36,7 @@ pub(crate) struct Transmit {
 
 /// Why a [`Transmit`] got no READY.
 #[derive(Clone, Debug)]
-pub(crate) enum Miss {
+pub(crate) enum SendError {
     /// The partner has not added this node yet. It has kept the messages, if there were any.
     Unknown,
     /// Anything else, in words for the administrator.
@@ -129,17 +129,17 @@ impl Outgoing {
     }
 
     /// A READY that the partner sent by itself may be old, so it only prompts a question of our own.
-    pub(super) fn take_hint(&mut self, step: &mut Step<impl Ledger>, ready: &Ready) {
+    pub(super) fn handle_unasked_ready(&mut self, step: &mut Step<impl Ledger>, ready: &Ready) {
         let is_settled = matches!(self.state, State::Flowing(_) | State::Stuck { .. });
-        if !is_settled || ready.received.seq != step.counters().hearsay.delivered {
+        if !is_settled || ready.received.seq != step.counters().progress.delivered {
             self.ready_at = self.ready_at.min(self.sent_at + FIRST_PAUSE);
         }
     }
 
-    pub(super) fn take_ack(&mut self, step: &mut Step<impl Ledger>, seq: u64) {
+    pub(super) fn handle_ack(&mut self, step: &mut Step<impl Ledger>, seq: u64) {
         // Beyond `delivered`, the partner may mean other messages than those that have these numbers here.
-        let hearsay = &mut step.counters().hearsay;
-        hearsay.ack_seq = hearsay.ack_seq.max(seq.min(hearsay.delivered));
+        let progress = &mut step.counters().progress;
+        progress.ack_seq = progress.ack_seq.max(seq.min(progress.delivered));
     }
 
     pub(super) fn send_again(&mut self, spans: Vec<Span>) {
@@ -181,7 +181,7 @@ impl Outgoing {
                 }
             }
             State::Offering => {
-                let start = self.offered.max(Cursor::at(step.counters().hearsay.delivered + 1));
+                let start = self.offered.max(Cursor::at(step.counters().progress.delivered + 1));
                 let (parts, next) = batch(step, start, last)?;
                 if !parts.is_empty() {
                     self.offered = next;
@@ -214,8 +214,9 @@ impl Outgoing {
             }
             State::Stuck { from, to } => ready.gone = Some(Span { first: from + 1, last: to.seq }),
         }
-        let next = step.counters().hearsay.delivered + 1;
-        ready.ask_parts = step.ledger.label(Way::Out, next)?.filter(|label| label.parts() > 1).map(|label| label.id);
+        let next = step.counters().progress.delivered + 1;
+        ready.ask_parts =
+            step.ledger.label(Direction::Out, next)?.filter(|label| label.parts() > 1).map(|label| label.id);
         Ok(Content::Ready(ready))
     }
 
@@ -235,8 +236,8 @@ impl Outgoing {
         if meta.is_none() || self.ready_at > self.sent_at {
             self.ready_at = self.sent_at + self.timing.ready();
         }
-        self.in_flight.push(Exchange { nonce, delivered: step.counters().hearsay.delivered, start, meta });
-        step.counters().hearsay.last_out = step.epoch_seconds();
+        self.in_flight.push(Exchange { nonce, delivered: step.counters().progress.delivered, start, meta });
+        step.counters().progress.last_out = step.epoch_seconds();
         Transmit { nonce, to_reserve: self.to_reserve, content }
     }
 
@@ -244,7 +245,7 @@ impl Outgoing {
         &mut self,
         step: &mut Step<impl Ledger>,
         nonce: Tag,
-        answer: Result<Ready, Miss>,
+        answer: Result<Ready, SendError>,
         metas: &mut VecDeque<Content>,
     ) -> Result<()> {
         let Some(at) = self.in_flight.iter().position(|exchange| exchange.nonce == nonce) else { return Ok(()) };
@@ -252,15 +253,15 @@ impl Outgoing {
         match (answer, &self.state) {
             (Ok(ready), &State::Flowing(next)) => self.advance(step, &exchange, &ready, next, metas)?,
             (Ok(ready), _) => self.settle(step, &ready)?,
-            (Err(miss), _) => {
-                if let (State::Offering, Miss::Failed(_), Some(start)) = (&self.state, &miss, exchange.start) {
+            (Err(error), _) => {
+                if let (State::Offering, SendError::Failed(_), Some(start)) = (&self.state, &error, exchange.start) {
                     self.offered = start;
                 }
                 metas.extend(exchange.meta);
-                self.missed(step, miss, metas);
+                self.missed(step, error, metas);
             }
         }
-        if step.counters().hearsay.delivered >= self.skips_until {
+        if step.counters().progress.delivered >= self.skips_until {
             self.skips_until = 0;
         }
         Ok(())
@@ -277,12 +278,12 @@ impl Outgoing {
     ) -> Result<()> {
         let theirs = ready.received;
         if theirs.seq >= exchange.delivered && reconcile::agrees(step, theirs)? == Some(true) {
-            if theirs.seq > step.counters().hearsay.delivered {
+            if theirs.seq > step.counters().progress.delivered {
                 reconcile::note_delivery(step, theirs.seq);
                 self.failures = 0;
             }
-            self.take_ack(step, ready.acknowledged);
-            let delivered = step.counters().hearsay.delivered;
+            self.handle_ack(step, ready.acknowledged);
+            let delivered = step.counters().progress.delivered;
             let unanswered = self.in_flight.iter().filter_map(|exchange| exchange.start).fold(next, Cursor::min);
             if unanswered.seq <= delivered + 1 {
                 self.state = State::Flowing(next.max(Cursor::at(delivered + 1)));
@@ -297,11 +298,11 @@ impl Outgoing {
     /// Takes in the answer to the only packet in flight.
     fn settle(&mut self, step: &mut Step<impl Ledger>, ready: &Ready) -> Result<()> {
         let (partner, theirs) = (step.partner, ready.received);
-        let asked_about = step.counters().hearsay.delivered;
+        let asked_about = step.counters().progress.delivered;
         let previous = std::mem::replace(&mut self.state, State::Asking);
         match reconcile::reconcile(step, ready, &previous)? {
-            Standing::Forked(fork) => (self.state, self.ready_at) = (State::Forked(fork), Instant::ZERO),
-            Standing::Agreed => {
+            Comparison::Forked(fork) => (self.state, self.ready_at) = (State::Forked(fork), Instant::ZERO),
+            Comparison::Agreed => {
                 if self.resync.take().is_some_and(|at| at.contains(&theirs.seq)) {
                     self.skips_until = step.counters().sent.seq;
                 }
@@ -335,16 +336,16 @@ impl Outgoing {
         Ok(())
     }
 
-    fn missed(&mut self, step: &mut Step<impl Ledger>, miss: Miss, metas: &mut VecDeque<Content>) {
+    fn missed(&mut self, step: &mut Step<impl Ledger>, error: SendError, metas: &mut VecDeque<Content>) {
         self.restart(metas);
         self.pause(step);
         let partner = step.partner;
-        let text = match miss {
-            Miss::Unknown => {
+        let text = match error {
+            SendError::Unknown => {
                 self.state = State::Offering;
                 format!("{partner} does not know this node yet; its administrator adds it with ecstool -a")
             }
-            Miss::Failed(cause) => {
+            SendError::Failed(cause) => {
                 self.to_reserve = !self.to_reserve;
                 format!("cannot reach {partner}: {cause}")
             }

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::message::{Position, Span};
 use crate::note::Note;
 use crate::packet::Ready;
-use crate::sequencer::{Ledger, Step, Way};
+use crate::sequencer::{Direction, Ledger, Step};
 
 /// A binary search for the last message that both histories share.
 #[derive(Clone, Copy, Debug)]
@@ -23,7 +23,7 @@ pub(super) struct Fork {
     pub probe: u64,
 }
 
-pub(super) enum Standing {
+pub(super) enum Comparison {
     /// Our next message for the partner follows its last.
     Agreed,
     Forked(Fork),
@@ -35,17 +35,17 @@ pub(super) fn agrees(step: &mut Step<impl Ledger>, theirs: Position) -> Result<O
     if theirs.seq >= sent.seq {
         return Ok(Some(theirs.seq == sent.seq && theirs.link.fits(sent.link)));
     }
-    let ours = match step.ledger.label(Way::Out, theirs.seq + 1)? {
+    let ours = match step.ledger.label(Direction::Out, theirs.seq + 1)? {
         Some(next) => Some(next.base()),
-        None => step.ledger.label(Way::Out, theirs.seq)?.map(|label| label.position()),
+        None => step.ledger.label(Direction::Out, theirs.seq)?.map(|label| label.position()),
     };
     Ok(ours.map(|ours| ours.link.fits(theirs.link)))
 }
 
 /// Takes one step towards agreement. `ready` answers a question that was asked in the state `previous`.
-pub(super) fn reconcile(step: &mut Step<impl Ledger>, ready: &Ready, previous: &State) -> Result<Standing> {
+pub(super) fn reconcile(step: &mut Step<impl Ledger>, ready: &Ready, previous: &State) -> Result<Comparison> {
     let (partner, theirs) = (step.partner, ready.received);
-    let (last, delivered) = (step.counters().sent.seq, step.counters().hearsay.delivered);
+    let (last, delivered) = (step.counters().sent.seq, step.counters().progress.delivered);
     let agreement = agrees(step, theirs)?;
     // A partner that stands where we hold nothing may still lack older messages that we do hold.
     let is_doubtful = agreement.is_none() && !matches!(previous, State::Stuck { from, .. } if *from == theirs.seq);
@@ -57,9 +57,9 @@ pub(super) fn reconcile(step: &mut Step<impl Ledger>, ready: &Ready, previous: &
         };
         let fork = aim(step, fork)?;
         if fork.differing > fork.shared + 1 {
-            return Ok(Standing::Forked(fork));
+            return Ok(Comparison::Forked(fork));
         }
-        let lacked = step.ledger.label_from(Way::Out, fork.shared + 1)?.filter(|label| label.seq <= theirs.seq);
+        let lacked = step.ledger.label_from(Direction::Out, fork.shared + 1)?.filter(|label| label.seq <= theirs.seq);
         to_renumber = Some(fork).filter(|_| !is_doubtful || lacked.is_some());
     }
     if let Some(fork) = to_renumber {
@@ -73,16 +73,16 @@ pub(super) fn reconcile(step: &mut Step<impl Ledger>, ready: &Ready, previous: &
     } else if theirs.seq > delivered {
         note_delivery(step, theirs.seq);
     }
-    let hearsay = &mut step.counters().hearsay;
-    (hearsay.delivered, hearsay.ack_seq) = (theirs.seq, ready.acknowledged.min(theirs.seq));
-    Ok(Standing::Agreed)
+    let progress = &mut step.counters().progress;
+    (progress.delivered, progress.ack_seq) = (theirs.seq, ready.acknowledged.min(theirs.seq));
+    Ok(Comparison::Agreed)
 }
 
 /// Picks a probe at which we know our own link. Where we hold nothing, nothing needs comparing.
 fn aim(step: &mut Step<impl Ledger>, mut fork: Fork) -> Result<Fork> {
     while fork.differing > fork.shared + 1 {
         let middle = fork.shared.midpoint(fork.differing);
-        let held = step.ledger.label_from(Way::Out, middle)?;
+        let held = step.ledger.label_from(Direction::Out, middle)?;
         fork.probe = held.map_or(step.counters().sent.seq, |label| middle.max(label.base().seq));
         if fork.probe < fork.differing {
             break;
@@ -97,7 +97,7 @@ fn narrow(step: &mut Step<impl Ledger>, fork: Fork, ready: &Ready) -> Result<For
     // Where the partner has forgotten its link, sending a message twice is better than never.
     let is_shared = match ready.link {
         Some(link) => agrees(step, Position { seq, link })? == Some(true),
-        None => seq <= step.counters().hearsay.delivered,
+        None => seq <= step.counters().progress.delivered,
     };
     Ok(if is_shared { Fork { shared: seq, ..fork } } else { Fork { differing: seq, ..fork } })
 }
@@ -119,7 +119,7 @@ fn renumber(step: &mut Step<impl Ledger>, Fork { theirs, shared, .. }: Fork) -> 
 }
 
 pub(super) fn note_delivery(step: &mut Step<impl Ledger>, last: u64) {
-    let first = std::mem::replace(&mut step.counters().hearsay.delivered, last) + 1;
+    let first = std::mem::replace(&mut step.counters().progress.delivered, last) + 1;
     step.notes.push(Note::event("DELIVERED", format!("{} to {}", Span { first, last }, step.partner)));
 }
 
@@ -127,13 +127,13 @@ pub(super) fn note_delivery(step: &mut Step<impl Ledger>, last: u64) {
 /// cannot be sent: the position to which the partner would have to skip.
 pub(super) fn next_part(step: &mut Step<impl Ledger>, delivered: u64, held: u32) -> Result<Result<u32, Position>> {
     let sent = step.counters().sent;
-    Ok(match step.ledger.label_from(Way::Out, delivered + 1)? {
+    Ok(match step.ledger.label_from(Direction::Out, delivered + 1)? {
         _ if delivered == sent.seq => Ok(0),
         None => Err(sent),
         Some(label) if label.seq > delivered + 1 => Err(label.base()),
         Some(label) => {
             let index = held.min(label.parts() - 1);
-            step.ledger.part(Way::Out, label, index)?.map(|_| index).ok_or(label.position())
+            step.ledger.part(Direction::Out, label, index)?.map(|_| index).ok_or(label.position())
         }
     })
 }

@@ -1,3 +1,3 @@
 mod random;
-mod stories;
+mod scenarios;
 mod world;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::world::{A, B, T_CHK, World};
 use crate::message::PART_BYTES;
-use crate::sequencer::Way;
+use crate::sequencer::Direction;
 
 fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("ECS_SEEDS").map_or(150, |count| count.parse().unwrap())
@@ -65,7 +65,7 @@ fn messages_arrive_once_and_in_order_under_loss_duplication_reordering_and_crash
                 world.acknowledge_and_clean(at);
             }
             let disk = &mut world.nodes[at].disk;
-            let waiting = (Way::In, disk.counters.processed + world.random.u64(1..4));
+            let waiting = (Direction::In, disk.counters.processed + world.random.u64(1..4));
             if round % 7 == 0 && disk.messages.contains_key(&waiting) {
                 disk.damaged.insert(waiting);
             }

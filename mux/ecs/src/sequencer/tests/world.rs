@@ -9,9 +9,11 @@ use imip_wire::{Instant, Now, WallTime};
 use crate::error::Result;
 use crate::message::{Label, PART_BYTES, Part, Position, Tag};
 use crate::name::NodeName;
-use crate::note::{Note, Weight};
+use crate::note::{Note, Severity};
 use crate::packet::{Content, Ready};
-use crate::sequencer::{Counters, Hearsay, Ledger, Miss, Sequencer, Step, Timing, Transmit, WINDOW, Way};
+use crate::sequencer::{
+    Counters, Direction, Ledger, PeerProgress, SendError, Sequencer, Step, Timing, Transmit, WINDOW,
+};
 
 pub(super) const T_CHK: Duration = Duration::from_secs(10);
 const TIMING: Timing = Timing { t_chk: T_CHK, t_scn: Duration::from_secs(2) };
@@ -25,8 +27,8 @@ pub(super) const B: usize = 1;
 #[derive(Clone, Default)]
 pub(super) struct Disk {
     pub counters: Counters,
-    pub messages: BTreeMap<(Way, u64), Label>,
-    pub damaged: BTreeSet<(Way, u64)>,
+    pub messages: BTreeMap<(Direction, u64), Label>,
+    pub damaged: BTreeSet<(Direction, u64)>,
     pub parts: BTreeSet<(Tag, u32)>,
     pub trash: Vec<u64>,
     /// What the application has had, and what it has handed in.
@@ -39,19 +41,23 @@ impl Ledger for &mut Disk {
         &mut self.counters
     }
 
-    fn label_from(&self, way: Way, seq: u64) -> Result<Option<Label>> {
-        Ok(self.messages.range((way, seq)..=(way, u64::MAX)).next().map(|(_, label)| *label))
+    fn label_from(&self, direction: Direction, seq: u64) -> Result<Option<Label>> {
+        Ok(self.messages.range((direction, seq)..=(direction, u64::MAX)).next().map(|(_, label)| *label))
     }
 
-    fn part(&self, way: Way, label: Label, index: u32) -> Result<Option<Part>> {
+    fn part(&self, direction: Direction, label: Label, index: u32) -> Result<Option<Part>> {
         let data = Bytes::from_static(&ZEROS[..label.part_length(index)]);
-        Ok((!self.damaged.contains(&(way, label.seq))).then_some(Part { label, index, checksum: 0, data }))
+        Ok((!self.damaged.contains(&(direction, label.seq))).then_some(Part { label, index, checksum: 0, data }))
     }
 
     fn keep(&mut self, part: &Part) -> Result<()> {
         self.parts.insert((part.label.id, part.index));
         if self.parts_held(part.label.id)? == part.label.parts() {
-            assert_eq!(self.messages.insert((Way::In, part.label.seq), part.label), None, "the number was not free");
+            assert_eq!(
+                self.messages.insert((Direction::In, part.label.seq), part.label),
+                None,
+                "the number was not free"
+            );
         }
         Ok(())
     }
@@ -61,7 +67,7 @@ impl Ledger for &mut Disk {
     }
 
     fn received_link(&self, seq: u64) -> Result<Option<Tag>> {
-        Ok(self.label(Way::In, seq)?.map(|label| label.position().link))
+        Ok(self.label(Direction::In, seq)?.map(|label| label.position().link))
     }
 
     fn trash(&mut self, part: &Part, _: &str) -> Result<()> {
@@ -70,17 +76,17 @@ impl Ledger for &mut Disk {
     }
 
     fn discard(&mut self, label: Label) -> Result<()> {
-        self.messages.remove(&(Way::In, label.seq));
-        self.damaged.remove(&(Way::In, label.seq));
+        self.messages.remove(&(Direction::In, label.seq));
+        self.damaged.remove(&(Direction::In, label.seq));
         self.parts.retain(|(id, _)| *id != label.id);
         Ok(())
     }
 
     fn renumber(&mut self, after: u64, onto: Position) -> Result<Position> {
         assert!(onto.seq >= after);
-        Ok(self.messages.split_off(&(Way::Out, after + 1)).into_values().fold(onto, |last, old| {
+        Ok(self.messages.split_off(&(Direction::Out, after + 1)).into_values().fold(onto, |last, old| {
             let label = Label::after(last, old.id, old.length);
-            self.messages.insert((Way::Out, label.seq), label);
+            self.messages.insert((Direction::Out, label.seq), label);
             label.position()
         }))
     }
@@ -96,12 +102,12 @@ pub(super) struct Node {
     sequencer: Sequencer,
     partner: NodeName,
     /// Hearsay as it last reached the disk.
-    saved: Hearsay,
+    saved: PeerProgress,
 }
 
 enum Flight {
     Request { to: usize, transmit: Transmit, is_answered: bool },
-    Answer { to: usize, nonce: Tag, answer: Result<Ready, Miss> },
+    Answer { to: usize, nonce: Tag, answer: Result<Ready, SendError> },
 }
 
 pub(super) struct World {
@@ -132,7 +138,7 @@ impl World {
             processes: true,
             sequencer: Sequencer::new(TIMING, random.u64(..), now(time)),
             partner: partner.parse().unwrap(),
-            saved: Hearsay::default(),
+            saved: PeerProgress::default(),
         });
         Self { nodes, random, faults: 0.0, filter: |_| false, time, flights: Vec::new(), last_id: 0 }
     }
@@ -142,7 +148,7 @@ impl World {
         self.last_id += self.random.u64(1..1 << 40);
         let disk = &mut self.nodes[from].disk;
         let label = Label::after(disk.counters.sent, Tag(self.last_id), length);
-        disk.messages.insert((Way::Out, label.seq), label);
+        disk.messages.insert((Direction::Out, label.seq), label);
         disk.handed_in.push(label.id);
         disk.counters.sent = label.position();
     }
@@ -153,12 +159,12 @@ impl World {
 
     pub(super) fn crash(&mut self, at: usize) {
         let node = &mut self.nodes[at];
-        node.disk.counters.hearsay = node.saved;
+        node.disk.counters.progress = node.saved;
         node.sequencer = Sequencer::new(TIMING, self.random.u64(..), now(self.time));
     }
 
     pub(super) fn restore(&mut self, at: usize, backup: Disk) {
-        self.nodes[at].saved = backup.counters.hearsay;
+        self.nodes[at].saved = backup.counters.progress;
         self.nodes[at].disk = backup;
         self.crash(at);
     }
@@ -168,16 +174,16 @@ impl World {
         let node = &mut self.nodes[at];
         let Disk { counters, messages, .. } = &mut node.disk;
         counters.acknowledged = counters.processed;
-        messages.retain(|(way, seq), _| *way == Way::In || *seq > node.saved.ack_seq);
+        messages.retain(|(direction, seq), _| *direction == Direction::In || *seq > node.saved.ack_seq);
     }
 
     pub(super) fn with<T>(&mut self, at: usize, run: impl FnOnce(&mut Sequencer, &mut Step<&mut Disk>) -> T) -> T {
         let Node { disk, notes, sequencer, partner, saved, .. } = &mut self.nodes[at];
-        let firm = |disk: &Disk| Counters { hearsay: Hearsay::default(), ..disk.counters };
+        let firm = |disk: &Disk| Counters { progress: PeerProgress::default(), ..disk.counters };
         let before = firm(disk);
         let outcome = run(sequencer, &mut Step { now: now(self.time), partner, ledger: &mut *disk, notes });
         if firm(disk) != before || self.random.u8(..4) == 0 {
-            *saved = disk.counters.hearsay;
+            *saved = disk.counters.progress;
         }
         outcome
     }
@@ -207,9 +213,9 @@ impl World {
         }
         while self.nodes[at].processes {
             let disk = &mut self.nodes[at].disk;
-            let next = disk.label_from(Way::In, disk.counters.processed + 1).unwrap();
+            let next = disk.label_from(Direction::In, disk.counters.processed + 1).unwrap();
             let Some(label) = next.filter(|label| label.seq <= disk.counters.received.seq) else { break };
-            if disk.damaged.contains(&(Way::In, label.seq)) {
+            if disk.damaged.contains(&(Direction::In, label.seq)) {
                 self.with(at, |sequencer, step| sequencer.replace_damaged(step, label)).unwrap();
             } else {
                 disk.processed.push(label);
@@ -237,7 +243,7 @@ impl World {
     }
 
     fn time_out(&mut self, to: usize, nonce: Tag) {
-        let answer = Err(Miss::Failed("timed out".to_owned()));
+        let answer = Err(SendError::Failed("timed out".to_owned()));
         self.flights.push((self.time + TIMEOUT, Flight::Answer { to, nonce, answer }));
     }
 
@@ -271,7 +277,7 @@ impl World {
     }
 
     pub(super) fn problems(&self, at: usize, code: &str) -> Vec<&str> {
-        let notes = self.nodes[at].notes.iter().filter(|note| note.weight != Weight::Event && note.code == code);
+        let notes = self.nodes[at].notes.iter().filter(|note| note.severity != Severity::Event && note.code == code);
         notes.map(|note| note.text.as_str()).collect()
     }
 }

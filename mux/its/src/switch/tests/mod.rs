@@ -3,7 +3,7 @@ mod world;
 use imip_client::Code;
 
 use self::world::World;
-use super::{Event, SocketId, Tag};
+use super::{Event, QuestionTag, SocketId};
 use crate::Config;
 
 const READY: &str = "000018701200000000";
@@ -164,7 +164,7 @@ fn a_first_message_whose_answer_may_have_been_dropped_gets_6312() {
         let mut world = World::new(1, &Config::default());
         let client = world.connect(0);
         world.send(client, data("question"));
-        world.event(client, Event::Answered(Tag::Open { session: 1 }, Err(code)));
+        world.event(client, Event::Answered(QuestionTag::Open { session: 1 }, Err(code)));
         assert_eq!(world.take(client), "000018701863123011");
     }
 }

@@ -11,8 +11,8 @@ use imip_wire::{Instant, Now, WallTime};
 
 use crate::Config;
 use crate::frame::Frame;
-use crate::note::{Answer, Instance, Question, function_type};
-use crate::switch::{Action, Event, SocketId, Switch, Tag};
+use crate::protocol::{Answer, Instance, Question, function_type};
+use crate::switch::{Action, Event, QuestionTag, SocketId, Switch};
 
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -34,7 +34,7 @@ enum Delivery {
 
 struct Call {
     node: usize,
-    tag: Tag,
+    tag: QuestionTag,
     request: Request,
     attempts: usize,
 }

@@ -6,9 +6,9 @@ use imip_wire::Instant;
 
 use super::world::{A, B, T_CHK, World};
 use crate::message::{PART_BYTES, Span};
-use crate::note::Weight;
+use crate::note::Severity;
 use crate::packet::{Content, Ready};
-use crate::sequencer::{Ledger, Transmit, Way};
+use crate::sequencer::{Direction, Ledger, Transmit};
 
 const MOMENT: Duration = Duration::from_millis(500);
 
@@ -22,7 +22,7 @@ fn after_sending(count: usize) -> World {
 /// What node A would send for these numbers.
 fn batch(world: &mut World, numbers: &[u64]) -> Content {
     let disk = &mut world.nodes[A].disk;
-    let part = |seq: &u64| disk.part(Way::Out, disk.messages[&(Way::Out, *seq)], 0).unwrap().unwrap();
+    let part = |seq: &u64| disk.part(Direction::Out, disk.messages[&(Direction::Out, *seq)], 0).unwrap().unwrap();
     Content::Messages(numbers.iter().map(part).collect())
 }
 
@@ -54,7 +54,7 @@ fn an_idle_node_sends_ready_every_nine_tenths_of_a_check() {
     world.run(T_CHK * 5);
     let times: Vec<_> = sent(&world, A, "READY").map(|(time, _)| time).skip(1).collect();
     assert!(times.len() >= 4 && times.windows(2).all(|pair| pair[1] - pair[0] == T_CHK * 9 / 10), "{times:?}");
-    assert!(world.nodes.iter().flat_map(|node| &node.notes).all(|note| note.weight == Weight::Event));
+    assert!(world.nodes.iter().flat_map(|node| &node.notes).all(|note| note.severity == Severity::Event));
 }
 
 #[test]
@@ -127,7 +127,7 @@ fn an_ack_for_another_history_frees_nothing() {
     world.send_many(A, 2);
     world.deliver(A, Content::MsgAck(10));
     world.deliver(A, Content::Ready(Ready { acknowledged: 10, ..Ready::default() }));
-    assert_eq!(world.nodes[A].disk.counters.hearsay.ack_seq, 0);
+    assert_eq!(world.nodes[A].disk.counters.progress.ack_seq, 0);
 }
 
 #[test]
@@ -136,7 +136,7 @@ fn a_lost_msg_ack_is_made_good_by_the_next_ready() {
     world.filter = |transmit| transmit.content.kind() == "MSG_ACK";
     world.acknowledge_and_clean(B);
     world.run(T_CHK);
-    assert_eq!(world.nodes[A].disk.counters.hearsay.ack_seq, 4);
+    assert_eq!(world.nodes[A].disk.counters.progress.ack_seq, 4);
 }
 
 #[test]
@@ -163,7 +163,7 @@ fn messages_that_are_gone_hold_up_the_rest_until_either_node_resyncs() {
 fn a_damaged_outgoing_message_is_reported_and_never_passed_over_unasked() {
     let mut world = World::new(1);
     world.send_many(A, 3);
-    world.nodes[A].disk.damaged.insert((Way::Out, 2));
+    world.nodes[A].disk.damaged.insert((Direction::Out, 2));
     world.run(T_CHK * 5);
     assert_eq!(world.processed_numbers(B), [1]);
     assert!(world.problems(A, "GONE")[0].starts_with("BB waits for messages 2, which are damaged"));

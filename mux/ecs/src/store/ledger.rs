@@ -1,44 +1,44 @@
 //! The sequencer's [`Ledger`], on the database.
 
-use super::{Aside, Shelf, Store};
+use super::{DeadLetter, DeadLetterBox, Store};
 use crate::error::Result;
 use crate::message::{Label, Part, Position, Span, Tag};
 use crate::name::NodeName;
-use crate::sequencer::{Counters, Ledger, Way};
+use crate::sequencer::{Counters, Direction, Ledger};
 
 /// One partner's share of the store. Whoever lends the counters saves them.
-pub(crate) struct Account<'a> {
+pub(crate) struct StoreLedger<'a> {
     pub store: &'a Store,
     pub node: &'a NodeName,
     pub counters: &'a mut Counters,
 }
 
-impl Ledger for Account<'_> {
+impl Ledger for StoreLedger<'_> {
     fn counters(&mut self) -> &mut Counters {
         self.counters
     }
 
-    fn label_from(&self, way: Way, seq: u64) -> Result<Option<Label>> {
-        Ok(self.store.message_from(self.node, way, seq)?.map(|message| message.label))
+    fn label_from(&self, direction: Direction, seq: u64) -> Result<Option<Label>> {
+        Ok(self.store.message_from(self.node, direction, seq)?.map(|message| message.label))
     }
 
-    fn part(&self, way: Way, label: Label, index: u32) -> Result<Option<Part>> {
-        Ok(self.store.part(self.node, way, label, index)?.ok())
+    fn part(&self, direction: Direction, label: Label, index: u32) -> Result<Option<Part>> {
+        Ok(self.store.part(self.node, direction, label, index)?.ok())
     }
 
     fn keep(&mut self, &Part { label, index, checksum, ref data }: &Part) -> Result<()> {
         if label.parts() == 1 {
-            return self.store.put_message(self.node, Way::In, label, None, Some((checksum, data)));
+            return self.store.put_message(self.node, Direction::In, label, None, Some((checksum, data)));
         }
-        self.store.put_part(self.node, Way::In, label.id, index, checksum, data)?;
+        self.store.put_part(self.node, Direction::In, label.id, index, checksum, data)?;
         if self.parts_held(label.id)? >= label.parts() {
-            self.store.put_message(self.node, Way::In, label, None, None)?;
+            self.store.put_message(self.node, Direction::In, label, None, None)?;
         }
         Ok(())
     }
 
     fn parts_held(&self, id: Tag) -> Result<u32> {
-        self.store.parts_held(self.node, Way::In, id)
+        self.store.parts_held(self.node, Direction::In, id)
     }
 
     fn received_link(&self, seq: u64) -> Result<Option<Tag>> {
@@ -46,12 +46,12 @@ impl Ledger for Account<'_> {
     }
 
     fn trash(&mut self, part: &Part, why: &str) -> Result<()> {
-        let aside = Aside::new(self.node.clone(), Some(Span::only(part.label.seq)), why);
-        self.store.put_aside(Shelf::Trash, &aside, &part.data).map(drop)
+        let letter = DeadLetter::new(self.node.clone(), Some(Span::only(part.label.seq)), why);
+        self.store.add_dead_letter(DeadLetterBox::Trash, &letter, &part.data).map(drop)
     }
 
     fn discard(&mut self, label: Label) -> Result<()> {
-        self.store.remove_messages(self.node, Way::In, Span::only(label.seq)).map(drop)
+        self.store.remove_messages(self.node, Direction::In, Span::only(label.seq)).map(drop)
     }
 
     fn renumber(&mut self, after: u64, onto: Position) -> Result<Position> {

@@ -10,8 +10,8 @@ use crate::message::{Span, Tag};
 use crate::name::NodeName;
 use crate::note::Note;
 use crate::packet::{Content, MAX_PACKET_BYTES, Packet};
-use crate::sequencer::Miss;
-use crate::store::{Aside, Shelf};
+use crate::sequencer::SendError;
+use crate::store::{DeadLetter, DeadLetterBox};
 
 /// Handles a packet that another node sent, and returns the answer.
 pub(super) fn request(turn: &mut Turn, peers: &mut Peers, request: &Request) -> Result<Result<Response, Failure>> {
@@ -20,9 +20,9 @@ pub(super) fn request(turn: &mut Turn, peers: &mut Peers, request: &Request) -> 
     };
     let from = request.from().unwrap_or("nowhere");
     let Some(peer) = peers.get_mut(&sender) else {
-        return keep_stranger(turn, Aside::new(sender, numbers, from), request.body()).map(Err);
+        return keep_from_unknown_node(turn, DeadLetter::new(sender, numbers, from), request.body()).map(Err);
     };
-    let Packet { nonce, content, .. } = match believe(turn, peer, from, request.body().clone()) {
+    let Packet { nonce, content, .. } = match authenticate(turn, peer, from, request.body().clone()) {
         Ok(packet) => packet,
         Err(refusal) => return Ok(Err(refusal)),
     };
@@ -43,14 +43,14 @@ pub(super) fn answer(turn: &mut Turn, peer: &mut Peer, nonce: Tag, answer: Resul
     let name = &peer.row.name;
     let mut problem = |text: String| {
         turn.notes.push(Note::problem("REFUSED", &text));
-        Miss::Failed(text)
+        SendError::Failed(text)
     };
     let ready = match answer {
-        Err(failure) if failure.code == ecs::UNKNOWN_NODE => Err(Miss::Unknown),
+        Err(failure) if failure.code == ecs::UNKNOWN_NODE => Err(SendError::Unknown),
         Err(failure) if [Code::FORBIDDEN, Code::TOO_LARGE, ecs::STORE_FAILED].contains(&failure.code) => {
             Err(problem(format!("{name} does not take this node's packets: {}", failure.message)))
         }
-        Err(failure) => Err(Miss::Failed(failure.message)),
+        Err(failure) => Err(SendError::Failed(failure.message)),
         Ok(response) => {
             let ready = peer.open(turn, response.into_body()).and_then(|packet| match packet.content {
                 Content::Ready(ready) if packet.nonce == nonce => Ok(ready),
@@ -58,7 +58,7 @@ pub(super) fn answer(turn: &mut Turn, peer: &mut Peer, nonce: Tag, answer: Resul
             });
             ready.map_err(|error| {
                 turn.notes.push(Note::problem("REFUSED", format!("an answer from {name} is refused: {error}")));
-                Miss::Failed(format!("its answer is refused: {error}"))
+                SendError::Failed(format!("its answer is refused: {error}"))
             })
         }
     };
@@ -66,15 +66,19 @@ pub(super) fn answer(turn: &mut Turn, peer: &mut Peer, nonce: Tag, answer: Resul
 }
 
 /// Takes in what was kept from nodes that have since been added.
-pub(super) fn admit_strangers(turn: &mut Turn, peers: &mut Peers) -> Result<()> {
-    for kept in turn.store.shelf(Shelf::Strangers)? {
+pub(super) fn replay_unknown_nodes(turn: &mut Turn, peers: &mut Peers) -> Result<()> {
+    for kept in turn.store.dead_letters(DeadLetterBox::UnknownNodes)? {
         let Some(peer) = peers.get_mut(&kept.node) else { continue };
-        let body = Bytes::from(turn.store.aside_body(Shelf::Strangers, kept.slot)?);
-        turn.store.remove_aside(Shelf::Strangers, kept.slot)?;
-        match believe(turn, peer, &kept.remark, body.clone()) {
+        let body = Bytes::from(turn.store.dead_letter_body(DeadLetterBox::UnknownNodes, kept.slot)?);
+        turn.store.remove_dead_letter(DeadLetterBox::UnknownNodes, kept.slot)?;
+        match authenticate(turn, peer, &kept.remark, body.clone()) {
             Ok(packet) => _ = peer.step(turn, |sequencer, step| sequencer.receive(step, packet.content))?,
             Err(refusal) => {
-                _ = turn.store.put_aside(Shelf::Trash, &Aside { remark: refusal.message, ..kept }, &body)?
+                _ = turn.store.add_dead_letter(
+                    DeadLetterBox::Trash,
+                    &DeadLetter { remark: refusal.message, ..kept },
+                    &body,
+                )?
             }
         }
     }
@@ -86,7 +90,7 @@ fn read_subject(subject: &str) -> Option<(NodeName, Option<Span>)> {
     Some((words.next()?.parse().ok()?, words.next().map(str::parse).transpose().ok()?))
 }
 
-fn believe(turn: &mut Turn, peer: &Peer, from: &str, body: Bytes) -> Result<Packet, Failure> {
+fn authenticate(turn: &mut Turn, peer: &Peer, from: &str, body: Bytes) -> Result<Packet, Failure> {
     let name = &peer.row.name;
     let packet = if [&peer.row.addr, &peer.row.addr_r].into_iter().any(|address| address.to_string() == from) {
         peer.open(turn, body)
@@ -101,20 +105,22 @@ fn believe(turn: &mut Turn, peer: &Peer, from: &str, body: Bytes) -> Result<Pack
 }
 
 /// Keeps an unknown node's messages unopened, since there is neither an address nor a key to check them against.
-fn keep_stranger(turn: &mut Turn, aside: Aside, body: &[u8]) -> Result<Failure> {
-    let Aside { node, remark: from, .. } = &aside;
+fn keep_from_unknown_node(turn: &mut Turn, letter: DeadLetter, body: &[u8]) -> Result<Failure> {
+    let DeadLetter { node, remark: from, .. } = &letter;
     let text = format!("the unknown node {node} calls from {from}; to take its messages: ecstool -a {node} {from}");
     turn.notes.push(Note::problem("UNKNOWN_NODE", text));
     if let Err(refusal) = turn.claim_space(body.len()) {
         return Ok(refusal);
     }
-    if aside.numbers.is_none() {
-        turn.store.put_aside(
-            Shelf::Trash,
-            &Aside::new(node.clone(), None, &format!("unknown node at {from}")),
+    if letter.numbers.is_none() {
+        turn.store.add_dead_letter(
+            DeadLetterBox::Trash,
+            &DeadLetter::new(node.clone(), None, &format!("unknown node at {from}")),
             body,
         )?;
-    } else if body.len() > MAX_PACKET_BYTES || !turn.store.put_aside(Shelf::Strangers, &aside, body)? {
+    } else if body.len() > MAX_PACKET_BYTES
+        || !turn.store.add_dead_letter(DeadLetterBox::UnknownNodes, &letter, body)?
+    {
         return Ok(Code::OVERLOADED.because(format!("it does not know {node} yet, and has no room to keep more")));
     }
     Ok(ecs::UNKNOWN_NODE.because(format!("there is no node {node} here")))

@@ -9,31 +9,31 @@ use crate::name::NodeName;
 const RECENT_ENTRIES: u64 = 1000;
 const RECENT_ENTRY_BYTES: usize = 64 << 10;
 /// What unknown nodes may leave, all of them together.
-const STRANGER_ENTRIES: u64 = 10_000;
-const STRANGER_BYTES: u64 = 64 << 20;
+const UNKNOWN_NODE_ENTRIES: u64 = 10_000;
+const UNKNOWN_NODE_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Shelf {
+pub(crate) enum DeadLetterBox {
     Trash,
     /// Notices to the administrator.
     Out,
     /// Packets from unknown nodes, unopened. The remark is the address that they came from.
-    Strangers,
+    UnknownNodes,
 }
 
-impl Shelf {
+impl DeadLetterBox {
     fn mailbox(self) -> &'static str {
         match self {
             Self::Trash => "trash",
             Self::Out => "out",
-            Self::Strangers => "store",
+            Self::UnknownNodes => "store",
         }
     }
 }
 
 /// What is known about an entry besides its bytes.
 #[derive(Clone, Debug)]
-pub(crate) struct Aside {
+pub(crate) struct DeadLetter {
     pub node: NodeName,
     /// `None` for a meta-message or a notice.
     pub numbers: Option<Span>,
@@ -44,7 +44,7 @@ pub(crate) struct Aside {
     pub length: u64,
 }
 
-impl Aside {
+impl DeadLetter {
     pub(crate) fn new(node: NodeName, numbers: Option<Span>, remark: &str) -> Self {
         Self { node, numbers, remark: remark.to_owned(), slot: 0, time: 0, length: 0 }
     }
@@ -52,12 +52,17 @@ impl Aside {
 
 impl Store {
     /// Adds an entry. Returns false if the shelf is full, which only that for unknown nodes can be.
-    pub(crate) fn put_aside(&self, shelf: Shelf, aside: &Aside, mut body: &[u8]) -> Result<bool> {
-        let mailbox = shelf.mailbox();
+    pub(crate) fn add_dead_letter(
+        &self,
+        letter_box: DeadLetterBox,
+        letter: &DeadLetter,
+        mut body: &[u8],
+    ) -> Result<bool> {
+        let mailbox = letter_box.mailbox();
         let slot = self.get::<u64>("SELECT max(slot) FROM aside WHERE mailbox = ?", [mailbox])?.unwrap_or(0) + 1;
-        if shelf == Shelf::Strangers {
+        if letter_box == DeadLetterBox::UnknownNodes {
             let sql = "SELECT count(*) >= ? OR total(length(body)) + ? > ? FROM aside WHERE mailbox = ?";
-            if self.get(sql, (STRANGER_ENTRIES, body.len(), STRANGER_BYTES, mailbox))? == Some(true) {
+            if self.get(sql, (UNKNOWN_NODE_ENTRIES, body.len(), UNKNOWN_NODE_BYTES, mailbox))? == Some(true) {
                 return Ok(false);
             }
         } else {
@@ -67,17 +72,17 @@ impl Store {
                 (mailbox, slot.saturating_sub(RECENT_ENTRIES)),
             )?;
         }
-        let numbers = aside.numbers.map(|span| span.to_string()).unwrap_or_default();
-        let values = (mailbox, slot, &aside.node, numbers, &aside.remark, body);
+        let numbers = letter.numbers.map(|span| span.to_string()).unwrap_or_default();
+        let values = (mailbox, slot, &letter.node, numbers, &letter.remark, body);
         self.run("INSERT INTO aside VALUES (?, ?, ?, ?, unixepoch(), ?, ?)", values)?;
         Ok(true)
     }
 
     /// A shelf's entries, oldest first.
-    pub(crate) fn shelf(&self, shelf: Shelf) -> Result<Vec<Aside>> {
+    pub(crate) fn dead_letters(&self, letter_box: DeadLetterBox) -> Result<Vec<DeadLetter>> {
         let sql = "SELECT node, numbers, remark, slot, time, length(body) FROM aside WHERE mailbox = ? ORDER BY slot";
-        self.all(sql, [shelf.mailbox()], |row| {
-            Ok(Aside {
+        self.all(sql, [letter_box.mailbox()], |row| {
+            Ok(DeadLetter {
                 node: row.get(0)?,
                 numbers: row.get::<_, String>(1)?.parse().ok(),
                 remark: row.get(2)?,
@@ -88,12 +93,12 @@ impl Store {
         })
     }
 
-    pub(crate) fn aside_body(&self, shelf: Shelf, slot: u64) -> Result<Vec<u8>> {
+    pub(crate) fn dead_letter_body(&self, letter_box: DeadLetterBox, slot: u64) -> Result<Vec<u8>> {
         let sql = "SELECT body FROM aside WHERE mailbox = ? AND slot = ?";
-        Ok(self.get(sql, (shelf.mailbox(), slot))?.unwrap_or_default())
+        Ok(self.get(sql, (letter_box.mailbox(), slot))?.unwrap_or_default())
     }
 
-    pub(crate) fn remove_aside(&self, shelf: Shelf, slot: u64) -> Result<()> {
-        self.run("DELETE FROM aside WHERE mailbox = ? AND slot = ?", (shelf.mailbox(), slot)).map(drop)
+    pub(crate) fn remove_dead_letter(&self, letter_box: DeadLetterBox, slot: u64) -> Result<()> {
+        self.run("DELETE FROM aside WHERE mailbox = ? AND slot = ?", (letter_box.mailbox(), slot)).map(drop)
     }
 }

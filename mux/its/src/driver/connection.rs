@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use crate::switch::{Event, SocketId};
 
 /// How long a socket that is being closed may go without taking any of what is left for it.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(10);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long its input is then discarded. Closing with input unread would reset the connection, and the peer could
 /// lose the last reply.
 const LINGER: Duration = Duration::from_secs(1);
@@ -25,21 +25,21 @@ pub(super) enum Order {
     SetReading(bool),
 }
 
-pub(super) struct Line {
+pub(super) struct Connection {
     id: SocketId,
     stream: TcpStream,
     events: mpsc::Sender<Event>,
     output: VecDeque<Bytes>,
 }
 
-impl Line {
+impl Connection {
     pub(super) fn new(id: SocketId, stream: TcpStream, events: mpsc::Sender<Event>) -> Self {
         Self { id, stream, events, output: VecDeque::new() }
     }
 
     /// Runs until the socket fails or the sender of `orders` is dropped. The switch bounds what it orders written.
     pub(super) async fn run(mut self, orders: mpsc::UnboundedReceiver<Order>) {
-        let outcome = match self.converse(orders).await {
+        let outcome = match self.read_and_write(orders).await {
             Ok(()) => self.close().await,
             Err(error) => Err(error),
         };
@@ -54,7 +54,7 @@ impl Line {
         let _ = self.events.send(Event::Closed(self.id)).await;
     }
 
-    async fn converse(&mut self, mut orders: mpsc::UnboundedReceiver<Order>) -> io::Result<()> {
+    async fn read_and_write(&mut self, mut orders: mpsc::UnboundedReceiver<Order>) -> io::Result<()> {
         let (mut reading, mut input_ended) = (true, false);
         loop {
             let event = tokio::select! {
@@ -92,7 +92,7 @@ impl Line {
 
     async fn close(&mut self) -> io::Result<()> {
         while !self.output.is_empty() {
-            timeout(FLUSH_PATIENCE, self.stream.writable()).await??;
+            timeout(FLUSH_TIMEOUT, self.stream.writable()).await??;
             self.write()?;
         }
         self.stream.shutdown().await?;
