@@ -68,3 +68,8 @@ pub(crate) fn one_line(text: &str) -> String {
     }
     line
 }
+
+/// Puts `what` failed before the message of another crate's error.
+pub(crate) fn because<E: Display>(what: &'static str) -> impl Fn(E) -> Error {
+    move |error| Error::new(format!("{what}: {}", excerpt(&error.to_string())))
+}

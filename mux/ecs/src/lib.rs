@@ -17,6 +17,7 @@ mod config;
 mod daemon;
 mod error;
 mod folder;
+mod id;
 mod journal;
 mod mbox;
 mod message;

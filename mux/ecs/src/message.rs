@@ -9,6 +9,8 @@ use std::str::FromStr;
 
 use bytes::Bytes;
 
+use crate::id::{Link, MessageId};
+
 /// The largest message.
 pub(crate) const MAX_MESSAGE_BYTES: u64 = 1 << 30;
 /// The size of every part of a message but its last.
@@ -16,63 +18,32 @@ pub(crate) const PART_BYTES: usize = imip_client::ecs::PIECE_BYTES;
 /// The highest sequence number that is read. It leaves room to add two numbers within SQLite's integers.
 pub(crate) const MAX_SEQ: u64 = 1 << 60;
 
-/// A message's id, a link or a nonce. Written as 16 hexadecimal digits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Tag(pub u64);
-
-impl Tag {
-    /// The link before the first message, and at a number that was set by hand. It fits every other link.
-    pub(crate) const ANY: Self = Self(0);
-
-    pub(crate) fn random() -> Self {
-        Self(rand::random())
-    }
-
-    pub(crate) fn fits(self, other: Self) -> bool {
-        self == other || self == Self::ANY || other == Self::ANY
-    }
-}
-
-impl fmt::Display for Tag {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
-    }
-}
-
-impl FromStr for Tag {
-    type Err = std::num::ParseIntError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        u64::from_str_radix(text, 16).map(Self)
-    }
-}
-
 /// A place in a pair's history: a number and the link there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Position {
     pub seq: u64,
-    pub link: Tag,
+    pub link: Link,
 }
 
 /// All that is known about a message besides its bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
     pub seq: u64,
-    pub id: Tag,
+    pub id: MessageId,
     /// The link of the message before.
-    pub prev: Tag,
+    pub prev: Link,
     pub length: u64,
 }
 
 impl Label {
     /// The label of the message that comes next after `position`.
-    pub(crate) fn after(position: Position, id: Tag, length: u64) -> Self {
+    pub(crate) fn after(position: Position, id: MessageId, length: u64) -> Self {
         Self { seq: position.seq + 1, id, prev: position.link, length }
     }
 
     /// Where the history stands with this message. The link guards against accidents; signatures guard against people.
     pub(crate) fn position(&self) -> Position {
-        Position { seq: self.seq, link: Tag(self.prev.0.wrapping_mul(0x9E37_79B9_7F4A_7C15).wrapping_add(self.id.0)) }
+        Position { seq: self.seq, link: Link(self.prev.0.wrapping_mul(0x9E37_79B9_7F4A_7C15).wrapping_add(self.id.0)) }
     }
 
     /// Where the history stood before this message.
@@ -108,7 +79,7 @@ impl Part {
 }
 
 /// CRC-32 of the id and the index, both big-endian, and the data.
-pub(crate) fn checksum(id: Tag, index: u32, data: &[u8]) -> u32 {
+pub(crate) fn checksum(id: MessageId, index: u32, data: &[u8]) -> u32 {
     let mut crc = crc32fast::Hasher::new();
     crc.update(&id.0.to_be_bytes());
     crc.update(&index.to_be_bytes());

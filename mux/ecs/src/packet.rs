@@ -19,7 +19,8 @@ use std::str::FromStr;
 use bytes::Bytes;
 
 use crate::error::{Error, Result, excerpt, fail};
-use crate::message::{Label, MAX_MESSAGE_BYTES, MAX_SEQ, Part, Position, Span, Tag};
+use crate::id::{Link, MessageId, Nonce};
+use crate::message::{Label, MAX_MESSAGE_BYTES, MAX_SEQ, Part, Position, Span};
 use crate::name::{Mark, NodeName};
 
 /// No packet is larger, sealed or not.
@@ -36,7 +37,7 @@ pub(crate) struct Packet {
     pub sender: NodeName,
     pub receiver: NodeName,
     /// Chosen by the node that asks and repeated in the answer, so that no old answer passes for a new one.
-    pub nonce: Tag,
+    pub nonce: Nonce,
     pub content: Content,
 }
 
@@ -67,9 +68,9 @@ pub(crate) struct Ready {
     /// Asks for the partner's link at this number.
     pub ask_link: Option<u64>,
     /// Asks how many parts of this message the partner holds.
-    pub ask_parts: Option<Tag>,
+    pub ask_parts: Option<MessageId>,
     /// The answer to `ask_link`, if it is still known.
-    pub link: Option<Tag>,
+    pub link: Option<Link>,
     /// The answer to `ask_parts`.
     pub parts: Option<u32>,
 }
@@ -128,7 +129,7 @@ impl Packet {
             "READY" => Content::Ready(Ready {
                 received: Position {
                     seq: items.seq("last_rcv_num")?,
-                    link: items.any("last_rcv_link")?.unwrap_or(Tag::ANY),
+                    link: items.any("last_rcv_link")?.unwrap_or(Link::ANY),
                 },
                 last_sent: items.seq("last_sent_num")?,
                 acknowledged: items.any_seq("last_ack_num")?.unwrap_or(0),
@@ -271,14 +272,14 @@ mod tests {
 
     fn packet(content: Content) -> Packet {
         let (sender, receiver) = ("AA".parse().unwrap(), "BB".parse().unwrap());
-        Packet { mark: Mark::default(), sender, receiver, nonce: Tag(7), content }
+        Packet { mark: Mark::default(), sender, receiver, nonce: Nonce(7), content }
     }
 
     fn messages() -> Content {
         let part = |seq, data: &'static [u8]| Part {
-            label: Label { seq, id: Tag(seq), prev: Tag(9), length: data.len() as u64 },
+            label: Label { seq, id: MessageId(seq), prev: Link(9), length: data.len() as u64 },
             index: 0,
-            checksum: checksum(Tag(seq), 0, data),
+            checksum: checksum(MessageId(seq), 0, data),
             data: data.into(),
         };
         Content::Messages(vec![part(1, b"\n\n\xff\0 1 2 3\r\n"), part(2, b""), part(3, b"x")])
@@ -286,7 +287,7 @@ mod tests {
 
     #[test]
     fn every_kind_reads_back() {
-        let to = Position { seq: 9, link: Tag(3) };
+        let to = Position { seq: 9, link: Link(3) };
         let ready = Ready { received: to, gone: Some(Span::only(4)), parts: Some(2), ..Ready::default() };
         let spans = Span::parse_list("3,5-9").unwrap();
         let metas = [Content::Ready(ready), Content::ReSend(spans), Content::MsgAck(4), Content::ReSync(2)];

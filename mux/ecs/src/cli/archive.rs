@@ -9,7 +9,8 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use super::backup_target::BackupTarget;
-use super::{Node, messages, tables};
+use super::node::{Node, messages};
+use super::tables;
 use crate::config::AckWhen;
 use crate::error::{OnFile, Result, fail};
 use crate::folder::{Lock, write_file};

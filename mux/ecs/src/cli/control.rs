@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::Console;
+use super::console::Console;
 use crate::error::{Error, OnFile, Result, fail};
 use crate::folder::{CONFIG_FILE, Folder, Lock};
 

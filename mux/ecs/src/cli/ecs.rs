@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use super::console::Console;
 use super::init::Init;
 use super::keys::KeyCommand;
-use super::{Console, Node, Place, archive, control, mailboxes, repair, state};
+use super::node::{Node, Place};
+use super::{archive, control, mailboxes, repair, state};
 use crate::daemon::Launch;
 use crate::error::{Error, Result};
 use crate::folder::Folder;

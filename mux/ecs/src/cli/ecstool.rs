@@ -8,7 +8,9 @@ use std::str::FromStr;
 use clap::{ArgAction, ArgGroup, Parser};
 use imip_wire::ServerId;
 
-use super::{Console, Node, Place, import, keys, messages, repair, state, tables};
+use super::console::Console;
+use super::node::{Node, Place, messages};
+use super::{import, keys, repair, state, tables};
 use crate::clock;
 use crate::error::{Error, Result, fail};
 use crate::folder::Folder;

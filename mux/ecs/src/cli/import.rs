@@ -6,13 +6,14 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::str::FromStr;
 
-use super::Node;
+use super::node::Node;
 use super::tables::{MESSAGE_COLUMNS, MESSAGE_FILE, NODE_COLUMNS, NODE_FILE};
 use crate::clock;
 use crate::config::columns;
 use crate::error::{Error, OnFile, Result, excerpt, fail};
 use crate::folder::Lock;
-use crate::message::{MAX_SEQ, Position, Span, Tag};
+use crate::id::{Link, Revision};
+use crate::message::{MAX_SEQ, Position, Span};
 use crate::name::NodeName;
 use crate::sequencer::Direction;
 use crate::store::{Partner, Store};
@@ -87,7 +88,7 @@ pub(super) fn run(node: &mut Node) -> Result<()> {
 fn import_partner(store: &Store, name: NodeName, row: &Row, changes: &mut Vec<String>) -> Result<()> {
     let (addr, addr_r) = (row.cell(1)?, row.cell(2)?);
     let mut partner = match store.find_partner(&name)? {
-        Some(partner) => Partner { addr, addr_r, revision: Tag::random(), ..partner },
+        Some(partner) => Partner { addr, addr_r, revision: Revision::random(), ..partner },
         None => {
             changes.push(format!("added {name}"));
             Partner::new(name.clone(), addr, addr_r, clock::epoch_seconds())
@@ -107,7 +108,7 @@ fn import_partner(store: &Store, name: NodeName, row: &Row, changes: &mut Vec<St
         {
             counters.processed = in_seq;
         }
-        counters.received = Position { seq: in_seq, link: store.received_link(&name, in_seq)?.unwrap_or(Tag::ANY) };
+        counters.received = Position { seq: in_seq, link: store.received_link(&name, in_seq)?.unwrap_or(Link::ANY) };
         counters.progress.announced = in_seq;
         for follower in
             [&mut counters.processed, &mut counters.acknowledged, &mut partner.copied, &mut partner.backed_up]
@@ -122,7 +123,7 @@ fn import_partner(store: &Store, name: NodeName, row: &Row, changes: &mut Vec<St
         }
         store.remove_messages(&name, Direction::Out, Span::above(out_seq))?;
         let last = store.message(&name, Direction::Out, out_seq)?;
-        counters.sent = last.map_or(Position { seq: out_seq, link: Tag::ANY }, |last| last.label.position());
+        counters.sent = last.map_or(Position { seq: out_seq, link: Link::ANY }, |last| last.label.position());
     }
     let progress = &mut counters.progress;
     (progress.last_in, progress.last_out, progress.ack_seq) = (row.number(4)?, row.number(6)?, ack_seq);

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use imip_client::SOCKET_VARIABLE;
 
-use super::Console;
+use super::console::Console;
 use crate::config::Config;
 use crate::error::{OnFile, Result, fail};
 use crate::folder::{CONFIG_FILE, write_file};

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 
-use super::Node;
 use super::console::table;
+use super::node::Node;
 use crate::clock;
 use crate::error::{Error, OnFile, Result, fail};
 use crate::name::NodeName;

@@ -1,7 +1,8 @@
 //! `ecs mbox`: the specification's mailboxes, as views of the database.
 
+use super::console;
+use super::node::Node;
 use super::state::time_or_never;
-use super::{Node, console};
 use crate::error::{Result, excerpt, fail, one_line};
 use crate::message::Span;
 use crate::name::NodeName;

@@ -1,10 +1,12 @@
 //! What an administrator does when messages do not flow by themselves.
 
-use super::{Node, state};
+use super::node::Node;
+use super::state;
 use crate::clock;
 use crate::error::{Result, fail};
 use crate::folder::Lock;
-use crate::message::{Position, Span, Tag};
+use crate::id::Link;
+use crate::message::{Position, Span};
 use crate::name::NodeName;
 use crate::note::Note;
 use crate::packet::MAX_SPANS;
@@ -56,7 +58,7 @@ pub(super) fn register(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Re
             None => format!("registered a sign of life from {name}"),
             Some(seq) if seq < next => format!("message {seq} from {name} is a duplicate; the next is {next}"),
             Some(seq) if seq == next => {
-                counters.received = Position { seq, link: Tag::ANY };
+                counters.received = Position { seq, link: Link::ANY };
                 if counters.processed + 1 == seq {
                     counters.processed = seq;
                 }

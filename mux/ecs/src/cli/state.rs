@@ -6,8 +6,8 @@ use std::time::Duration;
 use imip_wire::ServerId;
 use serde::Serialize;
 
-use super::Node;
 use super::console::table;
+use super::node::Node;
 use crate::clock;
 use crate::config::Config;
 use crate::error::{Error, Result, one_line};

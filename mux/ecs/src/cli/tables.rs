@@ -1,7 +1,7 @@
 //! The specification's node table and message table: on the screen, and as files that can be edited.
 
-use super::Node;
 use super::console::table;
+use super::node::Node;
 use super::state::{self, time_or_never};
 use crate::error::{OnFile, Result};
 use crate::folder::write_file;

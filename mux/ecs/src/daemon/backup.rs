@@ -7,33 +7,55 @@ use std::path::{Path, PathBuf};
 
 use imip_wire::Instant;
 
-use super::peer::Peer;
-use super::turn::{Job, Turn};
-use super::{Event, EventSender};
 use crate::error::{OnFile, Result};
 use crate::mbox;
 use crate::message::Span;
 use crate::name::{Mark, NodeName};
-use crate::note::Note;
 use crate::sequencer::Direction;
 use crate::store::{Damaged, Store};
 
 /// So many messages share one sync.
 const MESSAGES_PER_COPY: u64 = 4096;
 
-/// How the copying of one partner's messages stands.
+/// The number of the last message that was copied, or why none was.
+pub(super) type Outcome = Result<Result<u64, Damaged>>;
+
+/// The state of the copying of one partner's messages.
 #[derive(Default)]
 pub(super) struct Copying {
     is_running: bool,
     /// Its job is made but waits for the commit.
     is_starting: bool,
-    ended: Option<Result<Result<u64, Damaged>>>,
+    ended: Option<Outcome>,
     /// Why the last copy failed, and when to try again.
     failed: Option<(String, Instant)>,
 }
 
 impl Copying {
-    pub(super) fn end(&mut self, outcome: Result<Result<u64, Damaged>>) {
+    /// The earliest time for the next copy.
+    pub(super) fn next_start(&self) -> Instant {
+        if self.is_running { Instant::NEVER } else { self.failed.as_ref().map_or(Instant::ZERO, |(_, at)| *at) }
+    }
+
+    pub(super) fn start(&mut self) {
+        debug_assert!(!self.is_running && !self.is_starting, "a partner has one copy at a time");
+        self.is_starting = true;
+    }
+
+    /// The outcome of the copy that has ended. It is kept until a turn has committed it.
+    pub(super) fn outcome(&self) -> Option<Outcome> {
+        self.ended.clone()
+    }
+
+    pub(super) fn succeeded(&mut self) {
+        self.failed = None;
+    }
+
+    pub(super) fn failed(&mut self, cause: String, retry_at: Instant) {
+        self.failed = Some((cause, retry_at));
+    }
+
+    pub(super) fn end(&mut self, outcome: Outcome) {
         self.ended = std::mem::take(&mut self.is_running).then_some(outcome);
     }
 
@@ -51,43 +73,17 @@ impl Copying {
     }
 }
 
-/// Takes in a copy that has ended, and starts the next.
-pub(super) fn advance(turn: &mut Turn, peer: &mut Peer) -> Result<()> {
-    let Some(file) = turn.folder.backup_file() else { return Ok(()) };
-    match peer.copying.ended.clone() {
-        None => {}
-        Some(Ok(Ok(last))) => (peer.row.copied, peer.copying.failed) = (last, None),
-        Some(Ok(Err(damaged))) => peer.replace(turn, damaged)?,
-        Some(Err(error)) => {
-            let text = format!("messages from {} wait for BCK_DIR: {error}", peer.row.name);
-            turn.notes.push(Note::problem("BACKUP", &text));
-            peer.copying.failed = Some((text, turn.now.mono + turn.folder.config.t_scn));
-        }
-    }
-    let first = peer.row.copied.max(peer.row.counters.processed) + 1;
-    let span = Span { first, last: peer.row.counters.received.seq };
-    match peer.copying.failed {
-        _ if peer.copying.is_running || span.first > span.last => {}
-        Some((_, retry_at)) if turn.now.mono < retry_at => turn.wake_at(retry_at),
-        _ => {
-            peer.copying.is_starting = true;
-            let (folder, mark) = (turn.folder.path.clone(), turn.folder.config.mail_mrk.clone());
-            turn.jobs.push(Job::Copy(Copy { folder, file, mark, sender: peer.row.name.clone(), span }));
-        }
-    }
-    Ok(())
+/// The job of appending one partner's messages to `in_bck`.
+pub(super) struct BackupCopy {
+    pub folder: PathBuf,
+    pub file: PathBuf,
+    pub mark: Mark,
+    pub sender: NodeName,
+    pub span: Span,
 }
 
-pub(super) struct Copy {
-    folder: PathBuf,
-    file: PathBuf,
-    mark: Mark,
-    sender: NodeName,
-    span: Span,
-}
-
-impl Copy {
-    pub(super) fn perform(self, engine: &EventSender) {
+impl BackupCopy {
+    pub(super) fn perform(self) -> (NodeName, Outcome) {
         let outcome = open_locked(&self.file).on("write", &self.file).and_then(|(file, length)| {
             let outcome = self.append(&file);
             if !matches!(outcome, Ok(Ok(_))) {
@@ -96,10 +92,10 @@ impl Copy {
             }
             outcome
         });
-        engine.post(Event::Copied(self.sender, outcome));
+        (self.sender, outcome)
     }
 
-    fn append(&self, file: &File) -> Result<Result<u64, Damaged>> {
+    fn append(&self, file: &File) -> Outcome {
         let store = Store::open_reader(&self.folder)?;
         let (mut out, mut last) = (BufWriter::with_capacity(256 << 10, file), self.span.last);
         for (count, message) in (1..=MESSAGES_PER_COPY).zip(store.messages(&self.sender, Direction::In, self.span)) {

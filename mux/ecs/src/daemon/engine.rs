@@ -7,9 +7,9 @@ use imip_client::{Client, Code};
 use imip_wire::{Instant, Now};
 use tokio::runtime::Handle;
 
-use super::peer::Peer;
-use super::turn::{Job, State};
-use super::{Event, EventSender};
+use super::event::{Event, EventSender};
+use super::state::State;
+use super::turn::Job;
 use crate::clock;
 use crate::error::Result;
 use crate::folder::{Folder, Lock};
@@ -33,6 +33,8 @@ pub(super) struct Engine {
     runtime: Handle,
     client: Option<Client>,
     tick_at: Instant,
+    /// Once it is asked to stop: when it no longer waits for a running MSG_PROC.
+    stop_at: Option<Instant>,
 }
 
 impl Engine {
@@ -58,6 +60,7 @@ impl Engine {
             runtime: Handle::current(),
             client: None,
             tick_at: Instant::ZERO,
+            stop_at: None,
         })
     }
 
@@ -83,22 +86,21 @@ impl Engine {
                 self.look_at_locks();
                 self.journal.maintain();
             }
-            let is_idle = || !self.state.peers.values().any(|peer| peer.processing.is_running());
-            let is_last = self.state.stop_at.is_some_and(|stop_at| now.mono >= stop_at || is_idle());
+            let is_last = self.stop_at.is_some_and(|stop_at| now.mono >= stop_at || !self.state.is_processing());
             let outcome = self.turn(now, is_tick || is_last);
             if is_last {
                 break outcome.map(drop);
             }
             deadline = outcome.unwrap_or(Instant::NEVER).min(self.tick_at);
         };
-        self.state.peers.values_mut().for_each(|peer| peer.processing.kill());
-        // The mux keeps these for the daemon's next start, for as long as their askers wait.
+        let unanswered = self.state.shut_down();
+        // After `busy`, the mux keeps a request for the daemon's next start, until the request times out.
         if let Some(client) = &self.client {
             let _ = client.set_offer_now(imip_client::Offer::new(0));
         }
         let late =
             events.try_iter().filter_map(|event| if let Event::Called(call) = event { Some(call) } else { None });
-        self.state.calls.drain(..).chain(late).for_each(|call| call.responder.busy());
+        unanswered.into_iter().chain(late).for_each(|call| call.responder.busy());
         self.note(Note::event("STOP", "stopped"));
         (outcome, self.client.take())
     }
@@ -111,34 +113,27 @@ impl Engine {
     fn handle_event(&mut self, event: Event) {
         let state = &mut self.state;
         match event {
-            Event::Called(call) => state.calls.push(call),
-            Event::Answered(node, nonce, answer) => {
-                state.in_flight -= 1;
-                state.answers.push((node, nonce, answer));
-            }
-            Event::Processed(node, label, outcome) => {
-                state.peers.get_mut(&node).into_iter().for_each(|peer| peer.processing.end(label, outcome.clone()));
-            }
-            Event::Copied(node, outcome) => {
-                state.peers.get_mut(&node).into_iter().for_each(|peer| peer.copying.end(outcome.clone()));
-            }
+            Event::Called(call) => state.push_call(call),
+            Event::Answered(node, nonce, answer) => state.packet_answered(node, nonce, answer),
+            Event::Processed(node, label, outcome) => state.run_ended(&node, label, outcome),
+            Event::Copied(node, outcome) => state.copy_ended(&node, outcome),
             Event::Linked(Ok((client, server))) => {
-                state.peers.values_mut().for_each(|peer| peer.sequencer.restart());
-                (self.client, state.server) = (Some(client), Some(Ok(server.clone())));
+                state.set_server(Ok(server.clone()));
+                self.client = Some(client);
                 self.note(Note::event("MUX", format!("connected to the mux of {server}")));
             }
             Event::Linked(Err(cause)) => {
-                let was_up = matches!(state.server.replace(Err(cause.clone())), Some(Ok(_)));
+                let was_up = state.set_server(Err(cause.clone()));
                 self.note(if was_up { Note::incident("MUX", cause) } else { Note::problem("MUX", cause) });
             }
-            Event::Touched => self.look_at_locks(),
+            Event::FolderChanged => self.look_at_locks(),
             Event::Ping(pong) => _ = pong.send(()),
             Event::Stop => self.stop(),
         }
     }
 
     fn stop(&mut self) {
-        self.state.stop_at.get_or_insert(clock::now().mono + STOP_TIMEOUT);
+        self.stop_at.get_or_insert(clock::now().mono + STOP_TIMEOUT);
     }
 
     fn look_at_locks(&mut self) {
@@ -150,23 +145,17 @@ impl Engine {
     /// Returns when the next turn is due.
     fn turn(&mut self, now: Now, saves_progress: bool) -> Result<Instant> {
         let (folder, store, state) = (&self.folder, &self.store, &mut self.state);
-        let outcome = store.write(|| state.work(folder, store, now, saves_progress));
-        state.answers.clear();
+        let outcome = store.write(|| state.work(folder, store, now, saves_progress, self.stop_at.is_some()));
         let (notes, jobs, deadline) = match outcome {
             Ok(done) => done,
             Err(error) => {
-                state.undo(&error);
+                state.rolled_back(&error);
                 self.note(Note::problem("STORE", error.to_string()));
                 return Err(error);
             }
         };
-        state.peers.values_mut().for_each(Peer::committed);
+        state.committed();
         jobs.into_iter().for_each(|job| self.start(job));
-        for call in self.state.calls.extract_if(.., |call| call.answer.is_some()) {
-            if let Some(answer) = call.answer {
-                call.responder.answer(answer.map_err(Into::into));
-            }
-        }
         self.journal.record(&self.store, notes);
         Ok(deadline)
     }
@@ -176,7 +165,7 @@ impl Engine {
         match job {
             Job::Send(node, nonce, request) => {
                 let Some(client) = self.client.clone() else { return };
-                self.state.in_flight += 1;
+                self.state.packet_sent();
                 self.runtime.spawn(async move {
                     let failure = |error| match error {
                         imip_client::Error::Failed(failure) => failure,
@@ -185,8 +174,14 @@ impl Engine {
                     engine.post(Event::Answered(node, nonce, client.request(request).await.map_err(failure)));
                 });
             }
-            Job::Process(run) => _ = self.runtime.spawn(run.perform(engine)),
-            Job::Copy(copy) => _ = self.runtime.spawn_blocking(move || copy.perform(&engine)),
+            Job::Process(run) => drop(self.runtime.spawn(async move {
+                let (sender, label, outcome) = run.perform().await;
+                engine.post(Event::Processed(sender, label, outcome));
+            })),
+            Job::Copy(copy) => drop(self.runtime.spawn_blocking(move || {
+                let (sender, outcome) = copy.perform();
+                engine.post(Event::Copied(sender, outcome));
+            })),
         }
     }
 }

@@ -3,10 +3,11 @@
 use bytes::Bytes;
 use imip_client::{Code, Failure, Request, Response, ecs};
 
-use super::peer::Peer;
-use super::turn::{Peers, Turn};
+use super::peer::{Peer, Peers};
+use super::turn::Turn;
 use crate::error::{Error, Result, excerpt};
-use crate::message::{Span, Tag};
+use crate::id::Nonce;
+use crate::message::Span;
 use crate::name::NodeName;
 use crate::note::Note;
 use crate::packet::{Content, MAX_PACKET_BYTES, Packet};
@@ -39,7 +40,7 @@ pub(super) fn request(turn: &mut Turn, peers: &mut Peers, request: &Request) -> 
 }
 
 /// Handles the outcome of a packet that this node sent.
-pub(super) fn answer(turn: &mut Turn, peer: &mut Peer, nonce: Tag, answer: Result<Response, Failure>) -> Result<()> {
+pub(super) fn answer(turn: &mut Turn, peer: &mut Peer, nonce: Nonce, answer: Result<Response, Failure>) -> Result<()> {
     let name = &peer.row.name;
     let mut problem = |text: String| {
         turn.notes.push(Note::problem("REFUSED", &text));

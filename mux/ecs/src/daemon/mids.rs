@@ -6,9 +6,9 @@ use imip_client::{Code, Failure, Request, Response, ServerId, ecs};
 use imip_wire::Instant;
 use imip_wire::typed::{Pair, Value};
 
-use super::peer::Peer;
-use super::turn::{Peers, Turn};
-use super::{Call, Verb};
+use super::call::{Call, Verb};
+use super::peer::{Peer, Peers};
+use super::turn::Turn;
 use crate::error::{Error, Result};
 use crate::message::{MAX_MESSAGE_BYTES, MAX_SEQ, PART_BYTES, Span};
 use crate::name::NodeName;
@@ -46,6 +46,7 @@ pub(super) fn serve(turn: &mut Turn, peers: &mut Peers, calls: &mut [Call], serv
     let before: Vec<u64> = peers.values().map(|peer| peer.row.counters.sent.seq).collect();
     let mut is_waiting = false;
     for call in calls.iter_mut().filter(|call| call.answer.is_none()) {
+        debug_assert_ne!(call.verb, Verb::Packet, "packets are answered earlier in the turn");
         let outcome = match call.verb {
             _ if call.request.from() != Some(&server) => {
                 Err(Code::FORBIDDEN.because(format!("this ECS node serves only the mids of {server}")).into())

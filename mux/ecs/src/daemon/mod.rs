@@ -1,99 +1,45 @@
 //! The daemon: one thread that owns the database, and tasks around it for everything that waits.
 //!
-//! The [`engine`] works in turns. It takes all events that have piled up, handles them in one transaction, and only
-//! after the commit lets out the answers. So a sync is shared by as many messages as came during the one before.
+//! The [`engine`] works in turns. It handles all waiting events in one transaction, and sends the answers only after
+//! the commit. So all messages that arrive during one sync share the next.
+//!
+//! Each module uses only those in the rows below it:
+//!
+//! | modules | what they do |
+//! |---|---|
+//! | `engine`, `mux`, `watch` | run the main loop, and feed it with each `event` |
+//! | `state` | holds what lasts from turn to turn, and runs a turn's steps in order |
+//! | `inbound`, `mids`, `schedule` | are those steps: partners' packets, mids' requests, and the start of jobs |
+//! | `peer` | holds one partner's row, sequencer and keys |
+//! | `turn` | collects a turn's log entries, jobs and deadline |
+//! | `processing`, `run`, `backup`, `call` | are the jobs and the requests themselves |
 
 mod backup;
+mod call;
 mod engine;
+mod event;
 mod inbound;
 mod mids;
-mod msg_proc;
 mod mux;
 mod peer;
+mod processing;
 mod run;
+mod schedule;
+mod state;
 mod turn;
 mod watch;
 
-use std::sync::mpsc;
 use std::time::Duration;
 
-use imip_client::{Client, Failure, Request, Responder, Response, ServerId};
-use imip_wire::Instant;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::oneshot;
 
 use self::engine::Engine;
+use self::event::{Event, EventSender};
 use crate::error::{Error, Result, fail};
 use crate::folder::{Folder, Lock};
-use crate::message::{Label, Tag};
-use crate::name::NodeName;
-use crate::store::Damaged;
 
 /// How long the last answers may take to reach the mux.
 const CLOSING: Duration = Duration::from_secs(2);
-
-/// What the engine is told. The mid's capacity, the windows and one job of each kind for a partner bound their number.
-enum Event {
-    Called(Call),
-    /// The outcome of a packet that was sent to a partner.
-    Answered(NodeName, Tag, Result<Response, Failure>),
-    /// MSG_PROC has ended.
-    Processed(NodeName, Label, run::Outcome),
-    /// `in_bck` has a partner's messages up to this one.
-    Copied(NodeName, Result<Result<u64, Damaged>>),
-    /// The mux is there, on this server, or why it is not.
-    Linked(Result<(Client, ServerId), String>),
-    /// Something in the folder has changed.
-    Touched,
-    Ping(oneshot::Sender<()>),
-    Stop,
-}
-
-/// A request in hand.
-struct Call {
-    verb: Verb,
-    request: Request,
-    responder: Responder,
-    arrived: Instant,
-    /// Set during a turn and sent after its commit. A call without one waits for a later turn.
-    answer: Option<Result<Response, Failure>>,
-    _memory: OwnedSemaphorePermit,
-}
-
-/// The request types. Each is followed by `:MARK:NODE`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Verb {
-    Packet,
-    Send,
-    Take,
-    Read,
-    Ack,
-}
-
-impl Verb {
-    const ALL: [Self; 5] = [Self::Packet, Self::Send, Self::Take, Self::Read, Self::Ack];
-
-    fn request_type(self, folder: &Folder, node: &NodeName) -> String {
-        let word = match self {
-            Self::Packet => "ecs",
-            Self::Send => "ecs_send",
-            Self::Take => "ecs_take",
-            Self::Read => "ecs_read",
-            Self::Ack => "ecs_ack",
-        };
-        format!("{word}:{}:{node}", folder.config.mail_mrk)
-    }
-}
-
-/// The way to the engine.
-#[derive(Clone, Debug)]
-struct EventSender(mpsc::Sender<Event>);
-
-impl EventSender {
-    fn post(&self, event: Event) {
-        // Once the engine has ended, nothing is left to do about any event.
-        let _ = self.0.send(event);
-    }
-}
 
 /// A daemon that is yet to be started.
 #[derive(Debug)]
@@ -121,8 +67,7 @@ impl Launch {
         if is_detached {
             rustix::process::setsid().map_err(|error| Error::new(format!("cannot leave the terminal: {error}")))?;
         }
-        let (events, inbox) = mpsc::channel();
-        let events_tx = EventSender(events);
+        let (events_tx, inbox) = EventSender::channel();
         let mut engine = Engine::new(folder.clone(), lock, events_tx.clone(), !is_detached)?;
         if let Err(error) = watch::start(&folder.path, events_tx.clone()) {
             engine.warn("WATCH", &format!("{error}; commands take effect within a second rather than at once"));

@@ -6,13 +6,14 @@ use std::time::Duration;
 use imip_client::{Client, Error, Link, Offer, Options, Requests};
 use tokio::sync::Semaphore;
 
-use super::{Call, Event, EventSender, Verb};
+use super::call::{Call, Verb};
+use super::event::{Event, EventSender};
 use crate::clock;
 use crate::folder::Folder;
 
 const CAPACITY: u32 = 1024;
 /// Beyond this many bytes of requests in hand, the mux is told to keep the next.
-const BYTES_IN_HAND: usize = 24 << 20;
+const MAX_UNANSWERED_BYTES: usize = 24 << 20;
 /// A mux that starts along with this daemon is no cause for a notice.
 const FIRST_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -26,10 +27,10 @@ pub(super) async fn serve(folder: Folder, engine: EventSender) {
         tokio::time::sleep(Duration::from_millis(200)).await;
     };
     tokio::spawn(follow_link(client, engine.clone()));
-    let memory = Arc::new(Semaphore::new(BYTES_IN_HAND));
+    let memory = Arc::new(Semaphore::new(MAX_UNANSWERED_BYTES));
     while let Some(incoming) = requests.next().await {
         let verb = types.iter().position(|kind| kind == incoming.kind()).map(|at| Verb::ALL[at]);
-        let share = memory.clone().try_acquire_many_owned(incoming.body().len().min(BYTES_IN_HAND) as u32);
+        let share = memory.clone().try_acquire_many_owned(incoming.body().len().min(MAX_UNANSWERED_BYTES) as u32);
         let (Some(verb), Ok(_memory)) = (verb, share) else {
             incoming.busy();
             continue;

@@ -1,17 +1,20 @@
 //! One partner, as the running daemon sees it.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use imip_client::Request;
 use imip_wire::{Instant, MAX_TIMEOUT, Now};
 
-use super::Verb;
 use super::backup::Copying;
-use super::msg_proc::Processing;
+use super::call::Verb;
+use super::processing::Processing;
 use super::turn::{Job, Turn};
 use crate::config::{AckWhen, Config};
 use crate::error::{Error, Result, fail};
-use crate::message::{Span, Tag};
+use crate::id::Nonce;
+use crate::message::Span;
+use crate::name::NodeName;
 use crate::note::Note;
 use crate::openpgp::{self, Keys, PublicKey};
 use crate::packet::{Content, MAX_PACKET_BYTES, Packet};
@@ -22,6 +25,8 @@ use crate::store::{AdminTask, Damaged, Partner, Store, StoreLedger};
 const META_TIMEOUT: Duration = Duration::from_secs(5);
 /// So many old messages of a mailbox are removed in one turn.
 const TRIM_STEP: u64 = 2000;
+
+pub(super) type Peers = BTreeMap<NodeName, Peer>;
 
 pub(super) struct Peer {
     pub row: Partner,
@@ -48,7 +53,7 @@ struct Trim {
 impl Peer {
     pub(super) fn new(row: Partner, config: &Config, now: Now) -> Self {
         Self {
-            sequencer: Sequencer::new(Timing { t_chk: config.t_chk, t_scn: config.t_scn }, Tag::random().0, now),
+            sequencer: Sequencer::new(Timing { t_chk: config.t_chk, t_scn: config.t_scn }, rand::random(), now),
             processing: Processing::default(),
             copying: Copying::default(),
             key: row.public_key.as_deref().map(PublicKey::from_bytes),
@@ -76,6 +81,7 @@ impl Peer {
 
     /// Writes the row if it has changed. Hearsay alone is not worth a sync of its own.
     pub(super) fn save(&mut self, store: &Store, with_progress: bool) -> Result<()> {
+        debug_assert!(self.row.counters.processed <= self.row.counters.received.seq);
         let troubles = [self.sequencer.trouble(), self.copying.trouble(), self.processing.trouble()];
         self.row.trouble =
             Some(troubles.into_iter().flatten().collect::<Vec<_>>().join("; ")).filter(|it| !it.is_empty());
@@ -200,7 +206,7 @@ impl Peer {
     }
 
     /// The body that says `content` to this partner.
-    pub(super) fn seal(&self, turn: &Turn, nonce: Tag, content: Content) -> Result<Vec<u8>> {
+    pub(super) fn seal(&self, turn: &Turn, nonce: Nonce, content: Content) -> Result<Vec<u8>> {
         let Config { mail_mrk, this_node, .. } = &turn.folder.config;
         let packet = Packet {
             mark: mail_mrk.clone(),

@@ -11,7 +11,6 @@ use tokio::process::Command;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
-use super::{Event, EventSender};
 use crate::error::{Error, OnFile, Result, fail};
 use crate::folder::Folder;
 use crate::message::Label;
@@ -26,7 +25,7 @@ pub(super) type Outcome = Result<Result<(), Damaged>>;
 pub(super) struct Run {
     pub task: Box<Task>,
     /// Closed when the run is to be killed.
-    pub cut: oneshot::Receiver<()>,
+    pub cancelled: oneshot::Receiver<()>,
     /// Dropped when the run has ended.
     pub _alive: std::sync::mpsc::Sender<()>,
 }
@@ -40,12 +39,12 @@ pub(super) struct Task {
 }
 
 impl Run {
-    pub(super) async fn perform(self, engine: EventSender) {
+    pub(super) async fn perform(self) -> (NodeName, Label, Outcome) {
         let outcome = tokio::select! {
             outcome = self.task.perform() => outcome,
-            _ = self.cut => Err(Error::new("MSG_PROC was stopped")),
+            _ = self.cancelled => Err(Error::new("MSG_PROC was stopped")),
         };
-        engine.post(Event::Processed(self.task.sender, self.task.label, outcome));
+        (self.task.sender, self.task.label, outcome)
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::Errno;
 
-use super::{Event, EventSender};
+use super::event::{Event, EventSender};
 use crate::error::{OnFile, Result};
 use crate::store;
 
@@ -20,7 +20,7 @@ pub(super) fn start(folder: &Path, engine: EventSender) -> Result<()> {
         loop {
             match events.next() {
                 Ok(event) if event.file_name().is_none_or(|name| matters(name.to_bytes())) => {
-                    engine.post(Event::Touched)
+                    engine.post(Event::FolderChanged)
                 }
                 Ok(_) | Err(Errno::INTR) => {}
                 Err(_) => return,

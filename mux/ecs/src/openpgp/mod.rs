@@ -7,7 +7,6 @@ mod secret;
 #[cfg(test)]
 mod tests;
 
-use std::fmt::Display;
 use std::io::Read;
 
 use bytes::Bytes;
@@ -21,7 +20,7 @@ use pgp::types::{Password, Seipdv1ReadMode};
 
 pub(crate) use self::public::PublicKey;
 pub(crate) use self::secret::SecretKey;
-use crate::error::{Error, Result, excerpt, fail};
+use crate::error::{Error, Result, because, fail};
 use crate::packet::{MAX_PACKET_BYTES, Packet};
 
 const SIGNED_TEXT: &[u8] = b"-----BEGIN PGP SIGNED MESSAGE-----";
@@ -37,10 +36,6 @@ pub(crate) struct Keys<'a> {
 /// Whether `body` is OpenPGP rather than a packet in clear text.
 pub(crate) fn is_sealed(body: &[u8]) -> bool {
     body.starts_with(ARMOR) || body.first().is_some_and(|byte| byte & 0x80 != 0)
-}
-
-fn because<E: Display>(what: &'static str) -> impl Fn(E) -> Error {
-    move |error| Error::new(format!("{what}: {}", excerpt(&error.to_string())))
 }
 
 impl Keys<'_> {

@@ -6,9 +6,8 @@ use pgp::packet::{self, Signature, SignatureType};
 use pgp::ser::Serialize;
 use pgp::types::{EncryptionKey, KeyDetails, PublicParams, Tag, VerifyingKey};
 
-use super::because;
 use crate::clock;
-use crate::error::{Error, Result, fail};
+use crate::error::{Error, Result, because, fail};
 
 const SUPPORTED: &str = "use RSA, Curve25519 or a NIST curve";
 

@@ -11,9 +11,8 @@ use pgp::crypto::hash::HashAlgorithm;
 use pgp::crypto::sym::SymmetricKeyAlgorithm;
 use pgp::types::{KeyDetails, Password, SigningKey};
 
-use super::because;
 use super::public::{PublicKey, Signer, read_one};
-use crate::error::{Error, OnFile, Result, fail};
+use crate::error::{Error, OnFile, Result, because, fail};
 use crate::folder::write_file;
 
 /// A secret key without a passphrase, since the daemon has nobody to ask for one.

@@ -4,7 +4,8 @@ use std::sync::LazyLock;
 
 use super::*;
 use crate::clock::epoch_seconds;
-use crate::message::{Label, Part, Tag, checksum};
+use crate::id::{Link, MessageId, Nonce};
+use crate::message::{Label, Part, checksum};
 use crate::name::Mark;
 use crate::packet::Content;
 
@@ -20,13 +21,13 @@ fn packet(content: Content) -> Packet {
         mark: Mark::default(),
         sender: "AA".parse().unwrap(),
         receiver: "BB".parse().unwrap(),
-        nonce: Tag(1),
+        nonce: Nonce(1),
         content,
     }
 }
 
 fn letter() -> Packet {
-    let (label, data) = (Label { seq: 1, id: Tag(5), prev: Tag::ANY, length: 6 }, b"secret");
+    let (label, data) = (Label { seq: 1, id: MessageId(5), prev: Link::ANY, length: 6 }, b"secret");
     packet(Content::Messages(vec![Part {
         label,
         index: 0,

@@ -2,9 +2,11 @@
 
 use imip_wire::Instant;
 
-use super::{Direction, Ledger, Step, Timing};
+use super::ledger::{Direction, Ledger};
+use super::step::{Step, Timing};
 use crate::error::Result;
-use crate::message::{Label, Part, Position, Span, Tag};
+use crate::id::Link;
+use crate::message::{Label, Part, Position, Span};
 use crate::note::Note;
 use crate::packet::{MAX_SPANS, Ready};
 
@@ -47,7 +49,7 @@ fn advance(step: &mut Step<impl Ledger>) -> Result<()> {
     let before = step.counters().received;
     let mut received = before;
     while let Some(next) = step.ledger.label(Direction::In, received.seq + 1)? {
-        if next.prev.fits(received.link) { received = next.position() } else { orphan(step, next)? }
+        if next.prev.matches(received.link) { received = next.position() } else { orphan(step, next)? }
     }
     step.counters().received = received;
     if received != before {
@@ -98,7 +100,7 @@ pub(super) fn reject(step: &mut Step<impl Ledger>, label: Label) -> Result<bool>
     if label.seq <= counters.processed || label.seq > counters.received.seq {
         return Ok(false);
     }
-    let link = step.ledger.received_link(label.seq - 1)?.unwrap_or(Tag::ANY);
+    let link = step.ledger.received_link(label.seq - 1)?.unwrap_or(Link::ANY);
     step.ledger.discard(label)?;
     step.counters().received = Position { seq: label.seq - 1, link };
     let text = format!("message {} from {} is damaged on this disk, and is asked for again", label.seq, step.partner);

@@ -1,7 +1,8 @@
 //! What the sequencer keeps about one partner, and where.
 
 use crate::error::Result;
-use crate::message::{Label, Part, Position, Span, Tag};
+use crate::id::{Link, MessageId};
+use crate::message::{Label, Part, Position, Span};
 
 /// The direction in which a message travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,10 +59,10 @@ pub(crate) trait Ledger {
     fn keep(&mut self, part: &Part) -> Result<()>;
 
     /// How many parts of an incoming message are here, counted from the first up to a gap.
-    fn parts_held(&self, id: Tag) -> Result<u32>;
+    fn parts_held(&self, id: MessageId) -> Result<u32>;
 
     /// The link of a message that was accepted, also once it is archived.
-    fn received_link(&self, seq: u64) -> Result<Option<Tag>>;
+    fn received_link(&self, seq: u64) -> Result<Option<Link>>;
 
     /// Puts a copy in the `trash` mailbox.
     fn trash(&mut self, part: &Part, why: &str) -> Result<()>;

@@ -8,6 +8,7 @@
 mod incoming;
 mod ledger;
 mod outgoing;
+mod step;
 #[cfg(test)]
 mod tests;
 
@@ -20,61 +21,15 @@ use self::incoming::Gap;
 pub(crate) use self::ledger::{Counters, Direction, Ledger, PeerProgress};
 use self::outgoing::Outgoing;
 pub(crate) use self::outgoing::{SendError, Transmit, WINDOW};
+pub(crate) use self::step::{Step, Timing};
 use crate::error::Result;
-use crate::message::{Label, Span, Tag};
-use crate::name::NodeName;
+use crate::id::Nonce;
+use crate::message::{Label, Span};
 use crate::note::Note;
 use crate::packet::{Content, MAX_SPANS, Ready};
 
 /// A node that acknowledges on processing would otherwise send a MSG_ACK for every batch.
 const ACK_INTERVAL: Duration = Duration::from_millis(500);
-
-/// The specification's intervals, each with its tenth of tolerance.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Timing {
-    pub t_chk: Duration,
-    pub t_scn: Duration,
-}
-
-impl Timing {
-    /// A node sends something at least this often.
-    fn ready(self) -> Duration {
-        self.t_chk * 9 / 10
-    }
-
-    /// A partner that is not heard for this long is silent.
-    pub(crate) fn silence(self) -> Duration {
-        self.t_chk * 22 / 10
-    }
-
-    /// A message that is missing for this long is asked for.
-    fn resend(self) -> Duration {
-        self.t_chk * 33 / 10
-    }
-}
-
-/// What every step of the sequencer works with.
-pub(crate) struct Step<'a, L> {
-    pub now: Now,
-    pub partner: &'a NodeName,
-    pub ledger: L,
-    pub notes: &'a mut Vec<Note>,
-}
-
-impl<L: Ledger> Step<'_, L> {
-    fn counters(&mut self) -> &mut Counters {
-        self.ledger.counters()
-    }
-
-    fn epoch_seconds(&self) -> u64 {
-        self.now.wall.since_epoch().as_secs()
-    }
-
-    fn ready(&mut self) -> Ready {
-        let Counters { received, sent, acknowledged, .. } = *self.counters();
-        Ready { received, last_sent: sent.seq, acknowledged, ..Ready::default() }
-    }
-}
 
 /// This node's side of the protocol with one partner. Nothing in it needs to survive a crash.
 #[derive(Debug)]
@@ -144,7 +99,7 @@ impl Sequencer {
     pub(crate) fn answered(
         &mut self,
         step: &mut Step<impl Ledger>,
-        nonce: Tag,
+        nonce: Nonce,
         answer: Result<Ready, SendError>,
     ) -> Result<()> {
         if let Ok(ready) = &answer {

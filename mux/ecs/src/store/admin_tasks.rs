@@ -1,6 +1,6 @@
 //! Commands that need the network wait in the database until the daemon runs them.
 
-use super::Store;
+use super::connection::Store;
 use crate::error::Result;
 use crate::message::Span;
 use crate::name::NodeName;

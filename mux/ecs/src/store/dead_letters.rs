@@ -1,6 +1,6 @@
 //! What is kept outside the sequence. Each shelf has a bound.
 
-use super::Store;
+use super::connection::Store;
 use crate::error::Result;
 use crate::message::Span;
 use crate::name::NodeName;

@@ -1,8 +1,10 @@
 //! The sequencer's [`Ledger`], on the database.
 
-use super::{DeadLetter, DeadLetterBox, Store};
+use super::connection::Store;
+use super::dead_letters::{DeadLetter, DeadLetterBox};
 use crate::error::Result;
-use crate::message::{Label, Part, Position, Span, Tag};
+use crate::id::{Link, MessageId};
+use crate::message::{Label, Part, Position, Span};
 use crate::name::NodeName;
 use crate::sequencer::{Counters, Direction, Ledger};
 
@@ -37,11 +39,11 @@ impl Ledger for StoreLedger<'_> {
         Ok(())
     }
 
-    fn parts_held(&self, id: Tag) -> Result<u32> {
+    fn parts_held(&self, id: MessageId) -> Result<u32> {
         self.store.parts_held(self.node, Direction::In, id)
     }
 
-    fn received_link(&self, seq: u64) -> Result<Option<Tag>> {
+    fn received_link(&self, seq: u64) -> Result<Option<Link>> {
         self.store.received_link(self.node, seq)
     }
 

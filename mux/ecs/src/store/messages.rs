@@ -5,9 +5,11 @@ use std::io::Read;
 use bytes::Bytes;
 use rusqlite::Row;
 
-use super::{Partner, Store};
+use super::connection::Store;
+use super::partners::Partner;
 use crate::error::{Error, Result, fail};
-use crate::message::{Label, MAX_MESSAGE_BYTES, PART_BYTES, Part, Span, Tag, checksum};
+use crate::id::{Link, MessageId};
+use crate::message::{Label, MAX_MESSAGE_BYTES, PART_BYTES, Part, Span, checksum};
 use crate::name::NodeName;
 use crate::sequencer::Direction;
 
@@ -135,7 +137,7 @@ impl Store {
         &self,
         node: &NodeName,
         direction: Direction,
-        id: Tag,
+        id: MessageId,
         index: u32,
         sum: u32,
         data: &[u8],
@@ -145,7 +147,7 @@ impl Store {
     }
 
     /// How many parts with this id are here, counted from the first up to a gap.
-    pub(crate) fn parts_held(&self, node: &NodeName, direction: Direction, id: Tag) -> Result<u32> {
+    pub(crate) fn parts_held(&self, node: &NodeName, direction: Direction, id: MessageId) -> Result<u32> {
         let sql = "SELECT position FROM part WHERE node = ? AND outgoing = ? AND id = ? ORDER BY position";
         let held: Vec<u32> = self.all(sql, (node, direction, id), |row| row.get(0))?;
         Ok(held.into_iter().zip(0..).take_while(|(position, expected)| position == expected).count() as u32)
@@ -153,14 +155,14 @@ impl Store {
 
     /// Gives a message of one part the partner's next number. The caller saves the partner.
     pub(crate) fn enqueue(&self, partner: &mut Partner, token: Option<&str>, body: &[u8]) -> Result<u64> {
-        let label = Label::after(partner.counters.sent, Tag::random(), body.len() as u64);
+        let label = Label::after(partner.counters.sent, MessageId::random(), body.len() as u64);
         self.put_message(&partner.name, Direction::Out, label, token, Some((checksum(label.id, 0, body), body)))?;
         partner.counters.sent = label.position();
         Ok(label.seq)
     }
 
     /// Stores a piece of an outgoing message. `offset` is a multiple of the size of a part.
-    pub(crate) fn put_piece(&self, node: &NodeName, id: Tag, offset: u64, piece: &[u8]) -> Result<()> {
+    pub(crate) fn put_piece(&self, node: &NodeName, id: MessageId, offset: u64, piece: &[u8]) -> Result<()> {
         for (index, data) in ((offset / PART_BYTES as u64) as u32..).zip(piece.chunks(PART_BYTES)) {
             self.put_part(node, Direction::Out, id, index, checksum(id, index, data), data)?;
         }
@@ -172,7 +174,7 @@ impl Store {
         &self,
         partner: &mut Partner,
         token: Option<&str>,
-        id: Tag,
+        id: MessageId,
         length: u64,
     ) -> Result<Option<u64>> {
         let label = Label::after(partner.counters.sent, id, length);
@@ -193,10 +195,10 @@ impl Store {
     }
 
     /// The id of the large message that a mid is handing in under `token`.
-    pub(crate) fn upload(&self, node: &NodeName, token: Option<&str>) -> Result<Tag> {
-        let Some(token) = token else { return Ok(Tag::random()) };
+    pub(crate) fn upload(&self, node: &NodeName, token: Option<&str>) -> Result<MessageId> {
+        let Some(token) = token else { return Ok(MessageId::random()) };
         let sql = "INSERT INTO upload VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET id = id RETURNING id";
-        Ok(self.get(sql, (node, token, Tag::random()))?.unwrap_or_default())
+        Ok(self.get(sql, (node, token, MessageId::random()))?.unwrap_or_default())
     }
 
     /// Reads a message from `source` into an out-mailbox, and returns its number once it is on disk.
@@ -218,7 +220,7 @@ impl Store {
                 self.enqueue(partner, None, &piece)
             });
         }
-        let id = Tag::random();
+        let id = MessageId::random();
         let mut upload = || {
             let mut length = 0;
             while !piece.is_empty() {
@@ -239,7 +241,7 @@ impl Store {
     }
 
     /// Removes the parts with this id, unless a message consists of them.
-    pub(super) fn drop_parts(&self, node: &NodeName, direction: Direction, id: Tag) -> Result<()> {
+    pub(super) fn drop_parts(&self, node: &NodeName, direction: Direction, id: MessageId) -> Result<()> {
         let sql = "DELETE FROM part WHERE node = ?1 AND outgoing = ?2 AND id = ?3 AND NOT EXISTS
                    (SELECT 1 FROM message WHERE node = ?1 AND outgoing = ?2 AND id = ?3 AND checksum IS NULL)";
         self.run(sql, (node, direction, id)).map(drop)
@@ -249,7 +251,7 @@ impl Store {
     pub(crate) fn remove_messages(&self, node: &NodeName, direction: Direction, span: Span) -> Result<usize> {
         let within = (node, direction, span.first, span.last);
         let sql = "SELECT id FROM message WHERE node = ? AND outgoing = ? AND seq BETWEEN ? AND ? AND checksum IS NULL";
-        let in_parts: Vec<Tag> = self.all(sql, within, |row| row.get(0))?;
+        let in_parts: Vec<MessageId> = self.all(sql, within, |row| row.get(0))?;
         let count = self.run("DELETE FROM message WHERE node = ? AND outgoing = ? AND seq BETWEEN ? AND ?", within)?;
         in_parts.into_iter().try_for_each(|id| self.drop_parts(node, direction, id))?;
         Ok(count)
@@ -269,7 +271,7 @@ impl Store {
     }
 
     /// The link of an incoming message that is in `in`, or once was.
-    pub(crate) fn received_link(&self, node: &NodeName, seq: u64) -> Result<Option<Tag>> {
+    pub(crate) fn received_link(&self, node: &NodeName, seq: u64) -> Result<Option<Link>> {
         match self.message(node, Direction::In, seq)? {
             Some(message) => Ok(Some(message.label.position().link)),
             None => self.get("SELECT link FROM receipt WHERE node = ? AND seq = ?", (node, seq)),

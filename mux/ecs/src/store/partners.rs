@@ -6,9 +6,10 @@ use imip_wire::ServerId;
 use rusqlite::types::Type;
 use rusqlite::{Row, params};
 
-use super::Store;
+use super::connection::Store;
 use crate::error::{Error, Result, fail};
-use crate::message::{Position, Tag};
+use crate::id::Revision;
+use crate::message::Position;
 use crate::name::NodeName;
 use crate::sequencer::{Counters, PeerProgress};
 
@@ -21,7 +22,7 @@ pub(crate) struct Partner {
     /// Its OpenPGP key. With one, nothing unsigned is taken from it and no message goes to it in clear text.
     pub public_key: Option<Vec<u8>>,
     /// Changed by [`Store::revise`], which tells the daemon to drop what it believes about this partner.
-    pub revision: Tag,
+    pub revision: Revision,
     pub added_at: u64,
     /// Its messages up to here are in `in_bck`.
     pub copied: u64,
@@ -49,7 +50,7 @@ impl Partner {
             addr,
             addr_r,
             public_key: None,
-            revision: Tag::random(),
+            revision: Revision::random(),
             added_at: now,
             copied: 0,
             backed_up: 0,
@@ -217,7 +218,7 @@ impl Store {
     /// [`update`](Self::update), for a change after which the daemon must start afresh with this partner.
     pub(crate) fn revise<T>(&self, name: &NodeName, change: impl FnOnce(&mut Partner) -> Result<T>) -> Result<T> {
         self.update(name, |partner| {
-            partner.revision = Tag::random();
+            partner.revision = Revision::random();
             change(partner)
         })
     }

@@ -3,8 +3,11 @@ use std::io::Read;
 use tempfile::TempDir;
 
 use super::*;
+use crate::error::Error;
+use crate::id::Link;
 use crate::message::{Label, MAX_SEQ, PART_BYTES, Position, Span};
-use crate::sequencer::Ledger;
+use crate::name::NodeName;
+use crate::sequencer::{Direction, Ledger};
 
 const ALL: Span = Span { first: 1, last: MAX_SEQ };
 
@@ -83,7 +86,7 @@ fn a_damaged_or_newer_database_is_never_taken_for_an_empty_one() {
 fn renumbering_keeps_order_and_bytes_and_mends_the_chain() {
     let (_folder, store, name) = store();
     (1..=4).for_each(|number| _ = send(&store, &name, &[number]));
-    let (mut counters, onto) = (store.partner(&name).unwrap().counters, Position { seq: 2, link: Tag(99) });
+    let (mut counters, onto) = (store.partner(&name).unwrap().counters, Position { seq: 2, link: Link(99) });
     let last = StoreLedger { store: &store, node: &name, counters: &mut counters }.renumber(1, onto).unwrap();
     let labels: Vec<Label> = store.messages(&name, Direction::Out, ALL).map(|message| message.unwrap().label).collect();
     let bodies: Vec<_> = labels.iter().map(|label| (label.seq, read(&store, &name, label.seq).unwrap()[0])).collect();

@@ -6,7 +6,8 @@ use crate::error::Result;
 use crate::message::{PART_BYTES, Part, Span};
 use crate::note::Note;
 use crate::packet::MAX_SPANS;
-use crate::sequencer::{Direction, Ledger, Step};
+use crate::sequencer::ledger::{Direction, Ledger};
+use crate::sequencer::step::Step;
 
 /// A batch is closed once it has this many bytes or parts, so it stays under twice the bytes.
 const BATCH_BYTES: usize = PART_BYTES;

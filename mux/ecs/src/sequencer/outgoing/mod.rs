@@ -5,6 +5,7 @@
 
 mod batch;
 mod reconcile;
+mod state;
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
@@ -13,10 +14,13 @@ use std::time::Duration;
 use imip_wire::Instant;
 
 use self::batch::{Cursor, Wanted, batch};
-use self::reconcile::{Comparison, Fork};
-use super::{Direction, Ledger, Step, Timing};
+use self::reconcile::Comparison;
+use self::state::State;
+use super::ledger::{Direction, Ledger};
+use super::step::{Step, Timing};
 use crate::error::Result;
-use crate::message::{Position, Span, Tag};
+use crate::id::Nonce;
+use crate::message::Span;
 use crate::note::Note;
 use crate::packet::{Content, Ready};
 
@@ -28,7 +32,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// Something to send.
 #[derive(Clone, Debug)]
 pub(crate) struct Transmit {
-    pub nonce: Tag,
+    pub nonce: Nonce,
     /// Whether it goes to `addr_r`.
     pub to_reserve: bool,
     pub content: Content,
@@ -43,26 +47,10 @@ pub(crate) enum SendError {
     Failed(String),
 }
 
-#[derive(Debug)]
-enum State {
-    /// The partner's position is to be asked.
-    Asking,
-    /// The partner does not know this node. What it can keep meanwhile is offered once.
-    Offering,
-    /// The two histories differ, and the place where they part is being sought.
-    Forked(Fork),
-    /// The partner needs the messages after `from` up to `to`, which this node does not hold.
-    Stuck {
-        from: u64,
-        to: Position,
-    },
-    Flowing(Cursor),
-}
-
 /// A packet that awaits its answer.
 #[derive(Debug)]
 struct Exchange {
-    nonce: Tag,
+    nonce: Nonce,
     /// What the partner was known to have when it left. An answer below that is no latecomer: the partner went back.
     delivered: u64,
     /// Where the new messages in it start.
@@ -221,7 +209,7 @@ impl Outgoing {
     }
 
     fn transmit(&mut self, step: &mut Step<impl Ledger>, content: Content, start: Option<Cursor>) -> Transmit {
-        let nonce = Tag(self.random.u64(..));
+        let nonce = Nonce(self.random.u64(..));
         let detail = match &content {
             Content::ReSend(spans) => Some(Span::list(spans)),
             Content::MsgAck(seq) | Content::ReSync(seq) => Some(seq.to_string()),
@@ -244,7 +232,7 @@ impl Outgoing {
     pub(super) fn answered(
         &mut self,
         step: &mut Step<impl Ledger>,
-        nonce: Tag,
+        nonce: Nonce,
         answer: Result<Ready, SendError>,
         metas: &mut VecDeque<Content>,
     ) -> Result<()> {

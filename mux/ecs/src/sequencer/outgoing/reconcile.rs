@@ -6,22 +6,13 @@
 //! | beyond our last number, or at another link | this node was restored | our newer messages move behind its last |
 //! | before the oldest message that we hold | it lost what it had acknowledged | an administrator must decide |
 
-use super::State;
+use super::state::{Fork, State};
 use crate::error::Result;
 use crate::message::{Position, Span};
 use crate::note::Note;
 use crate::packet::Ready;
-use crate::sequencer::{Direction, Ledger, Step};
-
-/// A binary search for the last message that both histories share.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Fork {
-    theirs: Position,
-    shared: u64,
-    differing: u64,
-    /// The number at which the partner's link is asked for next.
-    pub probe: u64,
-}
+use crate::sequencer::ledger::{Direction, Ledger};
+use crate::sequencer::step::Step;
 
 pub(super) enum Comparison {
     /// Our next message for the partner follows its last.
@@ -33,13 +24,13 @@ pub(super) enum Comparison {
 pub(super) fn agrees(step: &mut Step<impl Ledger>, theirs: Position) -> Result<Option<bool>> {
     let sent = step.counters().sent;
     if theirs.seq >= sent.seq {
-        return Ok(Some(theirs.seq == sent.seq && theirs.link.fits(sent.link)));
+        return Ok(Some(theirs.seq == sent.seq && theirs.link.matches(sent.link)));
     }
     let ours = match step.ledger.label(Direction::Out, theirs.seq + 1)? {
         Some(next) => Some(next.base()),
         None => step.ledger.label(Direction::Out, theirs.seq)?.map(|label| label.position()),
     };
-    Ok(ours.map(|ours| ours.link.fits(theirs.link)))
+    Ok(ours.map(|ours| ours.link.matches(theirs.link)))
 }
 
 /// Takes one step towards agreement. `ready` answers a question that was asked in the state `previous`.

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use imip_wire::{Instant, Now, WallTime};
 
 use crate::error::Result;
-use crate::message::{Label, PART_BYTES, Part, Position, Tag};
+use crate::id::{Link, MessageId, Nonce};
+use crate::message::{Label, PART_BYTES, Part, Position};
 use crate::name::NodeName;
 use crate::note::{Note, Severity};
 use crate::packet::{Content, Ready};
@@ -29,11 +30,11 @@ pub(super) struct Disk {
     pub counters: Counters,
     pub messages: BTreeMap<(Direction, u64), Label>,
     pub damaged: BTreeSet<(Direction, u64)>,
-    pub parts: BTreeSet<(Tag, u32)>,
+    pub parts: BTreeSet<(MessageId, u32)>,
     pub trash: Vec<u64>,
     /// What the application has had, and what it has handed in.
     pub processed: Vec<Label>,
-    pub handed_in: Vec<Tag>,
+    pub handed_in: Vec<MessageId>,
 }
 
 impl Ledger for &mut Disk {
@@ -62,11 +63,11 @@ impl Ledger for &mut Disk {
         Ok(())
     }
 
-    fn parts_held(&self, id: Tag) -> Result<u32> {
+    fn parts_held(&self, id: MessageId) -> Result<u32> {
         Ok((0..).take_while(|index| self.parts.contains(&(id, *index))).count() as u32)
     }
 
-    fn received_link(&self, seq: u64) -> Result<Option<Tag>> {
+    fn received_link(&self, seq: u64) -> Result<Option<Link>> {
         Ok(self.label(Direction::In, seq)?.map(|label| label.position().link))
     }
 
@@ -107,7 +108,7 @@ pub(super) struct Node {
 
 enum Flight {
     Request { to: usize, transmit: Transmit, is_answered: bool },
-    Answer { to: usize, nonce: Tag, answer: Result<Ready, SendError> },
+    Answer { to: usize, nonce: Nonce, answer: Result<Ready, SendError> },
 }
 
 pub(super) struct World {
@@ -147,7 +148,7 @@ impl World {
     pub(super) fn send(&mut self, from: usize, length: u64) {
         self.last_id += self.random.u64(1..1 << 40);
         let disk = &mut self.nodes[from].disk;
-        let label = Label::after(disk.counters.sent, Tag(self.last_id), length);
+        let label = Label::after(disk.counters.sent, MessageId(self.last_id), length);
         disk.messages.insert((Direction::Out, label.seq), label);
         disk.handed_in.push(label.id);
         disk.counters.sent = label.position();
@@ -242,7 +243,7 @@ impl World {
         self.flights.push((self.time + Duration::from_millis(self.random.u64(1..longest)), flight));
     }
 
-    fn time_out(&mut self, to: usize, nonce: Tag) {
+    fn time_out(&mut self, to: usize, nonce: Nonce) {
         let answer = Err(SendError::Failed("timed out".to_owned()));
         self.flights.push((self.time + TIMEOUT, Flight::Answer { to, nonce, answer }));
     }
@@ -268,7 +269,7 @@ impl World {
         self.with(to, |sequencer, step| sequencer.receive(step, content)).unwrap()
     }
 
-    pub(super) fn processed_ids(&self, at: usize) -> Vec<Tag> {
+    pub(super) fn processed_ids(&self, at: usize) -> Vec<MessageId> {
         self.nodes[at].disk.processed.iter().map(|label| label.id).collect()
     }
 
