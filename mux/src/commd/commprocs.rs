@@ -1,15 +1,16 @@
-//! The commprocs of this host, from `enroll` to `leave`.
+//! The table of this host's commprocs.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use imip_wire::commd::{Enroll, Enrolled, ID_IN_USE, Leave, NOT_ENROLLED};
-use imip_wire::machine::{LinkId, ReplyTo};
-use imip_wire::{Code, Failure, Instant, Name, Typed};
+use imip_wire::commd::{ID_IN_USE, NOT_ENROLLED};
+use imip_wire::machine::LinkId;
+use imip_wire::{Code, Failure, Instant, Name};
 
 use super::address::{Label, LabelPattern};
+use super::ids::EnrollmentId;
 use super::mailbox::Mailbox;
-use super::sending::SendState;
-use super::{Commd, EnrollmentId};
+use super::send_state::SendState;
 
 const MAX_COMMPROCS: usize = 1 << 15;
 
@@ -23,10 +24,10 @@ pub(super) struct Commproc {
 }
 
 pub(super) struct Commprocs {
-    pub(super) all: BTreeMap<EnrollmentId, Commproc>,
+    all: BTreeMap<EnrollmentId, Commproc>,
     by_label: BTreeMap<Label, EnrollmentId>,
     by_link: BTreeSet<(LinkId, EnrollmentId)>,
-    /// Ids go round, so that a late reply to a commproc that has left does not reach its successor.
+    /// Ids are given out in rotation, so that a late reply to a commproc that has left does not reach its successor.
     last_id: u16,
     /// What all mailboxes hold.
     pub(super) mailbox_bytes: usize,
@@ -42,11 +43,80 @@ impl Commprocs {
         self.all.is_empty()
     }
 
-    pub(super) fn of_link(&self, link: LinkId) -> Vec<EnrollmentId> {
-        self.by_link.range((link, 0)..=(link, EnrollmentId::MAX)).map(|(_, enrollment)| *enrollment).collect()
+    pub(super) fn iter(&self) -> impl Iterator<Item = (EnrollmentId, &Commproc)> {
+        self.all.iter().map(|(enrollment, commproc)| (*enrollment, commproc))
     }
 
-    /// The commproc that a call speaks for, which only its own connection can.
+    pub(super) fn get_mut(&mut self, enrollment: EnrollmentId) -> Option<&mut Commproc> {
+        self.all.get_mut(&enrollment)
+    }
+
+    /// Adds a commproc and returns its id. A connection may repeat its own enrollment, which changes nothing.
+    pub(super) fn enroll(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        name: Name,
+        id: Option<u16>,
+        enrollment: EnrollmentId,
+    ) -> Result<u16, Failure> {
+        let label = match id {
+            None | Some(0) => self.free_label(name),
+            Some(id) => Label { name, id },
+        };
+        let id = label.id;
+        if self.by_label.contains_key(&label) {
+            let in_use = |_| ID_IN_USE.because(format!("{label} is enrolled already; use another id, or 0 for any"));
+            self.caller(now, link, label.name.clone(), id).map_err(in_use)?;
+        } else if self.all.len() >= MAX_COMMPROCS {
+            return Err(Code::OVERLOADED.because(format!("this host has {MAX_COMMPROCS} commprocs, which is the most")));
+        } else {
+            self.by_label.insert(label.clone(), enrollment);
+            self.by_link.insert((link, enrollment));
+            let (mailbox, send_state) = Default::default();
+            self.all.insert(enrollment, Commproc { label, link, active_at: now, mailbox, send_state });
+        }
+        Ok(id)
+    }
+
+    /// Frees the label of a commproc that is leaving, and takes its mailbox. The commproc itself stays until `remove`.
+    pub(super) fn withdraw(&mut self, enrollment: EnrollmentId) -> Option<(Label, Mailbox)> {
+        let commproc = self.all.get_mut(&enrollment)?;
+        let (label, mailbox) = (commproc.label.clone(), std::mem::take(&mut commproc.mailbox));
+        self.release(&label, enrollment);
+        Some((label, mailbox))
+    }
+
+    pub(super) fn remove(&mut self, enrollment: EnrollmentId) -> Option<Commproc> {
+        let commproc = self.all.remove(&enrollment)?;
+        self.release(&commproc.label, enrollment);
+        self.by_link.remove(&(commproc.link, enrollment));
+        debug_assert_eq!(self.by_link.len(), self.all.len());
+        Some(commproc)
+    }
+
+    /// The commprocs that have neither made a call nor waited in one for `timeout`.
+    pub(super) fn idle(&mut self, now: Instant, timeout: Duration) -> Vec<EnrollmentId> {
+        let mut idle = Vec::new();
+        for (enrollment, commproc) in &mut self.all {
+            if commproc.mailbox.is_waiting() || commproc.send_state.is_waiting() {
+                commproc.active_at = now;
+            } else if commproc.active_at + timeout <= now {
+                tracing::info!(commproc = %commproc.label, "no longer enrolled: it was idle for --commd-idle-timeout");
+                idle.push(*enrollment);
+            }
+        }
+        idle
+    }
+
+    pub(super) fn of_link(&self, link: LinkId) -> Vec<EnrollmentId> {
+        self.by_link
+            .range((link, EnrollmentId(0))..=(link, EnrollmentId(u64::MAX)))
+            .map(|(_, enrollment)| *enrollment)
+            .collect()
+    }
+
+    /// The commproc that a call names. Only the connection that enrolled it may use it.
     pub(super) fn caller(
         &mut self,
         now: Instant,
@@ -108,71 +178,4 @@ impl Commprocs {
 
 pub(super) fn not_enrolled(label: &Label) -> Failure {
     NOT_ENROLLED.because(format!("{label} is not enrolled on this connection, or was idle for too long; enroll it"))
-}
-
-impl Commd {
-    pub(super) fn enroll(
-        &mut self,
-        now: Instant,
-        reply_to: ReplyTo,
-        Enroll { name, id }: Enroll,
-    ) -> Result<(), Failure> {
-        let label = match id {
-            None | Some(0) => self.commprocs.free_label(name),
-            Some(id) => Label { name, id },
-        };
-        let enrolled = Enrolled { host: self.hosts.own().clone(), id: label.id };
-        if self.commprocs.by_label.contains_key(&label) {
-            let in_use = |_| ID_IN_USE.because(format!("{label} is enrolled already; use another id, or 0 for any"));
-            self.commprocs.caller(now, reply_to.link, label.name.clone(), label.id).map_err(in_use)?;
-        } else if self.commprocs.all.len() >= MAX_COMMPROCS {
-            return Err(Code::OVERLOADED.because(format!("this host has {MAX_COMMPROCS} commprocs, which is the most")));
-        } else {
-            let (enrollment, link) = (self.number(), reply_to.link);
-            self.commprocs.by_label.insert(label.clone(), enrollment);
-            self.commprocs.by_link.insert((link, enrollment));
-            let (mailbox, send_state) = Default::default();
-            self.commprocs.all.insert(enrollment, Commproc { label, link, active_at: now, mailbox, send_state });
-        }
-        self.out.answer(reply_to, enrolled.to_message());
-        Ok(())
-    }
-
-    /// The label and the mailbox go at once. Only the answer waits, until the latest asynchronous messages have had
-    /// their chance to fail.
-    pub(super) fn leave(&mut self, now: Instant, reply_to: ReplyTo, Leave { name, id }: Leave) -> Result<(), Failure> {
-        let (enrollment, commproc) = self.commprocs.caller(now, reply_to.link, name, id)?;
-        commproc.send_state.leaving = Some(reply_to);
-        self.answer_waiting_calls(enrollment);
-        if let Some(commproc) = self.commprocs.all.get_mut(&enrollment) {
-            let (label, mailbox) = (commproc.label.clone(), std::mem::take(&mut commproc.mailbox));
-            self.commprocs.release(&label, enrollment);
-            self.close_mailbox(enrollment, &label, mailbox);
-        }
-        Ok(())
-    }
-
-    /// Tells the senders of what it had not taken. What it has sent goes on without it.
-    pub(super) fn remove_commproc(&mut self, enrollment: EnrollmentId) {
-        let Some(Commproc { label, link, mailbox, send_state, .. }) = self.commprocs.all.remove(&enrollment) else {
-            return;
-        };
-        self.commprocs.release(&label, enrollment);
-        self.commprocs.by_link.remove(&(link, enrollment));
-        self.close_mailbox(enrollment, &label, mailbox);
-        self.close_send_state(enrollment, &label, send_state);
-    }
-
-    pub(super) fn sweep_commprocs(&mut self, now: Instant) {
-        let mut idle = Vec::new();
-        for (enrollment, commproc) in &mut self.commprocs.all {
-            if commproc.mailbox.is_waiting() || commproc.send_state.is_waiting() {
-                commproc.active_at = now;
-            } else if commproc.active_at + self.config.idle_timeout <= now {
-                tracing::info!(commproc = %commproc.label, "no longer enrolled: it was idle for --commd-idle-timeout");
-                idle.push(*enrollment);
-            }
-        }
-        idle.into_iter().for_each(|enrollment| self.remove_commproc(enrollment));
-    }
 }

@@ -49,8 +49,8 @@ impl Commd {
         self.phase = Phase::Stopped;
         self.timers.clear(Timer::Stop);
         self.turn_questions_away();
-        // Commprocs go first: their messages that have arrived are then no longer followed, and do not count as lost.
-        self.commprocs.all.keys().copied().collect::<Vec<_>>().into_iter().for_each(|it| self.remove_commproc(it));
+        // Removing a commproc stops the tracking of its delivered messages, so closing the channels does not log them as lost.
+        self.commprocs.iter().map(|(it, _)| it).collect::<Vec<_>>().into_iter().for_each(|it| self.remove_commproc(it));
         for id in self.channels.all.keys().copied().collect::<Vec<_>>() {
             self.close_channel(id, "this host's mux is stopping");
         }
@@ -79,7 +79,7 @@ impl Commd {
         for (alias, main) in self.hosts.aliases().long_aliases() {
             writeln!(text, "alias {main} {alias}")?;
         }
-        for commproc in self.commprocs.all.values() {
+        for (_, commproc) in self.commprocs.iter() {
             let (letters, idle) = (commproc.mailbox.letters(), (now - commproc.active_at).as_secs());
             let state = if commproc.mailbox.is_waiting() { "waiting".to_owned() } else { format!("idle for {idle} s") };
             writeln!(text, "commproc {}, {state}, {} in its mailbox", commproc.label, letters.len())?;
@@ -97,7 +97,7 @@ impl Commd {
                 writeln!(text, "  message from {} to {}, {state}", sending.sender, sending.to)?;
             }
         }
-        let mut sessions = self.sessions.all.values();
+        let mut sessions = self.sessions.iter().map(|(_, session)| session);
         sessions.try_for_each(|session| writeln!(text, "session from {}, {} received", session.from, session.next))
     }
 

@@ -1,56 +1,25 @@
 //! Questions about hosts and commprocs, and the re-reading of the aliases that they can lead to.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use imip_wire::commd::{AskCommproc, DEFAULT_TIMEOUT, GetUniqueHostname, UniqueHostname};
 use imip_wire::machine::ReplyTo;
 use imip_wire::{Code, Failure, Instant, ServerId, Typed};
 
+use super::Commd;
 use super::address::LabelPattern;
+use super::aliases::Aliases;
 use super::channel::Stage;
+use super::ids::{ChannelId, QuestionId};
+use super::questions::{AliasesTicket, Place, Question};
 use super::relay::Outcome;
-use super::sending::Receiver;
+use super::send_state::Receiver;
 use super::timers::Timer;
-use super::{Aliases, ChannelId, Commd, QuestionId};
 use crate::drain::not_taken;
 
 const MAX_QUESTIONS: usize = 1 << 14;
 /// How long a look-up waits for the aliases file before it goes on with the aliases that it has.
 const READ_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// Names one wish to have the aliases file read. Reading it after a later one fulfils the earlier ones too.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct AliasesTicket(u64);
-
-struct Question {
-    reply_to: ReplyTo,
-    host: Option<String>,
-    /// The commproc that it asks about. With none, it asks for the host's main name.
-    pattern: Option<LabelPattern>,
-    place: Place,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
-    /// It waits for the aliases file.
-    Parked(AliasesTicket),
-    On(ChannelId),
-}
-
-#[derive(Default)]
-pub(super) struct Lookups {
-    questions: BTreeMap<QuestionId, Question>,
-    /// Tells the owner of the aliases file, if there is one, to read it.
-    reader: Option<Box<dyn FnMut(AliasesTicket) + Send>>,
-    last_ticket: AliasesTicket,
-}
-
-impl Lookups {
-    pub(super) fn pattern_of(&self, id: QuestionId) -> Option<LabelPattern> {
-        self.questions.get(&id)?.pattern.clone()
-    }
-}
 
 impl Commd {
     pub(super) fn ask_commproc(&mut self, now: Instant, reply_to: ReplyTo, call: AskCommproc) -> Result<(), Failure> {
@@ -85,7 +54,7 @@ impl Commd {
         if self.lookups.questions.len() >= MAX_QUESTIONS {
             return Err(Code::OVERLOADED.because("too many questions wait for other hosts; ask again later"));
         }
-        let (id, place) = (self.number(), Place::Parked(AliasesTicket::default()));
+        let (id, place) = (QuestionId(self.number()), Place::Parked(AliasesTicket::default()));
         self.timers.set(Timer::Question(id), now + timeout.unwrap_or(DEFAULT_TIMEOUT));
         self.lookups.questions.insert(id, Question { reply_to, host, pattern, place });
         Ok(id)
@@ -149,7 +118,7 @@ impl Commd {
         self.answer_question(id, Err(failure));
     }
 
-    /// Questions change nothing, so the next mux on this socket can be asked them.
+    /// Answers `not_taken`. A question changes nothing, so its caller can safely repeat it to the next mux.
     pub(super) fn turn_questions_away(&mut self) {
         for (id, question) in std::mem::take(&mut self.lookups.questions) {
             self.timers.clear(Timer::Question(id));
@@ -158,18 +127,16 @@ impl Commd {
     }
 
     pub(crate) fn on_aliases_wanted(&mut self, reader: Box<dyn FnMut(AliasesTicket) + Send>) {
-        self.lookups.reader = Some(reader);
+        self.lookups.set_reader(reader);
     }
 
     /// `None` if there is nobody to read the file.
     fn want_aliases(&mut self, now: Instant) -> Option<AliasesTicket> {
-        let reader = self.lookups.reader.as_mut()?;
-        self.lookups.last_ticket.0 += 1;
-        reader(self.lookups.last_ticket);
+        let ticket = self.lookups.request_read()?;
         if !self.timers.is_set(Timer::Aliases) {
             self.timers.set(Timer::Aliases, now + READ_TIMEOUT);
         }
-        Some(self.lookups.last_ticket)
+        Some(ticket)
     }
 
     /// A host was not found under its main name, which the aliases file may have changed meanwhile.
@@ -204,7 +171,7 @@ impl Commd {
 
     /// Lets the look-ups go on that waited for the file to be read.
     pub(crate) fn aliases_read(&mut self, now: Instant, ticket: AliasesTicket) {
-        if ticket == self.lookups.last_ticket {
+        if ticket == self.lookups.last_read_request() {
             self.timers.clear(Timer::Aliases);
         }
         for channel in self.channels.all.values_mut() {
@@ -220,6 +187,6 @@ impl Commd {
 
     pub(super) fn give_up_on_aliases(&mut self, now: Instant) {
         tracing::warn!("the aliases file has not been read after {READ_TIMEOUT:?}; going on with the old aliases");
-        self.aliases_read(now, self.lookups.last_ticket);
+        self.aliases_read(now, self.lookups.last_read_request());
     }
 }

@@ -1,17 +1,26 @@
 //! commd: addressed messages between the processes that have enrolled on any of the hosts.
 //!
-//! To follow a message, read `sending.rs`, then for another host `channel.rs` and `session.rs`, and `mailbox.rs` for
-//! its last step. This file holds the state and hands each event to the module whose business it is.
+//! This file holds the tables and dispatches each event. The handlers join the tables, in the order of a message's way:
+//! `enrolling`, `sending`, for another host `outbound` and `inbound`, and `receiving`. `lookup` and `control` handle
+//! the remaining calls. All other modules are the tables themselves, and know nothing of `Commd`.
 
 mod address;
 mod aliases;
 mod channel;
 mod commprocs;
+mod config;
 mod control;
+mod enrolling;
 mod hosts;
+mod ids;
+mod inbound;
 mod lookup;
 mod mailbox;
+mod outbound;
+mod questions;
+mod receiving;
 mod relay;
+mod send_state;
 mod sending;
 mod session;
 #[cfg(test)]
@@ -23,17 +32,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 pub use aliases::{Aliases, AliasesError};
+pub use config::Config;
 use imip_wire::commd::REQUEST_TYPE;
 use imip_wire::machine::{LinkId, Outbox, ReplyTo};
 use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, Kind, Message, ServerId, Typed};
-pub use lookup::AliasesTicket;
+pub use questions::AliasesTicket;
 
 use self::channel::Channels;
 use self::commprocs::Commprocs;
 use self::hosts::Hosts;
-use self::lookup::Lookups;
-use self::sending::Sending;
+use self::ids::SendingId;
+use self::questions::Lookups;
+use self::send_state::Sending;
 use self::session::Sessions;
 use self::timers::{Timer, Timers};
 use crate::drain::not_taken;
@@ -42,52 +53,6 @@ use crate::drain::not_taken;
 const CAPACITY: u32 = 1 << 16;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
-
-/// Names one enrollment. Unlike a name and an id, it is never used again.
-type EnrollmentId = u64;
-type SendingId = u64;
-type LetterId = u64;
-type QuestionId = u64;
-type ChannelId = u64;
-type SessionId = u64;
-
-/// What an operator decides about commd.
-#[derive(Clone, Debug)]
-pub struct Config {
-    /// The hosts' other names.
-    pub aliases: Aliases,
-    /// The operating system's names for this machine. Each stands for this host unless another mux has it.
-    pub machine_names: Vec<String>,
-    /// A commproc that neither calls nor waits for this long is no longer enrolled.
-    pub idle_timeout: Duration,
-    /// The most messages in one mailbox.
-    pub mailbox_messages: usize,
-    /// The most bytes in one mailbox, and in what one sender has buffered for other hosts. An empty mailbox takes a
-    /// message of any size. All mailboxes together hold eight times this, and so do all senders' buffers.
-    pub mailbox_bytes: usize,
-    /// The user that the mux runs as. Only it and root may kill the mux or dump its state.
-    pub uid: u32,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        let idle_timeout = Duration::from_secs(3600);
-        Self {
-            aliases: Aliases::default(),
-            machine_names: Vec::new(),
-            idle_timeout,
-            mailbox_messages: 4096,
-            mailbox_bytes: 32 << 20,
-            uid: 0,
-        }
-    }
-}
-
-impl Config {
-    fn total_bytes(&self) -> usize {
-        self.mailbox_bytes.saturating_mul(8)
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {

@@ -15,8 +15,8 @@ use imip_wire::commd::{MAILBOX_FULL, REQUEST_TYPE, UNKNOWN_RECEIVER, WITHDRAWN};
 use imip_wire::typed::{Pair, Spelled, Value};
 use imip_wire::{Code, Failure, FieldsBuilder, Kind, Message, ServerId};
 
-use super::SessionId;
 use super::address::{Label, LabelPattern};
+use super::ids::SessionId;
 
 /// The session is unknown: the receiving mux has restarted, or has forgotten it. The request was not carried out.
 pub(super) const SESSION_ENDED: Code = Code(110);
@@ -24,7 +24,7 @@ pub(super) const SESSION_ENDED: Code = Code(110);
 /// How far a message's number may be ahead of the lowest that has not arrived.
 pub(super) const WINDOW: u64 = 128;
 
-/// The end of a message's way.
+/// What finally became of a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outcome {
     Taken,
@@ -72,7 +72,7 @@ impl fmt::Display for Outcome {
 impl FromStr for Outcome {
     type Err = std::convert::Infallible;
 
-    /// A word from a later version promises nothing.
+    /// An unknown word, from a later version, is read as the outcome that promises least.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         Ok(OUTCOME_WORDS.iter().find(|(_, word)| *word == text).map_or(Self::Unconfirmed, |(outcome, _)| *outcome))
     }
@@ -139,7 +139,7 @@ parts! {
         seq: u64,
         sender: Label,
         receiver: LabelPattern,
-        /// For a synchronous message: how long it may wait to be taken.
+        /// The timeout of a synchronous message. The name of each field here is its name on the wire.
         life: Option<Duration>,
     }
 

@@ -1,138 +1,25 @@
-//! A message as its sender sees it: from `send_message` to the one outcome that it is told.
+//! Handles a message for its sender, from `send_message` to its one outcome.
 //!
-//! An asynchronous message is answered when it lies in the receiver's mailbox, so that the call itself fails if the
-//! receiver is unknown or full. It is answered sooner, as soon as it is buffered here, where waiting would tell
-//! nothing: the previous message has just found plenty of room there, or the host is out of reach. If it fails after
-//! that, `last_ack_message` or `leave` says so.
-
-use std::collections::{BTreeSet, VecDeque};
-use std::fmt;
-use std::time::Duration;
+//! An asynchronous call is normally answered when the message is in the receiver's mailbox, so that the call itself fails
+//! if the receiver is unknown or full. It is answered at once if the previous message has just found plenty of space
+//! there, or if the host is out of reach. A later failure is then reported by `last_ack_message` or `leave`.
 
 use bytes::Bytes;
-use imip_wire::commd::{ANSWER_GRACE, DEFAULT_TIMEOUT, LastAck, LastAckMessage, SendMessage, WITHDRAWN};
+use imip_wire::commd::{ANSWER_GRACE, DEFAULT_TIMEOUT, LastAckMessage, SendMessage, WITHDRAWN};
 use imip_wire::machine::ReplyTo;
-use imip_wire::{Code, Failure, Instant, Message, Typed};
+use imip_wire::{Code, Failure, Instant};
 
+use super::Commd;
 use super::address::{Label, LabelPattern};
+use super::channel::CONFIRM_TIMEOUT;
 use super::commprocs::not_enrolled;
-use super::mailbox::{Letter, MailboxSpace, OVERHEAD_BYTES, Origin};
+use super::ids::{ChannelId, EnrollmentId, SendingId};
+use super::mailbox::{Letter, MailboxSpace, Origin};
 use super::relay::Outcome;
+use super::send_state::{Closed, Mode, Receiver, SendState, Sending};
 use super::timers::Timer;
-use super::{ChannelId, Commd, EnrollmentId, SendingId};
 
-/// How long an asynchronous sender waits for word from the other host. A hub takes a second to deny that one exists.
-pub(super) const CONFIRM_TIMEOUT: Duration = Duration::from_millis(1500);
-/// How many of a sender's messages may be answered on the strength of an earlier one's finding room, and how large.
-pub(super) const MAX_UNCONFIRMED: usize = 64;
-pub(super) const MAX_UNCONFIRMED_BYTES: usize = 1 << 20;
-/// How long such a finding holds.
-const ROOM_HOLDS: Duration = Duration::from_secs(1);
-
-const MAX_PER_SENDER: usize = 1 << 14;
 const MAX_SENDINGS: usize = 1 << 18;
-/// How many failures wait for one sender, each with its `mid`. It hears of any further ones as a whole.
-const MAX_FAILURES: usize = 1024;
-
-/// A receiver, as its sender named it. The host is kept that way too, since the aliases may change.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Receiver {
-    pub(super) host: Option<String>,
-    pub(super) pattern: LabelPattern,
-}
-
-impl fmt::Display for Receiver {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.host.iter().try_for_each(|host| write!(f, "{host}:"))?;
-        self.pattern.fmt(f)
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Mode {
-    Synchronous { until: Instant },
-    Asynchronous { mid: u64 },
-}
-
-pub(super) struct Sending {
-    enrollment: EnrollmentId,
-    pub(super) sender: Label,
-    pub(super) to: Receiver,
-    pub(super) mode: Mode,
-    /// `None` once it is in a mailbox.
-    pub(super) body: Option<Bytes>,
-    /// `None` once the call is answered.
-    pub(super) reply_to: Option<ReplyTo>,
-    /// The channel that carries it, and its number there once it has one.
-    pub(super) route: Option<(ChannelId, Option<u64>)>,
-}
-
-impl Sending {
-    pub(super) fn until(&self) -> Option<Instant> {
-        match self.mode {
-            Mode::Synchronous { until } => Some(until),
-            Mode::Asynchronous { .. } => None,
-        }
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        self.body.as_ref().map_or(0, |body| body.len() + OVERHEAD_BYTES)
-    }
-}
-
-/// What one commproc has sent.
-#[derive(Default)]
-pub(super) struct SendState {
-    sendings: BTreeSet<SendingId>,
-    /// How many of them are asynchronous.
-    outstanding: usize,
-    /// Those of them for which word from the other host is still worth waiting for.
-    unconfirmed: BTreeSet<SendingId>,
-    buffered_bytes: usize,
-    /// The receiver that last had plenty of room, and until when that is believed.
-    room: Option<(Receiver, Instant)>,
-    last_ack: Option<u64>,
-    /// Asynchronous messages that failed after their calls were answered, oldest first. An entry without a `mid`
-    /// stands for all that found no room here.
-    failures: VecDeque<(Option<u64>, Failure)>,
-    /// The `last_ack_message` that waits.
-    flushing: Option<ReplyTo>,
-    /// The `leave` that waits.
-    pub(super) leaving: Option<ReplyTo>,
-}
-
-impl SendState {
-    pub(super) fn is_waiting(&self) -> bool {
-        self.flushing.is_some() || self.leaving.is_some() || self.sendings.len() > self.outstanding
-    }
-
-    fn expects_room(&self, now: Instant, to: &Receiver) -> bool {
-        self.room.as_ref().is_some_and(|(receiver, until)| receiver == to && now < *until)
-            && self.unconfirmed.len() <= MAX_UNCONFIRMED
-            && self.buffered_bytes <= MAX_UNCONFIRMED_BYTES
-    }
-
-    /// Keeps a failure for the sender to hear. It is handed back if the sender will only hear that there were more.
-    fn push_failure(&mut self, mid: u64, failure: Failure) -> Option<Failure> {
-        if self.failures.len() < MAX_FAILURES {
-            self.failures.push_back((Some(mid), failure));
-            return None;
-        }
-        if !matches!(self.failures.back(), Some((None, _))) {
-            let cause =
-                format!("further messages failed while {MAX_FAILURES} failures were unheard; see the mux's log");
-            self.failures.push_back((None, Code::LOST.because(cause)));
-        }
-        Some(failure)
-    }
-
-    fn pop_failure(&mut self) -> Option<Message> {
-        Some(match self.failures.pop_front()? {
-            (Some(mid), failure) => failure.to_message().with("mid", mid),
-            (None, failure) => failure.to_message(),
-        })
-    }
-}
 
 impl Commd {
     pub(super) fn send_message(
@@ -142,16 +29,13 @@ impl Commd {
         call: SendMessage,
         body: Bytes,
     ) -> Result<(), Failure> {
-        let id = self.number();
+        let id = SendingId(self.number());
         let (enrollment, commproc) = self.commprocs.caller(now, reply_to.link, call.name, call.id)?;
         let send_state = &mut commproc.send_state;
         let is_local = self.hosts.resolve(call.to_host.as_deref())? == *self.hosts.own();
-        let is_buffer_full =
-            send_state.buffered_bytes >= self.config.mailbox_bytes || self.buffered_bytes >= self.config.total_bytes();
-        if send_state.sendings.len() >= MAX_PER_SENDER
-            || self.sendings.len() >= MAX_SENDINGS
-            || (is_buffer_full && !is_local)
-        {
+        let is_buffer_full = send_state.buffered_bytes() >= self.config.mailbox_bytes
+            || self.buffered_bytes >= self.config.total_bytes();
+        if send_state.has_too_many() || self.sendings.len() >= MAX_SENDINGS || (is_buffer_full && !is_local) {
             return Err(Code::OVERLOADED.because("too many messages are under way; send again when some are taken"));
         }
         let mode = match call.mid {
@@ -161,13 +45,8 @@ impl Commd {
         let to = Receiver { host: call.to_host, pattern: LabelPattern::new(call.to_name, call.to_id) };
         let (sender, body, reply_to) = (commproc.label.clone(), Some(body), Some(reply_to));
         let sending = Sending { enrollment, sender, to, mode, body, reply_to, route: None };
-        send_state.sendings.insert(id);
-        send_state.buffered_bytes += sending.bytes();
+        send_state.add(id, &sending);
         self.buffered_bytes += sending.bytes();
-        if call.mid.is_some() {
-            send_state.outstanding += 1;
-            send_state.unconfirmed.insert(id);
-        }
         let expects_room = send_state.expects_room(now, &sending.to);
         self.timers.set(Timer::Sending(id), sending.until().unwrap_or(now + CONFIRM_TIMEOUT));
         self.sendings.insert(id, sending);
@@ -209,7 +88,7 @@ impl Commd {
         sending.body = None;
         self.buffered_bytes -= bytes;
         match self.commprocs.send_state(sending.enrollment) {
-            Some(send_state) => send_state.buffered_bytes -= bytes,
+            Some(send_state) => send_state.release(bytes),
             None if sending.reply_to.is_none() => return self.conclude(id, Ok(())),
             None => {}
         }
@@ -221,7 +100,7 @@ impl Commd {
         if let Some(sending) = self.sendings.get(&id)
             && let Some(send_state) = self.commprocs.send_state(sending.enrollment)
         {
-            send_state.room = (room == MailboxSpace::Plenty).then(|| (sending.to.clone(), now + ROOM_HOLDS));
+            send_state.note_space(now, &sending.to, room);
         }
     }
 
@@ -233,7 +112,7 @@ impl Commd {
         }
     }
 
-    /// Neither the call nor a `leave` waits any longer for word of an asynchronous message.
+    /// Stops waiting for an asynchronous message to be confirmed: answers its call, and lets a `leave` go on.
     fn stop_waiting(&mut self, id: SendingId) {
         let Some(enrollment) = self.sendings.get(&id).filter(|it| it.until().is_none()).map(|it| it.enrollment) else {
             return;
@@ -241,7 +120,7 @@ impl Commd {
         self.timers.clear(Timer::Sending(id));
         self.accept(id);
         if let Some(send_state) = self.commprocs.send_state(enrollment) {
-            send_state.unconfirmed.remove(&id);
+            send_state.confirm(id);
         }
         self.answer_waiting_calls(enrollment);
     }
@@ -265,7 +144,7 @@ impl Commd {
         }
     }
 
-    /// The one way out for a message that has been accepted.
+    /// Removes a message and reports its outcome. Every accepted message ends here, exactly once.
     pub(super) fn conclude(&mut self, id: SendingId, outcome: Result<(), Failure>) {
         let Some(sending) = self.sendings.remove(&id) else { return };
         self.timers.clear(Timer::Sending(id));
@@ -277,16 +156,8 @@ impl Commd {
         }
         let mut untold = outcome.as_ref().err().filter(|_| sending.reply_to.is_none()).cloned();
         if let Some(send_state) = self.commprocs.send_state(sending.enrollment) {
-            send_state.sendings.remove(&id);
-            send_state.buffered_bytes -= sending.bytes();
+            send_state.remove(id, &sending, outcome.is_err());
             if let Mode::Asynchronous { mid } = sending.mode {
-                send_state.outstanding -= 1;
-                send_state.unconfirmed.remove(&id);
-                if outcome.is_ok() {
-                    send_state.last_ack = Some(mid);
-                } else {
-                    send_state.room = None;
-                }
                 untold = untold.and_then(|failure| send_state.push_failure(mid, failure));
             }
         }
@@ -308,7 +179,7 @@ impl Commd {
         let (enrollment, _) = self.commprocs.caller(now, reply_to.link, call.name, call.id)?;
         self.answer_last_ack(enrollment);
         if let Some(send_state) = self.commprocs.send_state(enrollment) {
-            send_state.flushing = Some(reply_to);
+            send_state.begin_last_ack(reply_to);
         }
         match call.timeout.filter(|timeout| !timeout.is_zero()) {
             Some(timeout) => {
@@ -321,18 +192,17 @@ impl Commd {
     }
 
     pub(super) fn answer_last_ack(&mut self, enrollment: EnrollmentId) {
-        let Some(send_state) = self.commprocs.send_state(enrollment) else { return };
-        let Some(reply_to) = send_state.flushing.take() else { return };
-        self.timers.clear(Timer::LastAck(enrollment));
-        let last_ack = LastAck { mid: send_state.last_ack, outstanding: send_state.outstanding as u64 };
-        self.out.answer(reply_to, send_state.pop_failure().unwrap_or_else(|| last_ack.to_message()));
+        if let Some((reply_to, answer)) = self.commprocs.send_state(enrollment).and_then(SendState::end_last_ack) {
+            self.timers.clear(Timer::LastAck(enrollment));
+            self.out.answer(reply_to, answer);
+        }
     }
 
     /// Answers a `last_ack_message` or a `leave` that has nothing left to wait for.
     pub(super) fn answer_waiting_calls(&mut self, enrollment: EnrollmentId) {
         let Some(send_state) = self.commprocs.send_state(enrollment) else { return };
-        let may_leave = send_state.leaving.is_some() && send_state.unconfirmed.is_empty();
-        if send_state.outstanding == 0 || !send_state.failures.is_empty() {
+        let may_leave = send_state.is_leave_due();
+        if send_state.is_last_ack_due() {
             self.answer_last_ack(enrollment);
         }
         if may_leave {
@@ -340,22 +210,22 @@ impl Commd {
         }
     }
 
-    pub(super) fn close_send_state(&mut self, enrollment: EnrollmentId, label: &Label, mut send_state: SendState) {
+    pub(super) fn close_send_state(&mut self, enrollment: EnrollmentId, label: &Label, send_state: SendState) {
         self.timers.clear(Timer::LastAck(enrollment));
-        if let Some(reply_to) = send_state.flushing.take() {
+        let Closed { last_ack, leave, untold, sendings } = send_state.close();
+        if let Some(reply_to) = last_ack {
             self.answer(reply_to, Err(&not_enrolled(label)));
         }
-        if let Some(reply_to) = send_state.leaving.take() {
-            match send_state.pop_failure() {
-                Some(error) => self.out.answer(reply_to, error),
-                None => self.answer(reply_to, Ok(())),
-            }
+        match leave {
+            Some((reply_to, Some(error))) => self.out.answer(reply_to, error),
+            Some((reply_to, None)) => self.answer(reply_to, Ok(())),
+            None => {}
         }
-        if let Some((_, first)) = send_state.failures.front() {
-            log_untold(label, send_state.failures.len(), first);
+        if let Some(first) = untold.first() {
+            log_untold(label, untold.len(), first);
         }
-        // Nobody is left to hear what becomes of those that have arrived.
-        for id in send_state.sendings {
+        // Messages that are in a mailbox already need no tracking, since their sender cannot be told any more.
+        for id in sendings {
             if self.sendings.get(&id).is_some_and(|sending| sending.body.is_none() && sending.reply_to.is_none()) {
                 self.conclude(id, Ok(()));
             }

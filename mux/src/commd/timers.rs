@@ -5,20 +5,20 @@ use std::collections::BTreeSet;
 use foldhash::HashMap;
 use imip_wire::Instant;
 
-use super::{ChannelId, EnrollmentId, LetterId, QuestionId, SendingId, SessionId};
+use super::ids::{ChannelId, EnrollmentId, LetterId, QuestionId, SendingId, SessionId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Timer {
     /// A `receive_message` has waited long enough.
     Receive(EnrollmentId),
-    /// A `last_ack_message` has.
+    /// A `last_ack_message` has waited long enough.
     LastAck(EnrollmentId),
     /// A synchronous message has lain long enough in a mailbox.
     Letter(EnrollmentId, LetterId),
-    /// A sender has waited long enough for word from the other host.
+    /// A sender has waited long enough for an answer from the other host.
     Sending(SendingId),
     Question(QuestionId),
-    /// A channel has rested after a failure.
+    /// A channel's pause after a failure is over.
     Channel(ChannelId),
     /// Another host's request has been held long enough for news.
     Session(SessionId),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::SendingId;
+use super::ids::SendingId;
 use super::relay::WINDOW;
 
 /// What may be on its way at once, beyond one message.
@@ -20,11 +20,11 @@ struct Slot {
     id: SendingId,
     bytes: usize,
     state: State,
-    /// An earlier try may have brought it there.
+    /// An earlier attempt failed in a way that may still have delivered it.
     is_in_doubt: bool,
 }
 
-/// What the answer to one try says of its message.
+/// What the answer to one attempt says of its message.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Attempt {
     Delivered,
@@ -90,7 +90,7 @@ impl Window {
         !self.arrived.is_empty() || self.numbered.values().any(Slot::may_have_arrived)
     }
 
-    /// Whether the other host has messages of which it will have more to tell.
+    /// Whether the other host holds messages whose outcomes it has yet to report.
     pub(super) fn awaits_news(&self) -> bool {
         !self.arrived.is_empty() || self.numbered.values().any(|slot| slot.state == State::Early)
     }

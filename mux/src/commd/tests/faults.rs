@@ -195,10 +195,10 @@ fn a_host_cannot_use_the_session_of_another() {
     let mut world = World::calm();
     let (_, qstat) = (world.enroll(ADM, "qmaster", 1), world.enroll(WEB, "qstat", 7));
     world.call(qstat, qstat.posts("vic/adm1", 1));
-    let session = *world.hosts[ADM].commd.sessions.all.keys().next().unwrap();
+    let session = world.hosts[ADM].commd.sessions.iter().next().unwrap().0;
     let poll =
         Message::new(Kind::Request).with("call", "poll").with("session", session).with("floor", 9).with("heard", 0);
     let poll = poll.with("from", "snc/web2").asking(1);
     assert!(world.with(ADM, |commd, now| commd.handle_request(now, qstat.link, &poll)).is_err());
-    assert_eq!(world.hosts[ADM].commd.sessions.all[&session].next, 1);
+    assert_eq!(world.hosts[ADM].commd.sessions.get_mut(session).unwrap().next, 1);
 }
