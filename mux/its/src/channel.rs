@@ -3,7 +3,7 @@
 //! Pieces are numbered, kept until they are acknowledged, and sent again if they are not. An incoming request is held
 //! for a moment so that the next piece can ride on its response: a question and its prompt answer then cost one
 //! request in all. A piece that finds no request to ride on goes as one of its own, so it never waits.
-//! Each end speaks at least four times per link timeout.
+//! Each end sends a segment at least four times per link timeout.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;

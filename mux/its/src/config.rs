@@ -5,6 +5,7 @@ use std::time::Duration;
 use imip_wire::Name;
 
 use crate::frame::MAX_BYTES;
+use crate::hosts::Hosts;
 
 /// The limits and timeouts of one `its`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,4 +44,11 @@ impl Default for Config {
             receive_from: Vec::new(),
         }
     }
+}
+
+/// What an operator can change while `its` runs.
+#[derive(Clone, Debug)]
+pub(crate) struct Desired {
+    pub(crate) hosts: Option<Hosts>,
+    pub(crate) stop: bool,
 }

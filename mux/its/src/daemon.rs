@@ -8,16 +8,9 @@ use imip_client::{Error, Options};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::watch;
 
-use crate::Config;
+use crate::config::{Config, Desired};
 use crate::driver::Driver;
 use crate::hosts::Hosts;
-
-/// What the operator wants now.
-#[derive(Clone, Debug)]
-pub(crate) struct Desired {
-    pub(crate) hosts: Option<Hosts>,
-    pub(crate) stop: bool,
-}
 
 /// Steers an [`Its`] that is running.
 #[derive(Clone, Debug)]

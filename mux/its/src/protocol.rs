@@ -46,11 +46,15 @@ pub(crate) fn function_type(function: FourBytes) -> String {
     format!("{FUNCTION_TYPE}{function}")
 }
 
+/// Numbers a client's search, and the session that it leads to, within one `its`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SessionId(pub(crate) u64);
+
 /// One end of a session.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct End {
     pub(crate) instance: Instance,
-    pub(crate) session: u64,
+    pub(crate) session: SessionId,
 }
 
 /// Why a session ends.
@@ -123,7 +127,7 @@ impl Question {
             }
             Self::Segment { to, segment } => Request::new(&to.instance.request_type(), deployment)
                 .with_server(to.instance.server.as_str())
-                .with_field("session", to.session)
+                .with_field("session", to.session.0)
                 .with_field("end", &segment.from)
                 .with_field("state", State(&segment))
                 .with_body(segment.body()),
@@ -134,7 +138,7 @@ impl Question {
     pub(crate) fn from_request(request: &Request, us: &Instance) -> Result<Self, Failure> {
         let from = parse("end", request.field("end"))?;
         let Some(function) = request.kind().strip_prefix(FUNCTION_TYPE) else {
-            let to = End { instance: us.clone(), session: parse("session", request.field("session"))? };
+            let to = End { instance: us.clone(), session: SessionId(parse("session", request.field("session"))?) };
             return Ok(Self::Segment { to, segment: Segment::read(from, request.field("state"), request.body())? });
         };
         let function = parse("type", Some(function))?;
@@ -214,7 +218,7 @@ impl fmt::Display for State<'_> {
 
 impl fmt::Display for End {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {:x} {}", self.instance.server, self.instance.boot, self.session)
+        write!(f, "{} {:x} {}", self.instance.server, self.instance.boot, self.session.0)
     }
 }
 
@@ -225,7 +229,7 @@ impl FromStr for End {
         let mut words = text.split(' ');
         let mut word = || words.next().ok_or(());
         let (server, boot) = (word()?.parse().map_err(drop)?, u64::from_str_radix(word()?, 16).map_err(drop)?);
-        Ok(Self { instance: Instance { server, boot }, session: word()?.parse().map_err(drop)? })
+        Ok(Self { instance: Instance { server, boot }, session: SessionId(word()?.parse().map_err(drop)?) })
     }
 }
 

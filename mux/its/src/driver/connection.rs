@@ -84,7 +84,7 @@ impl Connection {
                 self.events.send(event).await.map_err(io::Error::other)?;
             }
             if is_much {
-                // Gives the switch its turn to say that it has had enough.
+                // Lets the switch run, so that it can stop the reading before more piles up.
                 tokio::task::yield_now().await;
             }
         }

@@ -18,14 +18,14 @@ use tokio::time::sleep;
 
 use self::connection::{Connection, Order};
 use self::receive::Receiver;
-use crate::daemon::Desired;
+use crate::config::{Config, Desired};
 use crate::frame::Frame;
 use crate::hosts::Hosts;
+use crate::pathway;
 use crate::protocol::{Answer, Instance, Question, function_type};
-use crate::switch::{Action, Event, QuestionTag, SocketId, Switch};
-use crate::{Config, pathway};
+use crate::switch::{Action, Event, QuestionTag, RequestId, SocketId, Switch};
 
-/// How many requests each connection to the mux takes at once. The switch answers for itself when it is full.
+/// How many requests each connection to the mux takes at once. The switch enforces its own, lower limits.
 const CAPACITY: u32 = 4096;
 /// The timeout of a question to another `its`. It is also how long a function code that has just lost its last server
 /// is waited for.
@@ -46,12 +46,12 @@ pub(crate) struct Driver {
     listener: Option<TcpListener>,
     connections: HashMap<SocketId, mpsc::UnboundedSender<Order>>,
     open_sockets: usize,
-    /// For finding servers and calling Pathway classes, which may take long and is answered `busy`.
+    /// The mux connection for finding servers and calling Pathway classes. These may take long, and be answered `busy`.
     searches: (Client, Requests),
-    /// For tied sessions, which must not queue behind any of that, and for taking `$receive` requests.
+    /// The mux connection for sessions and `$receive` requests, which must not queue behind those.
     sessions: (Client, Requests),
     receiver: Receiver,
-    responders: HashMap<u64, Responder>,
+    responders: HashMap<RequestId, Responder>,
     /// Numbers sockets and responders alike.
     last_number: u64,
     events: (mpsc::Sender<Event>, mpsc::Receiver<Event>),
@@ -181,7 +181,7 @@ impl Driver {
         }
         match Question::from_request(&incoming, &self.us) {
             Ok(question) => {
-                let number = self.next_number();
+                let number = RequestId(self.next_number());
                 self.responders.insert(number, incoming.into_parts().1);
                 self.handle(Event::Asked(number, question));
             }
@@ -210,7 +210,7 @@ impl Driver {
     }
 
     fn order(&self, id: SocketId, order: Order) {
-        // If the line has ended, its `Closed` is on the way.
+        // If the connection has ended, its `Closed` is on the way.
         let _ = self.connections.get(&id).map(|connection| connection.send(order));
     }
 

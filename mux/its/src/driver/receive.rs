@@ -12,6 +12,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
+use crate::config::Config;
 use crate::frame::announced_length;
 use crate::hosts::Hosts;
 use crate::remote::{Refused, destination};
@@ -29,7 +30,7 @@ pub(super) struct Receiver {
 }
 
 impl Receiver {
-    pub(super) fn new(hosts: Option<Hosts>, own: SocketAddr, config: &crate::Config) -> Self {
+    pub(super) fn new(hosts: Option<Hosts>, own: SocketAddr, config: &Config) -> Self {
         let places = Arc::new(Semaphore::new(config.max_receives.min(Semaphore::MAX_PERMITS)));
         Self { hosts, own, max_message_bytes: config.max_message_bytes, places }
     }

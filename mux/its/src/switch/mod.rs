@@ -1,11 +1,14 @@
 //! The switch's logic. Events and the time go in; actions and the next deadline come out.
 //!
-//! `socket` reads each connection's messages in turn. A client's first 7018 starts a search (`search`), which a
-//! free server answers (`pool`), and from then on the two ends talk over a channel (`session`). When client and server
-//! are at the same `its`, the same questions and answers go round inside the switch and never reach the mux.
+//! `connections` reads each socket's messages in turn. A client's first 7018 starts a `search`, which one of the free
+//! `servers` answers, and the two ends then talk in a `session`. If both are at the same `its`, the same questions and
+//! answers are passed inside the switch and never reach the mux. `socket` and `pool` hold the state that these use.
 
+mod connections;
+mod event;
 mod pool;
 mod search;
+mod servers;
 mod session;
 mod socket;
 #[cfg(test)]
@@ -14,85 +17,50 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use bytes::Bytes;
 use imip_client::Code;
-use imip_client::its::FourBytes;
-use imip_wire::{Instant, Now};
+use imip_wire::{Instant, Now, WallTime};
 
+use self::event::ReplyTo;
+pub(crate) use self::event::{Action, Event, QuestionTag, RequestId, SocketId};
 use self::pool::Pool;
-use self::search::Search;
-use self::session::Session;
 use self::socket::Socket;
-use crate::Config;
+use crate::channel::Channel;
+use crate::config::Config;
 use crate::frame::Frame;
-use crate::protocol::{Answer, End, Instance, Question};
+use crate::protocol::{Answer, End, Instance, Question, SessionId};
 
-/// Every deadline is looked at when one is due, and so no more often than this.
+/// The timer checks every socket and session, so it fires no more often than this.
 const TIMER_STEP: Duration = Duration::from_millis(10);
-
-/// Names one socket. The driver picks it and never uses it again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct SocketId(pub(crate) u64);
-
-/// Says what a question was for when its answer comes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum QuestionTag {
-    Open { session: u64 },
-    Wait { session: u64 },
-    Segment { session: u64, piece: Option<u64> },
-}
-
-/// Where the answer to a question goes.
-#[derive(Debug, PartialEq, Eq)]
-enum ReplyTo {
-    /// Through the mux. The driver picked the number.
-    Remote(u64),
-    /// Back into this switch.
-    Local(QuestionTag),
-}
-
-#[derive(Debug)]
-pub(crate) enum Event {
-    Connected(SocketId),
-    Read(SocketId, Bytes),
-    /// The peer will send no more, but may still read.
-    InputEnded(SocketId),
-    /// This many more bytes have been written.
-    Written(SocketId, usize),
-    /// The socket is gone, whoever closed it.
-    Closed(SocketId),
-    /// The outcome of [`Action::CallPathway`], ready to be written.
-    PathwayReplied(SocketId, Bytes),
-    /// Another `its` asks, and gets exactly one [`Action::Answer`] with this number.
-    Asked(u64, Question),
-    /// The outcome of an [`Action::Ask`].
-    Answered(QuestionTag, Result<Answer, Code>),
-    Timer,
-    /// End every session, finish the Pathway calls, and close every socket.
-    Terminate,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Action {
-    Write(SocketId, Bytes),
-    /// Start or stop reading. A new socket is read.
-    SetReading(SocketId, bool),
-    /// Deliver what has been written, then close.
-    Close(SocketId),
-    CallPathway(SocketId, Frame),
-    Ask(QuestionTag, Question),
-    Answer(u64, Answer),
-    /// These are the function codes to serve. It also wakes the questions that were handed back as busy.
-    Offer(Vec<FourBytes>),
-}
 
 /// What is left to do before an event has had its full effect.
 #[derive(Debug)]
 enum Work {
     Socket(SocketId),
-    Session(u64),
+    Session(SessionId),
     Asked(QuestionTag, Question),
     Answered(QuestionTag, Answer),
+}
+
+/// A client that has sent its first message and has no server yet.
+#[derive(Debug)]
+struct Search {
+    socket: SocketId,
+    first: Frame,
+    since: WallTime,
+    /// `None` until it is known that no server is free.
+    give_up_at: Option<Instant>,
+    /// When to ask the mux again; never, while a question is out.
+    ask_at: Instant,
+}
+
+/// This switch's end of the tie between a client and a server.
+#[derive(Debug)]
+struct Session {
+    /// `None` once it has gone. The session stays until the other end has everything that the socket sent.
+    socket: Option<SocketId>,
+    channel: Channel<ReplyTo>,
+    /// The other end no longer knows the session.
+    forgotten: bool,
 }
 
 #[derive(Debug)]
@@ -101,9 +69,8 @@ pub(crate) struct Switch {
     us: Instance,
     now: Now,
     sockets: BTreeMap<SocketId, Socket>,
-    /// A client's search and the session that it leads to have the same number.
-    searches: BTreeMap<u64, Search>,
-    sessions: BTreeMap<u64, Session>,
+    searches: BTreeMap<SessionId, Search>,
+    sessions: BTreeMap<SessionId, Session>,
     last_session: u64,
     pool: Pool,
     stopping: bool,
@@ -224,12 +191,12 @@ impl Switch {
         }
     }
 
-    fn new_session_number(&mut self) -> u64 {
+    fn new_session_number(&mut self) -> SessionId {
         self.last_session += 1;
-        self.last_session
+        SessionId(self.last_session)
     }
 
-    fn end(&self, session: u64) -> End {
+    fn end(&self, session: SessionId) -> End {
         End { instance: self.us.clone(), session }
     }
 }

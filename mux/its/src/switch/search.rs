@@ -6,24 +6,14 @@
 
 use imip_client::Code;
 use imip_client::its::ReplyCode;
-use imip_wire::{Instant, WallTime};
+use imip_wire::Instant;
 
+use super::event::{QuestionTag, SocketId};
 use super::socket::MessageCounts;
-use super::{QuestionTag, SocketId, Switch, Work};
+use super::{Search, Switch, Work};
 use crate::channel::RETRY_PAUSE;
 use crate::frame::{Fault, Frame};
-use crate::protocol::{Ending, Piece, Question, Segment};
-
-#[derive(Debug)]
-pub(super) struct Search {
-    socket: SocketId,
-    first: Frame,
-    since: WallTime,
-    /// `None` until it is known that no server is free.
-    give_up_at: Option<Instant>,
-    /// When to ask the mux again; never, while a question is out.
-    ask_at: Instant,
-}
+use crate::protocol::{Ending, Piece, Question, Segment, SessionId};
 
 impl Switch {
     pub(super) fn start_search(&mut self, id: SocketId, first: Frame) {
@@ -46,9 +36,9 @@ impl Switch {
         }
     }
 
-    pub(super) fn not_opened(&mut self, session: u64, error: Option<Code>) {
+    pub(super) fn not_opened(&mut self, session: SessionId, error: Option<Code>) {
         match (error, self.searches.get_mut(&session)) {
-            // Code 7 may stand in for the server's answer.
+            // Code 7 can replace an answer that found no room on its way back, so a server may have the message.
             (Some(Code::LOST | Code::OVERLOADED), _) => self.fail_search(session, ReplyCode::UndefinedState),
             (Some(Code::TOO_LARGE), _) => self.fail_search(session, ReplyCode::BufferTooSmall),
             (Some(_), _) => self.fail_search(session, ReplyCode::NoServer),
@@ -62,7 +52,7 @@ impl Switch {
         }
     }
 
-    pub(super) fn wait_ended(&mut self, session: u64, error: Option<Code>) {
+    pub(super) fn wait_ended(&mut self, session: SessionId, error: Option<Code>) {
         let Some(search) = self.searches.get_mut(&session) else { return };
         if error == Some(Code::NO_DESTINATION) && !self.pool.has(search.first.function()) {
             return self.fail_search(session, ReplyCode::NoServer);
@@ -72,12 +62,15 @@ impl Switch {
     }
 
     /// A server has answered. It already has the first message if `has_first`.
-    pub(super) fn found(&mut self, session: u64, has_first: bool, segment: Segment) {
+    pub(super) fn found(&mut self, session: SessionId, has_first: bool, segment: Segment) {
         let Some(search) = self.end_search(session) else {
-            // Should this get lost, the server's next sign of life is answered "unknown".
+            // The client no longer needs this server, so release it. If this is lost, its next heartbeat is answered "unknown".
             let piece = Some((0, Piece::Last(Ending::Left)));
             let (to, segment) = (segment.from, Segment { from: self.end(session), received: 0, taken: 0, piece });
-            return self.ask(QuestionTag::Segment { session: 0, piece: None }, Question::Segment { to, segment });
+            return self.ask(
+                QuestionTag::Segment { session: SessionId::default(), piece: None },
+                Question::Segment { to, segment },
+            );
         };
         let now = self.now.mono;
         let channel = self.open_session(session, search.socket, segment.from.clone());
@@ -88,7 +81,7 @@ impl Switch {
         self.work.extend([Work::Session(session), Work::Socket(search.socket)]);
     }
 
-    pub(super) fn end_search(&mut self, session: u64) -> Option<Search> {
+    pub(super) fn end_search(&mut self, session: SessionId) -> Option<Search> {
         let search = self.searches.remove(&session)?;
         if search.give_up_at.is_some() {
             self.pool.withdraw(&self.end(session));
@@ -96,7 +89,7 @@ impl Switch {
         Some(search)
     }
 
-    pub(super) fn review_search(&mut self, session: u64) {
+    pub(super) fn review_search(&mut self, session: SessionId) {
         let Some(&Search { socket, give_up_at: Some(give_up_at), ask_at, .. }) = self.searches.get(&session) else {
             return;
         };
@@ -111,12 +104,12 @@ impl Switch {
         }
     }
 
-    fn wait_question(&self, session: u64) -> Option<Question> {
+    fn wait_question(&self, session: SessionId) -> Option<Question> {
         let search = self.searches.get(&session)?;
         Some(Question::Wait { from: self.end(session), function: search.first.function(), since: search.since })
     }
 
-    fn fail_search(&mut self, session: u64, code: ReplyCode) {
+    fn fail_search(&mut self, session: SessionId, code: ReplyCode) {
         if let Some(Search { socket, first, .. }) = self.end_search(session) {
             self.update_socket(socket, |socket| socket.session = None);
             self.reject(socket, Fault { code, reply: first.reply(code, b"") });

@@ -1,20 +1,12 @@
-//! A tied client or server: between its socket and its channel.
+//! Moves a session's messages between its socket and its channel.
 
 use imip_client::Code;
 
-use super::{QuestionTag, ReplyTo, SocketId, Switch, Work};
+use super::event::{QuestionTag, ReplyTo, SocketId};
+use super::{Session, Switch, Work};
 use crate::channel::Channel;
 use crate::frame::Frame;
-use crate::protocol::{Answer, End, Ending, Piece, Question, Segment};
-
-#[derive(Debug)]
-pub(super) struct Session {
-    /// `None` once it has gone. The session stays until the other end has everything that the socket sent.
-    socket: Option<SocketId>,
-    pub(super) channel: Channel<ReplyTo>,
-    /// The other end no longer knows the session.
-    forgotten: bool,
-}
+use crate::protocol::{Answer, End, Ending, Piece, Question, Segment, SessionId};
 
 impl Switch {
     /// Whether there is room for another session. Those that outlive their sockets take room too.
@@ -22,14 +14,14 @@ impl Switch {
         !self.stopping && self.sessions.len() < self.config.max_connections.saturating_mul(2)
     }
 
-    pub(super) fn open_session(&mut self, number: u64, id: SocketId, peer: End) -> &mut Channel<ReplyTo> {
+    pub(super) fn open_session(&mut self, number: SessionId, id: SocketId, peer: End) -> &mut Channel<ReplyTo> {
         let now = self.now.mono;
         self.update_socket(id, |socket| socket.active_at = now);
         let channel = Channel::new(self.end(number), peer, self.config.link_timeout, now);
         &mut self.sessions.entry(number).or_insert(Session { socket: Some(id), channel, forgotten: false }).channel
     }
 
-    pub(super) fn leave_session(&mut self, number: u64, ending: Ending) {
+    pub(super) fn leave_session(&mut self, number: SessionId, ending: Ending) {
         if let Some(session) = self.sessions.get_mut(&number) {
             session.socket = None;
             session.channel.finish(ending);
@@ -37,20 +29,20 @@ impl Switch {
         }
     }
 
-    pub(super) fn segment_asked(&mut self, reply_to: ReplyTo, number: u64, segment: Segment) {
+    pub(super) fn segment_asked(&mut self, reply_to: ReplyTo, number: SessionId, segment: Segment) {
         match self.sessions.get_mut(&number).filter(|session| *session.channel.peer() == segment.from) {
             Some(session) => {
                 session.channel.hold(reply_to, self.now.mono);
                 session.channel.receive(segment, self.now.mono);
                 self.work.push_back(Work::Session(number));
             }
-            // It has overtaken the answer to the search.
+            // This segment has overtaken the answer to the search, so the sender must repeat it.
             None if self.searches.contains_key(&number) => self.answer(reply_to, Answer::NotNow),
             None => self.answer(reply_to, Answer::Unknown),
         }
     }
 
-    pub(super) fn segment_answered(&mut self, number: u64, piece: Option<u64>, answer: Result<Answer, Code>) {
+    pub(super) fn segment_answered(&mut self, number: SessionId, piece: Option<u64>, answer: Result<Answer, Code>) {
         let Some(session) = self.sessions.get_mut(&number) else { return };
         match (answer, piece) {
             (Ok(Answer::Segment(segment)), _) => session.channel.receive(segment, self.now.mono),
@@ -61,7 +53,7 @@ impl Switch {
         self.work.push_back(Work::Session(number));
     }
 
-    pub(super) fn advance_session(&mut self, number: u64) {
+    pub(super) fn advance_session(&mut self, number: SessionId) {
         let now = self.now.mono;
         if let Some(ending) = self.deliver_pieces(number) {
             return self.end_session(number, ending);
@@ -97,7 +89,7 @@ impl Switch {
     }
 
     /// Passes on what the socket has room for, and returns the ending if that was reached.
-    fn deliver_pieces(&mut self, number: u64) -> Option<Ending> {
+    fn deliver_pieces(&mut self, number: SessionId) -> Option<Ending> {
         loop {
             let session = self.sessions.get_mut(&number)?;
             let socket = session.socket;
@@ -128,7 +120,7 @@ impl Switch {
     }
 
     /// The session is over at the other end.
-    fn end_session(&mut self, number: u64, ending: Ending) {
+    fn end_session(&mut self, number: SessionId, ending: Ending) {
         let Some(Session { socket: id, channel, .. }) = self.sessions.remove(&number) else { return };
         channel.close().for_each(|(reply_to, segment)| self.answer(reply_to, Answer::Segment(segment)));
         let Some((id, socket)) = id.and_then(|id| Some((id, self.sockets.get_mut(&id)?))) else { return };

@@ -5,6 +5,7 @@ use imip_client::Code;
 use self::world::World;
 use super::{Event, QuestionTag, SocketId};
 use crate::Config;
+use crate::protocol::SessionId;
 
 const READY: &str = "000018701200000000";
 const NO_SERVER: &str = "000018701863163011";
@@ -164,7 +165,7 @@ fn a_first_message_whose_answer_may_have_been_dropped_gets_6312() {
         let mut world = World::new(1, &Config::default());
         let client = world.connect(0);
         world.send(client, data("question"));
-        world.event(client, Event::Answered(QuestionTag::Open { session: 1 }, Err(code)));
+        world.event(client, Event::Answered(QuestionTag::Open { session: SessionId(1) }, Err(code)));
         assert_eq!(world.take(client), "000018701863123011");
     }
 }

@@ -12,7 +12,7 @@ use imip_wire::{Instant, Now, WallTime};
 use crate::Config;
 use crate::frame::Frame;
 use crate::protocol::{Answer, Instance, Question, function_type};
-use crate::switch::{Action, Event, QuestionTag, SocketId, Switch};
+use crate::switch::{Action, Event, QuestionTag, RequestId, SocketId, Switch};
 
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -181,7 +181,7 @@ impl World {
                     self.schedule(QUESTION_TIMEOUT, Delivery::Outcome(number, Err(Code::TIMED_OUT.because("").into())));
                     self.transmit(number, Delivery::Request(number));
                 }
-                Action::Answer(number, answer) => {
+                Action::Answer(RequestId(number), answer) => {
                     self.transmit(number, Delivery::Outcome(number, answer.into_outcome()))
                 }
                 Action::Offer(functions) => self.offers[node] = functions,
@@ -217,7 +217,7 @@ impl World {
             Some(&(node, us)) => {
                 call.attempts += 1;
                 let question = Question::from_request(&call.request, us).unwrap();
-                self.handle(node, Event::Asked(number, question));
+                self.handle(node, Event::Asked(RequestId(number), question));
             }
             None => self.conclude(number, Err(Code::NO_DESTINATION.because("").into())),
         }
