@@ -33,3 +33,4 @@ pub use config::{AckWhen, Config};
 pub use daemon::{Daemon, Launch};
 pub use error::Error;
 pub use name::{Mark, NodeName};
+pub use packet::packet_round_trips;

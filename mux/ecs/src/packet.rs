@@ -30,7 +30,7 @@ pub(crate) const MAX_SPANS: usize = 64;
 const MAX_HEADER_LINES: usize = 64;
 const VERSION: u32 = 1;
 
-/// Content, and who says it to whom. A signature covers all of it.
+/// A packet's content, its sender and its receiver. A signature covers all of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Packet {
     pub mark: Mark,
@@ -57,7 +57,7 @@ pub(crate) enum Content {
     },
 }
 
-/// Where a node stands with its partner.
+/// A node's sequence numbers for its partner, with optional questions and answers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Ready {
     pub received: Position,
@@ -158,6 +158,13 @@ impl Packet {
     }
 }
 
+/// Decodes any bytes as a packet, for the fuzzer. Returns whether the packet reads the same once it is encoded again.
+#[doc(hidden)]
+pub fn packet_round_trips(bytes: &[u8]) -> Result<bool> {
+    let packet = Packet::decode(Bytes::copy_from_slice(bytes))?;
+    Ok(Packet::decode(packet.encode().into()) == Ok(packet))
+}
+
 struct Header(String);
 
 impl Header {
@@ -186,7 +193,7 @@ impl Items {
             match line.split_once('=') {
                 _ if line.is_empty() => return Ok(Self(items)),
                 _ if line.starts_with('#') => {}
-                // The specification spells this item both ways.
+                // EMDIS ECS spells this item both ways.
                 Some((item, value)) if item.trim() == "last_recv_num" => {
                     items.push(("last_rcv_num".to_owned(), value.trim().to_owned()));
                 }
@@ -316,6 +323,7 @@ mod tests {
             for byte in [0, b'\n', b'9', 0xFF] {
                 let mut changed = whole.clone();
                 changed[at] = byte;
+                assert_ne!(packet_round_trips(&changed), Ok(false));
                 if let Ok(Packet { content: Content::Messages(parts), .. }) = Packet::decode(changed.into()) {
                     assert!(parts.iter().zip(&sent).all(|(got, sent)| got.data == sent.data));
                 }
