@@ -6,7 +6,7 @@ use chrono::{DateTime, Local};
 use imip_wire::{Instant, Now, WallTime};
 use rustix::time::{ClockId, clock_gettime};
 
-/// The specification's timestamp. The day does come before the month.
+/// The timestamp of EMDIS ECS's logs, in which the day does come before the month.
 pub(crate) const LOG_FORMAT: &str = "%Y/%d/%m, %H:%M:%S";
 /// For tables on the screen.
 pub(crate) const SCREEN_FORMAT: &str = "%Y-%m-%d %H:%M:%S";

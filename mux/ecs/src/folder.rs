@@ -80,7 +80,7 @@ impl Lock {
     /// `None` if another process has it.
     pub(crate) fn acquire(folder: &Path) -> Result<Option<Self>> {
         let file = File::open(folder).on("open", folder)?;
-        // Those who only look hold it for an instant.
+        // `is_held` takes the lock for an instant, so a single attempt could fail although no daemon runs.
         for _ in 0..25 {
             match file.try_lock() {
                 Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),

@@ -63,8 +63,8 @@ impl Journal {
         Ok(store)
     }
 
-    /// Logs the notes and reports those that are problems. Call it outside a transaction. It cannot fail, since what
-    /// the notes tell of has already happened.
+    /// Logs the notes and reports those that are problems. Call it outside a transaction. It returns no error, since
+    /// the events have already happened and cannot be undone.
     pub(crate) fn record(&mut self, store: &Store, notes: impl IntoIterator<Item = Note>) {
         let mut notes = notes.into_iter().peekable();
         if notes.peek().is_none() {

@@ -41,12 +41,12 @@ impl Label {
         Self { seq: position.seq + 1, id, prev: position.link, length }
     }
 
-    /// Where the history stands with this message. The link guards against accidents; signatures guard against people.
+    /// The position after this message. The link detects accidents, but only a signature detects forgery.
     pub(crate) fn position(&self) -> Position {
         Position { seq: self.seq, link: Link(self.prev.0.wrapping_mul(0x9E37_79B9_7F4A_7C15).wrapping_add(self.id.0)) }
     }
 
-    /// Where the history stood before this message.
+    /// The position before this message.
     pub(crate) fn base(&self) -> Position {
         Position { seq: self.seq.saturating_sub(1), link: self.prev }
     }

@@ -14,7 +14,7 @@ pub(crate) enum Severity {
     Event,
     /// It also goes to `ecs.err` and to the administrator.
     Incident,
-    /// An incident that is noted anew at every attempt for as long as it lasts, and written only now and then.
+    /// A lasting incident. It is noted at every attempt, but written only once an hour.
     Problem,
 }
 

@@ -23,7 +23,7 @@ impl Console {
         if self.is_silent {
             return Ok(());
         }
-        // The mark is taken back, or a later failure of the work would pass for the reader's going.
+        // `is_closed` is reset, or a later failure of the command would be mistaken for a closed pipe.
         self.write(format!("{line}\n").as_bytes())
             .or_else(|error| if self.is_closed.take() { Ok(()) } else { Err(error) })
     }

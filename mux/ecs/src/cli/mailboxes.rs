@@ -1,4 +1,4 @@
-//! `ecs mbox`: the specification's mailboxes, as views of the database.
+//! `ecs mbox`: the mailboxes, which are views of the database.
 
 use super::console;
 use super::node::Node;

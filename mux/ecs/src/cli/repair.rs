@@ -13,7 +13,7 @@ use crate::packet::MAX_SPANS;
 use crate::sequencer::Direction;
 use crate::store::AdminTask;
 
-/// Leaves an errand for the daemon, and returns the words for when it runs.
+/// Queues a task for the daemon. Returns the words that tell the user if it must wait for a start.
 fn queue_task(node: &Node, name: &NodeName, admin_task: &AdminTask) -> Result<&'static str> {
     node.store.write(|| node.store.partner(name).and_then(|_| node.store.add_admin_task(name, admin_task)))?;
     Ok(if Lock::daemon(&node.folder.path)?.is_some() { "" } else { " once ECS is started" })

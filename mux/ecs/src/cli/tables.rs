@@ -1,4 +1,4 @@
-//! The specification's node table and message table: on the screen, and as files that can be edited.
+//! The node table and message table: on the screen, and as files that can be edited.
 
 use super::console::table;
 use super::node::Node;

@@ -1,4 +1,4 @@
-//! The main loop: gathers events, runs a [turn](super::turn) on them, and after its commit lets out jobs and answers.
+//! The main loop: gathers events, runs a [turn](super::turn) on them, and after its commit starts its jobs and sends its answers.
 
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use crate::note::Note;
 use crate::openpgp::SecretKey;
 use crate::store::Store;
 
-/// How often lock files are looked at, hearsay is saved, and a failed turn is tried again.
+/// How often the heartbeat is given, the lock files are checked, `PeerProgress` is saved, and a failed turn is retried.
 const TICK: Duration = Duration::from_secs(1);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const EVENTS_PER_TURN: usize = 4096;

@@ -1,4 +1,4 @@
-//! Decides whether to believe what comes from other nodes, and passes it to the sequencer.
+//! Authenticates what comes from other nodes, and passes it to the sequencer.
 
 use bytes::Bytes;
 use imip_client::{Code, Failure, Request, Response, ecs};
@@ -66,7 +66,7 @@ pub(super) fn answer(turn: &mut Turn, peer: &mut Peer, nonce: Nonce, answer: Res
     peer.step(turn, |sequencer, step| sequencer.answered(step, nonce, ready))
 }
 
-/// Takes in what was kept from nodes that have since been added.
+/// Handles the packets that were kept from unknown nodes that have since been added.
 pub(super) fn replay_unknown_nodes(turn: &mut Turn, peers: &mut Peers) -> Result<()> {
     for kept in turn.store.dead_letters(DeadLetterBox::UnknownNodes)? {
         let Some(peer) = peers.get_mut(&kept.node) else { continue };

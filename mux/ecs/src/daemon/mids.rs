@@ -41,7 +41,7 @@ impl From<Error> for NoResponse {
 }
 
 pub(super) fn serve(turn: &mut Turn, peers: &mut Peers, calls: &mut [Call], server: Option<&ServerId>) -> Result<()> {
-    // Without this server's name nobody can be let in. It follows at once, unless the mux has gone with these calls.
+    // Callers are checked against this server's name. The event with that name follows at once, so the calls can wait.
     let Some(server) = server.map(ServerId::to_string) else { return Ok(()) };
     let before: Vec<u64> = peers.values().map(|peer| peer.row.counters.sent.seq).collect();
     let mut is_waiting = false;
@@ -61,7 +61,7 @@ pub(super) fn serve(turn: &mut Turn, peers: &mut Peers, calls: &mut [Call], serv
         };
         match outcome {
             Ok(response) => {
-                // A message that came before the one that it follows can go in the next turn.
+                // A waiting message may have named this one in `after`, so run another turn at once.
                 if is_waiting && call.verb == Verb::Send {
                     turn.wake_at(Instant::ZERO);
                 }
@@ -100,7 +100,7 @@ fn offset(request: &Request) -> Result<u64, Failure> {
     }
 }
 
-/// The last moment at which an answer still reaches the asker with time to spare.
+/// The last moment at which an answer still reaches the caller with time to spare.
 fn answer_by(call: &Call) -> Instant {
     call.arrived + call.request.timeout() * 4 / 5
 }

@@ -12,9 +12,9 @@ use crate::clock;
 use crate::folder::Folder;
 
 const CAPACITY: u32 = 1024;
-/// Beyond this many bytes of requests in hand, the mux is told to keep the next.
+/// With this many bytes of unanswered requests, further ones are answered `busy`, and the mux keeps them.
 const MAX_UNANSWERED_BYTES: usize = 24 << 20;
-/// A mux that starts along with this daemon is no cause for a notice.
+/// The first connection is awaited this long before a problem is reported, since the mux may be starting too.
 const FIRST_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) async fn serve(folder: Folder, engine: EventSender) {

@@ -37,12 +37,12 @@ pub(super) struct Peer {
     saved: Partner,
     is_written: bool,
     key: Option<Result<PublicKey>>,
-    /// Of `in`, and of the out-mailbox.
+    /// The trimming of `in`, and of the out-mailbox.
     trims: [Trim; 2],
 }
 
-/// How far a mailbox is trimmed. It lags a housekeeping behind what is allowed, which keeps a message's id for as long
-/// as a mid may repeat its request.
+/// How far a mailbox is trimmed. Trimming lags by one housekeeping interval, so that a message's id is still known
+/// if a mid repeats its request.
 #[derive(Default)]
 struct Trim {
     /// The messages up to here are being removed; 0 once they are gone.
@@ -64,7 +64,7 @@ impl Peer {
         }
     }
 
-    /// Takes the row as a command left it. Returns whether it was revised.
+    /// Adopts the row as a command left it. Returns whether it was revised.
     pub(super) fn reload(&mut self, mut row: Partner) -> bool {
         let is_revised = row.revision != self.row.revision;
         self.saved = row.clone();
@@ -79,14 +79,15 @@ impl Peer {
         is_revised
     }
 
-    /// Writes the row if it has changed. Hearsay alone is not worth a sync of its own.
+    /// Writes the row if it has changed. Changes of `PeerProgress` alone are written only `with_progress`.
     pub(super) fn save(&mut self, store: &Store, with_progress: bool) -> Result<()> {
         debug_assert!(self.row.counters.processed <= self.row.counters.received.seq);
         let troubles = [self.sequencer.trouble(), self.copying.trouble(), self.processing.trouble()];
         self.row.trouble =
             Some(troubles.into_iter().flatten().collect::<Vec<_>>().join("; ")).filter(|it| !it.is_empty());
-        let firm = |row: &Partner| (Counters { progress: Default::default(), ..row.counters }, row.copied);
-        self.is_written = if with_progress { self.row != self.saved } else { firm(&self.row) != firm(&self.saved) };
+        let essential = |row: &Partner| (Counters { progress: Default::default(), ..row.counters }, row.copied);
+        self.is_written =
+            if with_progress { self.row != self.saved } else { essential(&self.row) != essential(&self.saved) };
         if self.is_written { store.save_partner(&self.row) } else { Ok(()) }
     }
 
@@ -205,7 +206,7 @@ impl Peer {
         }))
     }
 
-    /// The body that says `content` to this partner.
+    /// Encodes a packet for this partner, signed and encrypted if there is a key.
     pub(super) fn seal(&self, turn: &Turn, nonce: Nonce, content: Content) -> Result<Vec<u8>> {
         let Config { mail_mrk, this_node, .. } = &turn.folder.config;
         let packet = Packet {
@@ -221,7 +222,7 @@ impl Peer {
         }
     }
 
-    /// The packet in a body that claims to be from this partner.
+    /// Decodes a packet that claims to be from this partner, and checks that claim.
     pub(super) fn open(&self, turn: &Turn, body: bytes::Bytes) -> Result<Packet> {
         let (Config { mail_mrk, this_node, .. }, name) = (&turn.folder.config, &self.row.name);
         let packet = match self.keys(turn)? {

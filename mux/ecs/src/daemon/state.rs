@@ -23,7 +23,7 @@ use crate::store::Store;
 /// How often old messages and abandoned parts are looked for.
 const HOUSEKEEPING: Duration = Duration::from_secs(60);
 const ABANDONED_AFTER_SECONDS: u64 = 86_400;
-/// With this many packets in flight to all partners together, each gets only one.
+/// With this many packets in flight to all partners together, each partner's window shrinks to one.
 const CROWDED: usize = 16;
 
 pub(super) struct State {

@@ -109,7 +109,7 @@ impl Keys<'_> {
             ..TheRing::default()
         };
         let message = message.decrypt_the_ring(ring, true).and_then(|(message, _)| message.decompress());
-        // The cause goes back through the hubs, and how far decryption got would help one of them to break it.
+        // The error goes back through the hubs, so it must not say how far decryption got, which would make it an oracle.
         let mut message = message.map_err(|_| Error::new("it is damaged, or encrypted to another key"))?;
         let mut plain = Vec::with_capacity(body.len());
         message.by_ref().take(MAX_PACKET_BYTES as u64 + 1).read_to_end(&mut plain).map_err(because("it is damaged"))?;

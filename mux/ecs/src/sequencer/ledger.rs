@@ -14,11 +14,11 @@ pub(crate) enum Direction {
 /// The numbers of one pair of nodes, as this node sees them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Counters {
-    /// The last message accepted: the specification's `in_seq`.
+    /// The last message that was accepted. The tables call its number `in_seq`.
     pub received: Position,
     /// The application has had every message up to here.
     pub processed: u64,
-    /// This node's MSG_ACK stands here.
+    /// This node has acknowledged the partner's messages up to here.
     pub acknowledged: u64,
     /// The last message handed in for the partner: `out_seq`.
     pub sent: Position,
@@ -30,7 +30,7 @@ pub(crate) struct Counters {
 pub(crate) struct PeerProgress {
     /// The partner has our messages up to here on its disk, and their links match ours.
     pub delivered: u64,
-    /// The partner's MSG_ACK stands here. Never above `delivered`.
+    /// The partner has acknowledged our messages up to here. It is never above `delivered`.
     pub ack_seq: u64,
     /// The highest number that the partner is known to have used.
     pub announced: u64,
@@ -44,7 +44,7 @@ pub(crate) struct PeerProgress {
     pub resends: u64,
 }
 
-/// One partner's counters and messages. The caller makes all that one step changed durable before it lets out
+/// One partner's counters and messages. The caller makes all that one step changed durable before it sends
 /// anything that the step produced.
 pub(crate) trait Ledger {
     fn counters(&mut self) -> &mut Counters;
@@ -55,7 +55,7 @@ pub(crate) trait Ledger {
     /// One part of a message. `None` if it is missing or damaged.
     fn part(&self, direction: Direction, label: Label, index: u32) -> Result<Option<Part>>;
 
-    /// Stores a part that has arrived, and with the last of them the message, whose number is free.
+    /// Stores a part that has arrived, and the message itself once it is whole. No other message has its number.
     fn keep(&mut self, part: &Part) -> Result<()>;
 
     /// How many parts of an incoming message are here, counted from the first up to a gap.

@@ -60,7 +60,7 @@ impl Sequencer {
         }
     }
 
-    /// Takes in what the partner sent, and returns the answer.
+    /// Handles what the partner sent, and returns the answer.
     pub(crate) fn receive(&mut self, step: &mut Step<impl Ledger>, content: Content) -> Result<Ready> {
         self.hear(step);
         let (partner, kind) = (step.partner, content.kind());
@@ -95,7 +95,7 @@ impl Sequencer {
         Ok(Ready { link, parts, ..step.ready() })
     }
 
-    /// Takes in the outcome of a [`Transmit`]. Each has exactly one.
+    /// Handles the outcome of a [`Transmit`]. Each has exactly one.
     pub(crate) fn answered(
         &mut self,
         step: &mut Step<impl Ledger>,
@@ -137,7 +137,7 @@ impl Sequencer {
         [silence, ack, self.gap.deadline()].into_iter().flatten().fold(self.outgoing.deadline(), Instant::min)
     }
 
-    /// Forgets what is in flight and asks the partner where it stands. For when the ledger or the addresses changed.
+    /// Forgets what is in flight and asks the partner where it stands. Call it when the ledger or an address changed.
     pub(crate) fn restart(&mut self) {
         self.outgoing.restart(&mut self.metas);
     }

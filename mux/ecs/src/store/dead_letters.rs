@@ -1,4 +1,4 @@
-//! What is kept outside the sequence. Each shelf has a bound.
+//! What is kept outside the sequence of messages: `trash`, `out`, and unknown nodes' packets. Each box has a bound.
 
 use super::connection::Store;
 use crate::error::Result;
@@ -51,7 +51,7 @@ impl DeadLetter {
 }
 
 impl Store {
-    /// Adds an entry. Returns false if the shelf is full, which only that for unknown nodes can be.
+    /// Adds an entry. Returns false if the box for unknown nodes is full. The other boxes drop their oldest entries.
     pub(crate) fn add_dead_letter(
         &self,
         letter_box: DeadLetterBox,
@@ -78,7 +78,7 @@ impl Store {
         Ok(true)
     }
 
-    /// A shelf's entries, oldest first.
+    /// A box's entries, oldest first.
     pub(crate) fn dead_letters(&self, letter_box: DeadLetterBox) -> Result<Vec<DeadLetter>> {
         let sql = "SELECT node, numbers, remark, slot, time, length(body) FROM aside WHERE mailbox = ? ORDER BY slot";
         self.all(sql, [letter_box.mailbox()], |row| {

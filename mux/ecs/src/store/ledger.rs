@@ -8,7 +8,7 @@ use crate::message::{Label, Part, Position, Span};
 use crate::name::NodeName;
 use crate::sequencer::{Counters, Direction, Ledger};
 
-/// One partner's share of the store. Whoever lends the counters saves them.
+/// One partner's share of the store. The owner of the counters must save them.
 pub(crate) struct StoreLedger<'a> {
     pub store: &'a Store,
     pub node: &'a NodeName,

@@ -19,7 +19,7 @@ pub(crate) struct Partner {
     pub name: NodeName,
     pub addr: ServerId,
     pub addr_r: ServerId,
-    /// Its OpenPGP key. With one, nothing unsigned is taken from it and no message goes to it in clear text.
+    /// Its OpenPGP key. If there is one, its packets must be signed, and messages to it are encrypted.
     pub public_key: Option<Vec<u8>>,
     /// Changed by [`Store::revise`], which tells the daemon to drop what it believes about this partner.
     pub revision: Revision,

@@ -58,7 +58,7 @@ impl Wanted {
         self.0.retain(|(start, _)| start.seq <= delivered);
     }
 
-    /// Reports on the way what is not held.
+    /// The next parts to send again. It logs each requested range that is no longer in the out-mailbox.
     pub(super) fn next_batch(&mut self, step: &mut Step<impl Ledger>) -> Result<Option<Vec<Part>>> {
         while let Some((start, last)) = self.0.pop_front() {
             let (parts, next) = batch(step, start, last)?;

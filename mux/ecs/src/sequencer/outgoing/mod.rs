@@ -51,7 +51,7 @@ pub(crate) enum SendError {
 #[derive(Debug)]
 struct Exchange {
     nonce: Nonce,
-    /// What the partner was known to have when it left. An answer below that is no latecomer: the partner went back.
+    /// `delivered` when this packet was sent. An answer below it cannot be merely late: the partner has lost messages.
     delivered: u64,
     /// Where the new messages in it start.
     start: Option<Cursor>,
@@ -73,7 +73,7 @@ pub(super) struct Outgoing {
     to_reserve: bool,
     offered: Cursor,
     wanted: Wanted,
-    /// A resync was asked for. It counts if the partner stands in this range, so that an old RE_SYNC does nothing.
+    /// A requested resync. It applies only if the partner's position is in this range, so a replayed RE_SYNC does nothing.
     resync: Option<RangeInclusive<u64>>,
     /// During a resync: what is gone may be given up, until the partner has come this far.
     skips_until: u64,
@@ -116,7 +116,7 @@ impl Outgoing {
         self.ready_at = Instant::ZERO;
     }
 
-    /// A READY that the partner sent by itself may be old, so it only prompts a question of our own.
+    /// A READY that the partner sent by itself may be old, so it is not believed, but prompts a READY of ours.
     pub(super) fn handle_unasked_ready(&mut self, step: &mut Step<impl Ledger>, ready: &Ready) {
         let is_settled = matches!(self.state, State::Flowing(_) | State::Stuck { .. });
         if !is_settled || ready.received.seq != step.counters().progress.delivered {
@@ -164,7 +164,7 @@ impl Outgoing {
                     return Ok(Some(self.transmit(step, Content::Messages(parts), Some(start))));
                 }
                 if self.in_flight.is_empty() {
-                    // The next message is gone or damaged, which the answer to this READY brings to light.
+                    // The next message is gone or damaged, so ask again where the partner stands, which reports that.
                     self.restart(metas);
                 }
             }
@@ -220,7 +220,7 @@ impl Outgoing {
             content.clone()
         });
         self.sent_at = step.now.mono;
-        // A READY that is due may have a question to ask, so another meta-message does not stand in for it.
+        // Any packet shows that this node is alive. But a READY that is already due may carry a question, so it stays due.
         if meta.is_none() || self.ready_at > self.sent_at {
             self.ready_at = self.sent_at + self.timing.ready();
         }
@@ -255,7 +255,7 @@ impl Outgoing {
         Ok(())
     }
 
-    /// Takes in an answer while messages flow. Answers may come in any order.
+    /// Handles an answer while messages flow. Answers may come in any order.
     fn advance(
         &mut self,
         step: &mut Step<impl Ledger>,
@@ -283,7 +283,7 @@ impl Outgoing {
         Ok(())
     }
 
-    /// Takes in the answer to the only packet in flight.
+    /// Handles the answer to the only packet in flight.
     fn settle(&mut self, step: &mut Step<impl Ledger>, ready: &Ready) -> Result<()> {
         let (partner, theirs) = (step.partner, ready.received);
         let asked_about = step.counters().progress.delivered;
@@ -338,14 +338,14 @@ impl Outgoing {
                 format!("cannot reach {partner}: {cause}")
             }
         };
-        // The causes at two addresses take turns, so only the first is logged.
+        // Attempts alternate between two addresses, whose errors would fill the log, so only the first is logged.
         if self.trouble.is_none() {
             step.notes.push(Note::event("UNREACHED", &text));
         }
         self.trouble = Some(text);
     }
 
-    /// Puts off the next READY, the longer the more has failed. The first failure costs no time.
+    /// Delays the next READY with exponential backoff. The first failure is retried at once.
     fn pause(&mut self, step: &Step<impl Ledger>) {
         let longest = self.timing.t_scn.min(self.timing.ready());
         let pause = (FIRST_PAUSE * ((1 << self.failures.min(24)) / 2)).min(longest);

@@ -69,7 +69,7 @@ pub(super) fn reconcile(step: &mut Step<impl Ledger>, ready: &Ready, previous: &
     Ok(Comparison::Agreed)
 }
 
-/// Picks a probe at which we know our own link. Where we hold nothing, nothing needs comparing.
+/// Picks the next number to compare, among those for which this node still knows its own link.
 fn aim(step: &mut Step<impl Ledger>, mut fork: Fork) -> Result<Fork> {
     while fork.differing > fork.shared + 1 {
         let middle = fork.shared.midpoint(fork.differing);
@@ -85,7 +85,7 @@ fn aim(step: &mut Step<impl Ledger>, mut fork: Fork) -> Result<Fork> {
 
 fn narrow(step: &mut Step<impl Ledger>, fork: Fork, ready: &Ready) -> Result<Fork> {
     let seq = fork.probe;
-    // Where the partner has forgotten its link, sending a message twice is better than never.
+    // If the partner no longer knows its link, risk sending a message twice rather than losing it.
     let is_shared = match ready.link {
         Some(link) => agrees(step, Position { seq, link })? == Some(true),
         None => seq <= step.counters().progress.delivered,
@@ -114,8 +114,8 @@ pub(super) fn note_delivery(step: &mut Step<impl Ledger>, last: u64) {
     step.notes.push(Note::event("DELIVERED", format!("{} to {}", Span { first, last }, step.partner)));
 }
 
-/// The part with which the message after `delivered` goes on, when the partner has `held` of them. If that message
-/// cannot be sent: the position to which the partner would have to skip.
+/// The next part to send of the message after `delivered`, of which the partner has `held` parts. If that message is
+/// gone or damaged, the error is the position to which the partner would have to skip.
 pub(super) fn next_part(step: &mut Step<impl Ledger>, delivered: u64, held: u32) -> Result<Result<u32, Position>> {
     let sent = step.counters().sent;
     Ok(match step.ledger.label_from(Direction::Out, delivered + 1)? {

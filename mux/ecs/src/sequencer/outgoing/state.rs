@@ -7,7 +7,7 @@ use crate::message::Position;
 pub(super) enum State {
     /// The partner's position is to be asked.
     Asking,
-    /// The partner does not know this node. What it can keep meanwhile is offered once.
+    /// The partner has not added this node. Each message is sent once, for it to keep until it has.
     Offering,
     /// The two histories differ, and the place where they part is being sought.
     Forked(Fork),
