@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use imip_wire::{MAX_CLOCK_OFFSET, Warning};
 
-use super::diagnosis::{Evidence, bare_name};
+use super::evidence::{Evidence, bare_name};
 use super::finding::{Check, Finding};
 use crate::ctl::style::names;
 

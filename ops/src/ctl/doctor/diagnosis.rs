@@ -7,53 +7,14 @@ use imip_wire::machine::Transport;
 use imip_wire::report::{HubReport, Status, TopologyReport};
 use imip_wire::{Code, NodeId, Warning};
 
+use super::evidence::{Evidence, bare_name};
 use super::finding::{Check, Finding};
 use super::{clocks, founding};
 use crate::ctl::style::{count, names};
-use crate::ctl::survey::{Statuses, node_of};
+use crate::ctl::survey::node_of;
 use crate::daemon::EXPIRY_NOTICE;
 
 const DAY_SECONDS: i64 = 86_400;
-
-pub(super) struct Evidence {
-    /// Seconds since the epoch.
-    pub(super) now: i64,
-    /// A mux cannot tell it.
-    pub(super) topology: Option<TopologyReport>,
-    pub(super) statuses: Statuses,
-    /// The admin who is asking, and when that certificate expires.
-    pub(super) own_expiry: Option<(String, i64)>,
-    /// From here, the hub answers over TLS and not over QUIC.
-    pub(super) own_quic_fails: bool,
-}
-
-impl Evidence {
-    pub(super) fn at(now: i64) -> Self {
-        Self { now, topology: None, statuses: Statuses::new(), own_expiry: None, own_quic_fails: false }
-    }
-
-    /// How many hubs and how many muxes have answered.
-    pub(super) fn examined(&self) -> (usize, usize) {
-        let muxes = self.muxes().count();
-        (self.answers().count() - muxes, muxes)
-    }
-
-    pub(super) fn answers(&self) -> impl Iterator<Item = &Status> {
-        self.statuses.values().flatten()
-    }
-
-    pub(super) fn warnings(&self) -> impl Iterator<Item = (&Status, &Warning)> {
-        self.answers().flat_map(|status| status.warnings.iter().map(move |warning| (status, warning)))
-    }
-
-    fn muxes(&self) -> impl Iterator<Item = &Status> {
-        self.statuses.iter().filter(|(node, _)| matches!(node, NodeId::Mux(_))).flat_map(|(_, status)| status)
-    }
-
-    fn missing_hubs(&self) -> impl Iterator<Item = &HubReport> {
-        self.topology.iter().flat_map(|topology| &topology.hubs).filter(|hub| !hub.reachable)
-    }
-}
 
 /// What is wrong, the worst first.
 pub(super) fn diagnose(evidence: &Evidence) -> Vec<Finding> {
@@ -306,11 +267,6 @@ fn has_own_check(warning: &Warning) -> bool {
 
 fn is_about(hub: &HubReport, warning: &Warning) -> bool {
     bare_name(&warning.about) == hub.name.as_str() || warning.about == hub.address.to_string()
-}
-
-/// `h1` of `hub h1`.
-pub(super) fn bare_name(peer: &str) -> &str {
-    peer.split_once(' ').map_or(peer, |(_, name)| name)
 }
 
 fn grouped<K: Ord>(pairs: impl IntoIterator<Item = (K, impl ToString)>) -> impl Iterator<Item = (K, BTreeSet<String>)> {

@@ -2,7 +2,7 @@
 
 use imip_wire::Warning;
 
-use super::diagnosis::Evidence;
+use super::evidence::Evidence;
 use super::finding::{Check, Finding, Severity};
 use crate::ctl::style::names;
 

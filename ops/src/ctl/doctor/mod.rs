@@ -2,6 +2,7 @@
 
 mod clocks;
 mod diagnosis;
+mod evidence;
 mod finding;
 mod founding;
 #[cfg(test)]
@@ -18,7 +19,8 @@ use imip_wire::{Kind, Message};
 use serde::Serialize;
 use tokio::time::{sleep, timeout};
 
-use self::diagnosis::{Evidence, diagnose, duplicates};
+use self::diagnosis::{diagnose, duplicates};
+use self::evidence::Evidence;
 use self::finding::{Check, Finding, Severity};
 use super::socket::Socket;
 use super::style::{self, BAD, FAINT, GOOD, STRONG, WARNING, count, paint};
