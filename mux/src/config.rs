@@ -6,6 +6,8 @@ use imip_cache::{LeasedCache, Limits};
 use imip_wire::generations::GenerationTable;
 use imip_wire::{Address, MAX_TIMEOUT, ServerId};
 
+use crate::programs::ProgramNamer;
+
 /// A mux's settings.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -23,6 +25,8 @@ pub struct Config {
     pub generations: Option<GenerationTable>,
     /// How long it waits for work in hand when it is asked to stop.
     pub drain_timeout: Duration,
+    /// Asked at most once for each mid, when a status is made and another process serves one of the mid's types.
+    pub program_namer: ProgramNamer,
     /// The settings of its commd.
     pub commd: crate::commd::Config,
 }
@@ -43,6 +47,7 @@ impl Config {
             limits: Limits::MUX,
             generations: None,
             drain_timeout: MAX_TIMEOUT,
+            program_namer: |_| None,
             commd: Default::default(),
         }
     }

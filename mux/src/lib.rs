@@ -12,6 +12,7 @@ mod home;
 mod learnt;
 mod leases;
 mod mids;
+mod programs;
 mod report;
 mod requests;
 mod search;
@@ -29,6 +30,7 @@ use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, Peer, RequestId
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
 use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, PendingCleans, References, Table};
+pub use programs::ProgramNamer;
 
 use crate::cleans::{CleanId, CleanQueue};
 use crate::commd::{Aliases, AliasesTicket, Commd};
@@ -343,7 +345,7 @@ impl Machine for Mux {
                     Err(failure) => self.out.reject(link, &kind, my_ref, &failure),
                 }
             }
-            Event::Opened { link, peer: Peer::Local { uid, .. }, .. } => self.handle_new_mid(now.mono, link, uid),
+            Event::Opened { link, peer: Peer::Local { uid, pid }, .. } => self.handle_new_mid(now.mono, link, uid, pid),
             Event::Opened { link, peer: Peer::Remote { identity, address, transport }, dial } => {
                 self.handle_new_uplink(now, link, dial, (identity, address, transport));
             }

@@ -12,6 +12,8 @@ use imip_wire::machine::LinkId;
 use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, READ_TYPES, Table};
 
+use crate::programs::Process;
+
 /// All served types must fit into one `offer`.
 const MAX_TYPES: usize = 4096;
 const MAX_TYPE_BYTES: usize = 200;
@@ -28,6 +30,7 @@ const SUSPECT_FOR: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
 struct Mid {
+    process: Process,
     is_greeted: bool,
     /// It can still read its answers, but will send nothing more.
     has_ended: bool,
@@ -141,6 +144,11 @@ impl Mids {
         due.into_iter().for_each(|link| self.set_suspect(link, None));
     }
 
+    /// Each mid's process, with the types that it serves.
+    pub(crate) fn processes(&self) -> impl Iterator<Item = (&Process, &[Arc<str>])> {
+        self.mids.values().map(|mid| (&mid.process, &mid.serves[..]))
+    }
+
     pub(crate) fn has_ended(&self, link: LinkId) -> bool {
         self.mids.get(&link).is_some_and(|mid| mid.has_ended)
     }
@@ -149,8 +157,8 @@ impl Mids {
         self.mids.get(&link).is_some_and(|mid| mid.in_hand > 0)
     }
 
-    pub(crate) fn connect(&mut self, link: LinkId, hello_by: Instant) {
-        self.mids.insert(link, Mid::default());
+    pub(crate) fn connect(&mut self, link: LinkId, process: Process, hello_by: Instant) {
+        self.mids.insert(link, Mid { process, ..Mid::default() });
         self.set_timer(link, Some(hello_by));
     }
 

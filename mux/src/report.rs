@@ -5,7 +5,7 @@ use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::report::{LinkStatus, Setup, Status};
 use imip_wire::{Code, Failure, Message, NodeId, Now, Typed};
 
-use crate::Mux;
+use crate::{Mux, programs};
 
 impl Mux {
     /// What [`Self::status`] is to say of the program around this mux.
@@ -30,6 +30,7 @@ impl Mux {
             not_caching: self.not_caching(now.mono),
             links: links.into_iter().collect(),
             mids: self.mids.greeted().into(),
+            rival_programs: programs::rivals(self.mids.processes(), self.config.program_namer),
             warnings: self.warnings.current(now.mono),
             ..self.requests.status(&self.cache)
         };

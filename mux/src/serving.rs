@@ -11,6 +11,7 @@ use imip_wire::machine::{Action, LinkId, ReplyTo, RequestId};
 use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Now, Request, Response, Table, Typed, VERSION};
 
 use crate::commd::Commd;
+use crate::programs::Process;
 use crate::{Mux, Purpose};
 
 const MAX_MIDS: usize = 1 << 17;
@@ -59,10 +60,10 @@ impl Serving {
 }
 
 impl Mux {
-    pub(crate) fn handle_new_mid(&mut self, now: Instant, link: LinkId, uid: u32) {
+    pub(crate) fn handle_new_mid(&mut self, now: Instant, link: LinkId, uid: u32, pid: Option<i32>) {
         if self.mids.len() < MAX_MIDS {
             self.commd.connect(link, uid);
-            return self.mids.connect(link, now + HELLO_TIMEOUT);
+            return self.mids.connect(link, Process::new(uid, pid), now + HELLO_TIMEOUT);
         }
         self.out.refuse(
             link,

@@ -117,6 +117,9 @@ pub struct Status {
     pub hubs_expected: Option<u64>,
     /// A mux's mids.
     pub mids: u64,
+    /// At a mux: the types that mids of different programs serve, each with those programs.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub rival_programs: BTreeMap<String, Vec<String>>,
     /// Objects in its cache.
     pub cache_entries: u64,
     /// Their weight, bookkeeping included.

@@ -18,6 +18,8 @@ impl Warning {
     pub const SKEW: &str = "clocks are not synchronized";
     /// The same for two muxes with one name.
     pub const DUPLICATE_SERVER: &str = "duplicate server name";
+    /// The same for a sender of cleans that are too wide or too frequent.
+    pub const COSTLY_CLEANS: &str = "sends cleans that cost others their hits";
     /// The `about` of a hub that waits to found a cluster, or that may have founded one beside the real one.
     pub const FOUNDING: &str = "founding";
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use imip_wire::{Identity, Instant, Pattern};
+use imip_wire::{Identity, Instant, Pattern, Warning};
 
 /// Each sender's cleans are counted for this long, and then afresh.
 const WINDOW: Duration = Duration::from_secs(10);
@@ -70,7 +70,8 @@ impl Noise {
         counts.is_reported = true;
         let example = pattern.to_string();
         Some(format!(
-            "{sender} sends cleans that cost others their hits: {harm} ({}); narrow them, or send fewer",
+            "{sender} {}: {harm} ({}); narrow them, or send fewer",
+            Warning::COSTLY_CLEANS,
             imip_wire::excerpt(&example)
         ))
     }

@@ -5,6 +5,7 @@ pub mod hub;
 mod machine_names;
 mod metrics;
 pub mod mux;
+mod program_name;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

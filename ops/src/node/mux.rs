@@ -160,6 +160,7 @@ impl MuxFlags {
         config.customers = self.customer.clone();
         config.cache_bytes = self.cache_size;
         config.generations = generations;
+        config.program_namer = super::program_name::of_process;
         config.drain_timeout = self.node.drain_timeout;
         config.commd = commd::Config {
             aliases: self.aliases_read.clone(),

@@ -140,6 +140,19 @@ fn the_doctor_finds_two_muxes_with_one_name() {
 }
 
 #[test]
+fn the_doctor_finds_a_forgotten_serve_beside_the_application() {
+    let cluster = Cluster::new();
+    let [hub] = cluster.hubs("");
+    let mux = cluster.mux("vic/adm1", &hub, "");
+    let _workers = [(); 2].map(|()| Origin::of(&mux, "page", 0));
+    await_findings(&cluster, &hub, &[]);
+    let _stray =
+        cluster.spawn("serve", cluster.command("imipctl", &format!("--socket {} serve --exec date", mux.address)));
+    await_findings(&cluster, &hub, &["rival-programs [vic/adm1]"]);
+    assert!(cluster.control(&mux, "doctor").stdout.contains("imipctl serve --exec date (process "));
+}
+
+#[test]
 fn top_has_the_hit_ratio_of_a_mux_at_another_hub() {
     let cluster = Cluster::new();
     let [h1, h2] = cluster.hubs("");

@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use imip_wire::control::NotCaching;
+use imip_wire::control::{LeaseDenied, NotCaching};
 use imip_wire::machine::Transport;
 use imip_wire::report::{HubReport, Status, TopologyReport};
 use imip_wire::{Code, NodeId, Warning};
 
 use super::evidence::{Evidence, bare_name};
 use super::finding::{Check, Finding};
-use super::{clocks, founding};
+use super::{clocks, founding, neighbours};
 use crate::ctl::style::{count, names};
 use crate::ctl::survey::node_of;
 use crate::daemon::EXPIRY_NOTICE;
@@ -31,6 +31,8 @@ pub(super) fn diagnose(evidence: &Evidence) -> Vec<Finding> {
         detours,
         udp,
         idle_caches,
+        neighbours::warned_of,
+        neighbours::rival_programs,
         missing_mids,
         founding::expect_hubs,
         other_warnings,
@@ -200,7 +202,7 @@ fn udp(evidence: &Evidence) -> Vec<Finding> {
 }
 
 fn idle_caches(evidence: &Evidence) -> Vec<Finding> {
-    let idle = evidence.answers().filter(|status| !status.draining);
+    let idle = evidence.answers().filter(|status| !status.draining && !status.warnings.iter().any(is_probation));
     let findings = grouped(idle.filter_map(|it| Some((it.not_caching?, &it.node)))).filter_map(|(reason, nodes)| {
         let advice = match reason {
             NotCaching::Restarted => "Wait some seconds. If it comes back, read the hub's log for why it restarts.",
@@ -257,12 +259,18 @@ fn other_warnings(evidence: &Evidence) -> Vec<Finding> {
     findings.collect()
 }
 
+/// Whether a mux says that it is on probation. A hub's warnings of that are about a mux, not about itself.
+fn is_probation(warning: &Warning) -> bool {
+    warning.message.contains(LeaseDenied::PROBATION) && !warning.about.starts_with("mux ")
+}
+
 fn lacks_hub(status: &Status) -> bool {
     status.node.contains('/') && status.links.is_empty() && !status.draining
 }
 
 fn has_own_check(warning: &Warning) -> bool {
     [Warning::SKEW, Warning::DUPLICATE_SERVER].iter().any(|words| warning.message.contains(words))
+        || neighbours::covers(warning)
 }
 
 fn is_about(hub: &HubReport, warning: &Warning) -> bool {

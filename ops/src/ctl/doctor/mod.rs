@@ -5,6 +5,7 @@ mod diagnosis;
 mod evidence;
 mod finding;
 mod founding;
+mod neighbours;
 #[cfg(test)]
 mod tests;
 

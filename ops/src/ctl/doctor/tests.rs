@@ -1,4 +1,4 @@
-use imip_wire::control::NotCaching;
+use imip_wire::control::{LeaseDenied, NotCaching};
 use imip_wire::report::LinkStatus;
 use imip_wire::{Code, Failure, WallTime, Warning};
 
@@ -198,4 +198,15 @@ fn a_hub_that_may_have_founded_a_second_cluster_is_not_healthy() {
     let mut survey = Survey::example(1, &["vic/adm1"]);
     survey.status_mut("h1").warnings.push(warning(Warning::FOUNDING, "this hub is a cluster by itself"));
     assert_eq!(found(&through_a_hub(survey)), ["Warning founding h1"]);
+}
+
+#[test]
+fn a_sender_of_costly_cleans_and_a_late_mux_are_each_named_once() {
+    let mut survey = cluster();
+    let costly = format!("mux snc/web1 {}: one has dropped 900 copies", Warning::COSTLY_CLEANS);
+    survey.status_mut("h3").warnings.push(warning("mux snc/web1", &costly));
+    survey.status_mut("h2").warnings.push(warning("mux vic/adm2", LeaseDenied::PROBATION));
+    let late = survey.status_mut("vic/adm2");
+    (late.not_caching, late.warnings) = (Some(NotCaching::NoLease), vec![warning("hub h2", LeaseDenied::PROBATION)]);
+    assert_eq!(found(&through_a_hub(survey)), ["Warning late-mux vic/adm2", "Warning costly-cleans snc/web1"]);
 }
