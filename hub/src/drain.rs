@@ -28,7 +28,7 @@ impl Hub {
         // The record and the topology go first, so that whoever reads `leaving` already has somewhere else to go.
         self.announce(now);
         self.send_topologies();
-        self.choose_dial_targets();
+        self.membership.stop_dialling();
         self.links.hubs.keys().for_each(|link| self.out.send(*link, Message::new(Kind::Leaving)));
         for link in self.links.muxes.keys().copied().collect::<Vec<_>>() {
             self.send_mux_away(now, link);

@@ -99,11 +99,11 @@ impl Hub {
         self.check_clock(now, link, grant.time);
         self.gossip.observe_round_trip(link, now.mono - Instant::from_nanos(grant.asked));
         let Some(hub) = self.links.hubs.get_mut(&link) else { return Ok(()) };
-        if hub.connection.clock.is_off || !self.quorum.is_admitted(&hub.name) {
+        if hub.connection.clock.is_off || !self.membership.quorum().is_admitted(&hub.name) {
             return Ok(());
         }
         let may_have_missed_cleans = hub.lease.may_have_missed_rounds()
-            && self.quorum.lease_until(&self.config.name, &self.lease_state.grants) <= now.mono;
+            && self.membership.quorum().lease_until(&self.config.name, &self.lease_state.grants) <= now.mono;
         hub.lease.extend(now.mono, &grant);
         let until = self.lease_state.grants.entry(hub.name.clone()).or_default();
         *until = hub.lease.until().max(*until);
@@ -158,7 +158,7 @@ impl Hub {
         {
             self.saver.touch();
         }
-        let granted_until = self.quorum.lease_until(&self.config.name, &self.lease_state.grants);
+        let granted_until = self.membership.quorum().lease_until(&self.config.name, &self.lease_state.grants);
         let own_obstacle = self.obstacle_to_granting(now.mono);
         self.lease_state.lease_until = if own_obstacle.is_some() { Instant::ZERO } else { granted_until };
         self.cache.set_lease(now.mono, self.lease_state.lease_until);
@@ -196,7 +196,7 @@ impl Hub {
 
     /// Sends a new link's holder the rounds that have ended since its last lease did, if our log has them all.
     fn replay_missed_rounds(&mut self, link: LinkId, opened: Instant, ask: &LeaseAsk) {
-        let is_of_our_cluster = ask.granted_by.as_ref().is_none_or(|hub| self.quorum.is_admitted(hub));
+        let is_of_our_cluster = ask.granted_by.as_ref().is_none_or(|hub| self.membership.quorum().is_admitted(hub));
         let since = ask.lapsed_for.filter(|_| is_of_our_cluster).map(|lapsed| LeaseTiming::lapse_began(opened, lapsed));
         if let Some(rounds) = since.and_then(|since| self.cache.rounds_since(since)) {
             rounds.for_each(|begin| self.out.tell(link, &begin));
@@ -241,7 +241,7 @@ impl Hub {
             return Err(NotCaching::Clock);
         }
         match self.links.hubs.get(&link) {
-            Some(hub) if !self.quorum.is_admitted(&hub.name) => Err(NotCaching::Joining),
+            Some(hub) if !self.membership.quorum().is_admitted(&hub.name) => Err(NotCaching::Joining),
             Some(_) => self.obstacle_to_granting(now).map_or(Ok(self.timing.lease), Err),
             None if self.grantor.is_on_probation(now, link) => Err(NotCaching::NoLease),
             None if now < self.lease_state.lease_until => Ok(self.timing.lease.min(self.lease_state.lease_until - now)),
@@ -253,7 +253,7 @@ impl Hub {
     fn obstacle_to_granting(&self, now: Instant) -> Option<NotCaching> {
         if now < self.lease_state.unsure_until {
             Some(NotCaching::Restarted)
-        } else if !self.quorum.is_admitted(&self.config.name) || self.saver.stored().is_none() {
+        } else if !self.membership.is_admitted() || self.saver.stored().is_none() {
             // Without a state file, our next start would not know that it is a restart.
             Some(NotCaching::Joining)
         } else {
@@ -263,10 +263,10 @@ impl Hub {
 
     fn explain_no_lease(&self, now: Instant, own_obstacle: Option<NotCaching>) -> NotCaching {
         let is_minority = self.started + TIME_TO_LINK <= now
-            && self.quorum.is_admitted(&self.config.name)
+            && self.membership.is_admitted()
             // Hubs that start together hear of each other's admission a moment after their own.
-            && self.roster.peers().any(|hub| !self.gossip.reaches(&hub.name))
-            && !self.quorum.is_half(|hub| self.gossip.reaches(hub));
+            && self.membership.roster().peers().any(|hub| !self.gossip.reaches(&hub.name))
+            && !self.membership.quorum().is_half(|hub| self.gossip.reaches(hub));
         match own_obstacle {
             _ if is_minority => NotCaching::Minority,
             Some(obstacle) => obstacle,

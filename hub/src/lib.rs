@@ -5,12 +5,10 @@
 
 mod announced;
 mod cleans;
+mod cluster;
 mod config;
-mod dialler;
 mod drain;
 mod fills;
-mod forget;
-mod founding;
 mod hello;
 mod leases;
 mod links;
@@ -25,20 +23,18 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use config::Config;
-use imip_cache::{AnnouncementId, Announcements, Grantor, LeaseTiming, LeasedCache, Quorum, RequestTable};
-use imip_topology::{Gossip, Roster, Warnings};
+use imip_cache::{AnnouncementId, Announcements, Grantor, LeaseTiming, LeasedCache, RequestTable};
+use imip_topology::{Gossip, Warnings};
 use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, ReplyTo, RequestId};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
 use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, PendingCleans, References};
 
 use crate::cleans::Cleans;
-use crate::dialler::Dialler;
 use crate::drain::Drain;
-use crate::forget::Forgetting;
-use crate::founding::Founding;
 use crate::leases::LeaseState;
 use crate::links::Links;
+use crate::membership::Membership;
 use crate::overload::Overload;
 use crate::requests::{Forward, Waiting};
 use crate::state::HubState;
@@ -71,16 +67,12 @@ pub struct Hub {
     started: Instant,
     out: Outbox,
     links: Links,
-    dialler: Dialler,
-    founding: Founding,
     references: References<Purpose>,
     /// Links that have said `leaving`, and get `drained` once they have answered all that we asked.
     owed_drained: BTreeSet<LinkId>,
 
-    roster: Roster,
-    quorum: Quorum,
+    membership: Membership,
     gossip: Gossip,
-    forgettings: Vec<Forgetting>,
     saver: Saver<HubState>,
 
     cache: LeasedCache,
@@ -107,7 +99,6 @@ impl Hub {
         let saved = saved.map(|bytes| HubState::load(bytes, &config.name)).transpose()?;
         let (timing, mut random) = (LeaseTiming { lease: config.lease }, fastrand::Rng::with_seed(seed));
         let members = saved.as_ref().map_or(&[][..], |state| &state.hubs);
-        let roster = membership::first_roster(&config, members, now);
         let incarnation =
             saved.as_ref().map_or(0, |state| state.incarnation.saturating_add(1)).max(now.wall.as_micros());
         let (boot, mut unconfirmed) = (random.u64(..), PendingCleans::new(config.limits.pending_cleans));
@@ -118,14 +109,10 @@ impl Hub {
             started: now.mono,
             out: Outbox::default(),
             links: Links::default(),
-            dialler: Dialler::new(random),
-            founding: Founding::new(&config),
             references: References::default(),
             owed_drained: BTreeSet::new(),
-            quorum: membership::quorum_of(&roster),
-            roster,
+            membership: Membership::new(&config, members, now, random),
             gossip: Gossip::new(config.name.clone(), config.address.clone(), incarnation),
-            forgettings: Vec::new(),
             saver: Saver::default(),
             cache: LeasedCache::new(config.name.as_str(), config.cache_bytes, config.limits, seed, None),
             requests: RequestTable::new(config.limits),
@@ -147,7 +134,7 @@ impl Hub {
         if let Some(state) = saved {
             hub.distrust_own_memory(now.mono, timing.lease.max(Duration::from_millis(state.lease_ms)));
         }
-        hub.grantor.set_admitted(hub.quorum.is_admitted(&hub.config.name));
+        hub.grantor.set_admitted(hub.membership.is_admitted());
         hub.saver.touch();
         hub.handle(now, Event::Timer);
         Ok(hub)
@@ -155,7 +142,7 @@ impl Hub {
 
     /// Replaces the addresses to join through, and the number of hubs to expect. Hubs that are known stay known.
     pub fn set_peers(&mut self, now: Now, peers: Vec<Address>, expect_hubs: Option<u32>) {
-        self.founding.configure(&peers, expect_hubs);
+        self.membership.configure(&peers, expect_hubs);
         (self.config.peers, self.config.expect_hubs) = (peers, expect_hubs);
         self.review_membership(now);
         self.settle(now);
@@ -347,9 +334,9 @@ impl Hub {
             let state = self.state();
             self.saver.write(&mut self.out, now.mono, state);
         }
-        self.dialler.dial_if_due(&mut self.out, now.mono);
+        self.membership.dial_if_due(&mut self.out, now.mono);
         self.exit_if_drained(now.mono);
-        if self.next_review == Instant::NEVER && !(self.waiting.is_empty() && self.forgettings.is_empty()) {
+        if self.next_review == Instant::NEVER && (!self.waiting.is_empty() || self.membership.is_forgetting()) {
             self.next_review = now.mono + REVIEW_EVERY;
         }
     }
@@ -361,7 +348,8 @@ impl Hub {
 
     fn announce(&mut self, now: Instant) {
         (self.last_announced, self.announcement_due) = (now, Instant::NEVER);
-        let (stored, room, loads) = (self.stored_fingerprint(now), self.room(), self.gossip.directory.own_loads());
+        let (stored, room, loads) =
+            (self.membership.stored_fingerprint(now), self.room(), self.gossip.directory.own_loads());
         self.gossip.update_head(&mut self.out, |head| {
             (head.stored, head.room, head.loads) = (stored, room, loads);
             head.not_caching = self.lease_state.not_caching();
@@ -406,7 +394,7 @@ impl Machine for Hub {
             self.next_review,
             self.announcement_due,
             self.links.deadline(),
-            self.dialler.deadline(),
+            self.membership.deadline(),
             self.references.deadline(),
             self.saver.deadline(),
             self.requests.deadline(),

@@ -91,7 +91,7 @@ impl Hub {
         let mut hubs: Vec<_> = self.links.advertised.iter().collect();
         hubs.sort_by_cached_key(|(hub, _)| preference(server, hub));
         let (names, hubs) = hubs.into_iter().cloned().unzip();
-        Topology { hubs, names, forgotten: self.roster.forgotten().cloned().collect() }
+        Topology { hubs, names, forgotten: self.membership.roster().forgotten().cloned().collect() }
     }
 
     /// Takes a `move_server` from an admin or a hub, and carries it out or passes it toward the mux's hub.

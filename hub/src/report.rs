@@ -43,7 +43,7 @@ impl Hub {
             hubs_reachable: known.iter().filter(|hub| self.gossip.reaches(&hub.name)).count() as u64,
             hubs_expected: Some(self.config.expect_hubs.unwrap_or(0).into()),
             cache_limit_bytes: self.config.cache_bytes,
-            ready: self.drain.is_none() && self.quorum.is_admitted(&self.config.name),
+            ready: self.drain.is_none() && self.membership.is_admitted(),
             draining: self.drain.is_some(),
             not_caching: self.lease_state.not_caching(),
             links: links.collect(),
@@ -133,7 +133,7 @@ impl Hub {
     }
 
     fn known_hubs(&self) -> impl Iterator<Item = Member> {
-        self.roster.members().into_iter().filter(|member| member.membership <= Membership::Admitted)
+        self.membership.roster().members().into_iter().filter(|member| member.membership <= Membership::Admitted)
     }
 
     fn report(&self, member: Member) -> HubReport {

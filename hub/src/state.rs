@@ -39,7 +39,7 @@ impl Hub {
             owner: Identity::Hub(self.config.name.clone()).to_string(),
             incarnation: self.gossip.own().head.stamp.incarnation,
             lease_ms: self.timing.lease.max(self.lease_state.inherited_lease()).as_millis() as u64,
-            hubs: self.roster.members(),
+            hubs: self.membership.roster().members(),
             unconfirmed: self.cleans.unconfirmed().cloned().collect(),
         }
     }
@@ -47,6 +47,9 @@ impl Hub {
     pub(crate) fn handle_saved(&mut self, now: Now, result: Result<(), String>) {
         self.warnings.note_save(now.mono, &result);
         self.saver.written(now.mono, result);
+        if let Some(stored) = self.saver.stored() {
+            self.membership.set_stored(&stored.hubs);
+        }
         self.review_membership(now);
         self.review_lease(now);
         self.announce_soon(now.mono);

@@ -75,7 +75,8 @@ impl Listing {
 }
 
 /// Tells a deployment's listings apart. An older one has a lower number.
-pub(crate) type ListingId = u64;
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ListingId(u64);
 
 /// The listings under each word.
 #[derive(Default)]
@@ -129,7 +130,7 @@ impl Deployment {
     /// Takes in a server's description and opens all its gates. Returns the old one if it offered more.
     pub(crate) fn list(&mut self, hub: &Name, hops: u32, id: &ServerId, server: Arc<Server>) -> Option<Arc<Server>> {
         let number = self.find(hub, id).unwrap_or_else(|| {
-            self.last_number += 1;
+            self.last_number.0 += 1;
             self.by_name.insert(&lower_case(id.server.as_str()), self.last_number);
             self.last_number
         });
@@ -156,7 +157,9 @@ impl Deployment {
     /// Takes a server out, and returns what it offered.
     pub(crate) fn unlist(&mut self, hub: &Name, id: &ServerId) -> Option<Arc<Server>> {
         let number = self.find(hub, id)?;
-        let gone = self.listings.remove(&number)?;
+        let gone = self.listings.remove(&number);
+        debug_assert!(gone.is_some(), "the index names only listings that exist");
+        let gone = gone?;
         self.by_name.remove(&lower_case(id.server.as_str()), number);
         gone.gates.keys().for_each(|kind| self.by_type.remove(kind, number));
         self.mark_superseded(id);

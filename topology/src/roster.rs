@@ -9,7 +9,7 @@
 
 use std::collections::BTreeMap;
 
-use imip_wire::control::{Member, Membership};
+use imip_wire::control::{Fingerprint, Generation, Member, Membership};
 use imip_wire::{Address, Name, stable_hash};
 
 /// Forgotten hubs stay in the roster, so that they cannot come back from an old copy of it.
@@ -21,7 +21,7 @@ pub struct Roster {
     me: Member,
     others: BTreeMap<Name, Member>,
     /// The generation that we left for a merge. Copies of it are still on their way, and are no sign of lost state.
-    generation_before_merge: Option<u64>,
+    generation_before_merge: Option<Generation>,
 }
 
 /// What a change to the roster means for the hub.
@@ -37,7 +37,9 @@ pub struct Changes {
     pub lost_state: bool,
     /// We have met another cluster, and are joining again.
     pub merging: bool,
-    /// These hubs have been forgotten.
+    /// The list of forgotten hubs is longer, even if only by a hub that we never knew.
+    pub forgotten: bool,
+    /// These hubs were present, and have been forgotten.
     pub departed: Vec<Name>,
 }
 
@@ -80,11 +82,11 @@ impl Roster {
         self.others.get(hub)
     }
 
-    /// Equal for rosters that agree on which hubs are present and which are gone.
-    pub fn fingerprint(members: &[Member]) -> u64 {
-        stable_hash(
+    /// The fingerprint of a roster with these entries.
+    pub fn fingerprint(members: &[Member]) -> Fingerprint {
+        Fingerprint(stable_hash(
             members.iter().map(|member| format!("{} {} {}", member.name, member.generation, is_present(member))),
-        )
+        ))
     }
 
     /// Takes in another hub's roster.
@@ -110,6 +112,7 @@ impl Roster {
             changes.merging |= was_admitted && same_hub.is_none() && has_been_admitted(&member);
             // A hub that is gone, or back as a new one, will never run the cleans that it still owed.
             changes.empty_caches |= counted && (!is_present(&member) || same_hub.is_none());
+            changes.forgotten |= known.is_none_or(is_present) && !is_present(&member);
             if known.is_some_and(is_present) && !is_present(&member) {
                 changes.departed.push(member.name.clone());
             }
@@ -134,7 +137,13 @@ impl Roster {
 
     /// Records as forgotten a hub that we know of only through a mux. If it does exist, its own entry is later.
     pub fn forget_unknown(&mut self, name: Name, address: Address) -> Changes {
-        self.merge(vec![Member { name, generation: 0, membership: Membership::Forgotten, address, merging: false }])
+        self.merge(vec![Member {
+            name,
+            generation: Generation(0),
+            membership: Membership::Forgotten,
+            address,
+            merging: false,
+        }])
     }
 
     /// Whether an entry waits for every present hub to have this roster on disk.
@@ -175,14 +184,14 @@ impl Roster {
         }
     }
 
-    fn join_again(&mut self, after_generation: u64, changes: &mut Changes) {
-        self.me.generation = after_generation.saturating_add(1);
+    fn join_again(&mut self, after: Generation, changes: &mut Changes) {
+        self.me.generation = Generation(after.0.saturating_add(1));
         self.me.membership = Membership::Joining;
         changes.empty_caches = true;
     }
 }
 
-fn progress(member: &Member) -> (u64, Membership) {
+fn progress(member: &Member) -> (Generation, Membership) {
     (member.generation, member.membership)
 }
 

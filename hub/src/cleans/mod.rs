@@ -126,7 +126,7 @@ impl Hub {
     }
 
     pub(crate) fn review_cleans(&mut self, now: Instant) {
-        if self.cleans.next_rerun <= now && self.quorum.is_majority(|hub| self.gossip.reaches(hub)) {
+        if self.cleans.next_rerun <= now && self.membership.quorum().is_majority(|hub| self.gossip.reaches(hub)) {
             self.rerun_unconfirmed(now);
         }
         if self.cleans.next_review <= now {
@@ -147,7 +147,8 @@ impl Hub {
 
     /// Runs the unconfirmed cleans again if a hub has come back.
     pub(crate) fn notice_returned_hubs(&mut self, now: Instant) {
-        let reachable = self.roster.peers().map(|member| &member.name).filter(|hub| self.gossip.reaches(hub));
+        let reachable =
+            self.membership.roster().peers().map(|member| &member.name).filter(|hub| self.gossip.reaches(hub));
         let before = std::mem::replace(&mut self.cleans.reachable, reachable.cloned().collect());
         if !self.cleans.reachable.is_subset(&before) {
             self.rerun_unconfirmed(now);
@@ -198,7 +199,7 @@ impl Hub {
             } else {
                 self.keep_unconfirmed(now, batch, &unreached);
             }
-        } else if self.quorum.confirms(acks) {
+        } else if self.membership.quorum().confirms(acks) {
             let Some(batch) = self.end_round(now, round) else { return };
             self.confirm(batch);
         } else if self.cleans.relinking_until <= now && self.is_hopeless(acks) {
@@ -213,20 +214,20 @@ impl Hub {
 
     /// Whether every hub that we can reach has acknowledged, and they are too few.
     fn is_hopeless(&self, acks: &Acks) -> bool {
-        !self.quorum.missing(acks).any(|hub| self.gossip.reaches(hub))
-            && !self.quorum.is_majority(|hub| acks.contains_key(hub))
+        !self.membership.quorum().missing(acks).any(|hub| self.gossip.reaches(hub))
+            && !self.membership.quorum().is_majority(|hub| acks.contains_key(hub))
     }
 
     /// The other hubs that have not acknowledged and are `chosen`.
     fn silent_hubs(&self, round: RoundId, chosen: impl Fn(&Name) -> bool) -> Vec<Name> {
-        let missing = self.grantor.acks(round).into_iter().flat_map(|acks| self.quorum.missing(acks));
+        let missing = self.grantor.acks(round).into_iter().flat_map(|acks| self.membership.quorum().missing(acks));
         missing.filter(|hub| **hub != self.config.name && chosen(hub)).cloned().collect()
     }
 
     /// The hubs to name in `unreached`, which is never empty: that would read as a confirmation.
     fn unreached(&self, acks: &Acks) -> Vec<String> {
-        let by_name: Vec<String> = self.quorum.unreached(acks).map(Name::to_string).collect();
-        let by_address = self.unreached_seeds().map(ToString::to_string).collect();
+        let by_name: Vec<String> = self.membership.quorum().unreached(acks).map(Name::to_string).collect();
+        let by_address = self.membership.unreached_peers().map(ToString::to_string).collect();
         [by_name, by_address]
             .into_iter()
             .find(|hubs| !hubs.is_empty())

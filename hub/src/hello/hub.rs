@@ -78,7 +78,7 @@ impl Hub {
             },
         );
         // The roster goes first, so that no grant or acknowledgement is judged against an older one.
-        self.out.tell(link, &Roster { members: self.roster.members() });
+        self.out.tell(link, &Roster { members: self.membership.roster().members() });
         self.grantor.add_hub(&mut self.out, now.mono, link, name.clone());
         self.gossip.add_link(&mut self.out, now.mono, link, name.clone());
         self.out.tell(link, &self.cache.lease_ask(now));

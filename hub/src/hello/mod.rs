@@ -11,7 +11,6 @@ use imip_wire::machine::{Action, DialError, DialId, LinkId, Peer, ReplyTo};
 use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, PeerUptime, Ref, ServerId, Typed, VERSION};
 
 use crate::Hub;
-use crate::founding::Answerer;
 use crate::leases::Holder;
 use crate::links::Connection;
 
@@ -71,9 +70,7 @@ impl Hub {
         self.links.greetings.insert(link, Greeting { connection, dial, until: Instant::NEVER, then: Then::Close });
         self.await_greeting(link, now.mono + HELLO_TIMEOUT, Then::Close);
         if let (Some(dial), Identity::Hub(name)) = (dial, identity) {
-            if let Some(address) = self.dialler.address_of(dial) {
-                self.founding.record(now.mono, address, &Answerer::Hub(name.clone()));
-            }
+            self.membership.handle_dial_answer(now.mono, dial, &name);
             if self.links.to_hub(&name).is_some() || self.drain.is_some() {
                 self.close(now.mono, link, "not needed");
             } else {
@@ -84,18 +81,7 @@ impl Hub {
     }
 
     pub(crate) fn handle_dial_failure(&mut self, now: Now, dial: DialId, error: &DialError) {
-        let Some(address) = self.dialler.finish(now.mono, dial) else { return };
-        let answerer = if *error == DialError::Itself { Answerer::Itself } else { Answerer::Nobody };
-        self.founding.record(now.mono, &address, &answerer);
-        match error {
-            DialError::Itself => self.warnings.clear(address),
-            DialError::Failed(cause) if self.founding.is_hint(&address) && self.roster.peers().next().is_none() => {
-                tracing::debug!(%address, "cannot reach a hub that a mux knows of: {cause}");
-            }
-            DialError::Failed(cause) => {
-                self.warnings.raise(now.mono, address, &format!("cannot reach this hub, will keep trying: {cause}"));
-            }
-        }
+        self.membership.handle_dial_failure(now.mono, dial, error, &mut self.warnings);
         self.review_membership(now);
     }
 
@@ -158,9 +144,9 @@ impl Hub {
 
     /// A greeting is over, whichever way.
     pub(crate) fn end_greeting(&mut self, now: Instant, greeting: &Greeting) {
-        if let Some(address) = greeting.dial.and_then(|dial| self.dialler.finish(now, dial)) {
-            self.warnings.clear(&address);
-            self.choose_dial_targets();
+        if let Some(dial) = greeting.dial {
+            self.membership.finish_dial(now, dial, &mut self.warnings);
+            self.membership.choose_dial_targets(&self.gossip);
         }
     }
 

@@ -35,13 +35,13 @@ impl Hub {
         if self.links.muxes.len() >= MAX_MUXES {
             return Err(Code::OVERLOADED.because(format!("this hub has {MAX_MUXES} muxes, which is the most")));
         }
-        if !hello.hubs.is_empty() && self.founding.add_hints(&self.roster, &hello.hubs) {
+        if self.membership.add_hints(&hello.hubs) {
             self.review_membership(now);
         }
         if hello.returning && !self.welcomes_returning_muxes() {
             return Err(Code::OVERLOADED.because("this hub is not caching, or has no room"));
         }
-        if hello.needs_majority && !self.quorum.is_majority(|hub| self.gossip.reaches(hub)) {
+        if hello.needs_majority && !self.membership.quorum().is_majority(|hub| self.gossip.reaches(hub)) {
             return Err(Code::OVERLOADED.because("this hub does not reach most of the cluster"));
         }
         let my_ref = message.my_ref.clone();

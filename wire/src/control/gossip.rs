@@ -61,13 +61,48 @@ word_enum! {
     }
 }
 
+/// Declares a number that must not be mixed up with others, and is written as a plain number.
+macro_rules! number {
+    ($(#[$meta:meta])* $name:ident) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        pub struct $name(pub u64);
+
+        impl Spelled for $name {}
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = std::num::ParseIntError;
+
+            fn from_str(word: &str) -> Result<Self, Self::Err> {
+                word.parse().map(Self)
+            }
+        }
+    };
+}
+
+number! {
+    /// Tells apart the hubs that have had one name. It grows whenever the name joins as a new hub.
+    Generation
+}
+
+number! {
+    /// A hash that is equal for rosters that agree on which hubs are present and which are gone.
+    Fingerprint
+}
+
 /// One hub in the roster. Written `NAME,GENERATION,MEMBERSHIP,ADDRESS`, and then `,merging` if it is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     /// Its name.
     pub name: Name,
-    /// Grows when the name returns as a new hub.
-    pub generation: u64,
+    /// Which hub of that name it is.
+    pub generation: Generation,
     /// Its stage.
     pub membership: Membership,
     /// Where it was last known to listen.
@@ -131,7 +166,7 @@ messages! {
         /// The hubs that it has a link to.
         links: Vec<Name>,
         /// The fingerprint of the roster on its disk.
-        stored: Option<u64>,
+        stored: Option<Fingerprint>,
         /// Why it is not caching.
         not_caching: Option<NotCaching>,
         /// It is about to stop.

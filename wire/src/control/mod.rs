@@ -7,7 +7,10 @@ mod link;
 mod promise;
 
 pub use admin::{Forget, GetStatus, MoveServer};
-pub use gossip::{AddServer, Digest, HubRecord, Member, Membership, RemoveServer, Roster, Stamp, UpdateServer};
+pub use gossip::{
+    AddServer, Digest, Fingerprint, Generation, HubRecord, Member, Membership, RemoveServer, Roster, Stamp,
+    UpdateServer,
+};
 pub use link::{
     Busy, Free, HelloHub, HelloMid, HelloMux, Hits, KnownHub, Leaving, Offer, Reconnect, Retry, Topology, Welcome,
 };

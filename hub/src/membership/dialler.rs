@@ -12,7 +12,7 @@ const LONGEST_OCCASIONAL_PAUSE: Duration = Duration::from_secs(10);
 
 /// How often an address is dialled.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Pace {
+pub(super) enum Pace {
     /// Now and then, in case it has come to lead to a hub that we do not know.
     #[default]
     Occasional,
@@ -42,7 +42,7 @@ impl Target {
     }
 }
 
-pub(crate) struct Dialler {
+pub(super) struct Dialler {
     targets: BTreeMap<Address, Target>,
     random: fastrand::Rng,
     last_dial: DialId,
@@ -50,12 +50,12 @@ pub(crate) struct Dialler {
 }
 
 impl Dialler {
-    pub(crate) fn new(random: fastrand::Rng) -> Self {
+    pub(super) fn new(random: fastrand::Rng) -> Self {
         Self { targets: BTreeMap::new(), random, last_dial: DialId(0), next_attempt: Instant::NEVER }
     }
 
     /// From now on, dials exactly these. An address that is listed twice gets the faster pace.
-    pub(crate) fn want<'a>(&mut self, addresses: impl Iterator<Item = (&'a Address, Pace)>) {
+    pub(super) fn want<'a>(&mut self, addresses: impl Iterator<Item = (&'a Address, Pace)>) {
         self.targets.values_mut().for_each(|target| target.pace = None);
         for (address, pace) in addresses {
             let target = self.targets.entry(address.clone()).or_default();
@@ -68,7 +68,7 @@ impl Dialler {
         self.schedule();
     }
 
-    pub(crate) fn dial_if_due(&mut self, out: &mut Outbox, now: Instant) {
+    pub(super) fn dial_if_due(&mut self, out: &mut Outbox, now: Instant) {
         if now < self.next_attempt {
             return;
         }
@@ -81,12 +81,12 @@ impl Dialler {
     }
 
     /// The address of an attempt that has not ended.
-    pub(crate) fn address_of(&self, dial: DialId) -> Option<&Address> {
+    pub(super) fn address_of(&self, dial: DialId) -> Option<&Address> {
         self.targets.iter().find(|(_, target)| target.attempt == Some(dial)).map(|(address, _)| address)
     }
 
     /// Ends an attempt, whether it succeeded or not. Returns its address.
-    pub(crate) fn finish(&mut self, now: Instant, dial: DialId) -> Option<Address> {
+    pub(super) fn finish(&mut self, now: Instant, dial: DialId) -> Option<Address> {
         let (address, target) = self.targets.iter_mut().find(|(_, target)| target.attempt == Some(dial))?;
         let age = now - *target.first_ended.get_or_insert(now);
         target.attempt = None;
@@ -97,7 +97,7 @@ impl Dialler {
         Some(address)
     }
 
-    pub(crate) fn deadline(&self) -> Instant {
+    pub(super) fn deadline(&self) -> Instant {
         self.next_attempt
     }
 

@@ -14,8 +14,8 @@ use imip_wire::control::KnownHub;
 use imip_wire::typed::Words;
 use imip_wire::{Address, Instant, Name};
 
+use super::dialler::Pace;
 use crate::config::Config;
-use crate::dialler::Pace;
 
 /// A hub that finds only itself waits at least this long, which gives the hubs that know it time to dial it again.
 const SHORTEST_WAIT: Duration = Duration::from_secs(5);
@@ -24,7 +24,7 @@ const MAX_HINTS: usize = 64;
 
 /// Who answered the last dial of a seed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Answerer {
+pub(super) enum Answerer {
     #[default]
     Nobody,
     Itself,
@@ -33,7 +33,7 @@ pub(crate) enum Answerer {
 
 /// Why hubs that know of no cluster may not found one yet.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Obstacle {
+pub(super) enum Obstacle {
     UnreachedPeers(Vec<Address>),
     TooFewHubs { met: usize, expected: usize },
     KnownToMuxes(Vec<KnownHub>),
@@ -69,7 +69,7 @@ struct Hint {
 }
 
 /// The seeds, and what their answers allow.
-pub(crate) struct Founding {
+pub(super) struct Founding {
     peers: BTreeMap<Address, Answerer>,
     hints: BTreeMap<Address, Hint>,
     expected_hubs: Option<usize>,
@@ -80,7 +80,7 @@ pub(crate) struct Founding {
 }
 
 impl Founding {
-    pub(crate) fn new(config: &Config) -> Self {
+    pub(super) fn new(config: &Config) -> Self {
         let (peers, hints, expected_hubs, only_itself_since) = Default::default();
         let wait = LeaseTiming { lease: config.lease }.round_life().max(SHORTEST_WAIT);
         let mut founding = Self { peers, hints, expected_hubs, wait, only_itself_since };
@@ -89,12 +89,12 @@ impl Founding {
     }
 
     /// Whether a hub with these settings and no state is a cluster from its first moment.
-    pub(crate) fn is_immediate(config: &Config) -> bool {
+    pub(super) fn is_immediate(config: &Config) -> bool {
         config.peers.is_empty() && config.expect_hubs.is_none_or(|hubs| hubs <= 1)
     }
 
     /// Replaces the operator's settings.
-    pub(crate) fn configure(&mut self, peers: &[Address], expect_hubs: Option<u32>) {
+    pub(super) fn configure(&mut self, peers: &[Address], expect_hubs: Option<u32>) {
         let known = |address| self.peers.get(address).cloned().unwrap_or_default();
         self.peers = peers.iter().map(|address| (address.clone(), known(address))).collect();
         self.expected_hubs = expect_hubs.map(|hubs| hubs as usize);
@@ -102,7 +102,7 @@ impl Founding {
     }
 
     /// Takes in the hubs that a mux knows of. A hub that has found others has no use for them, and returns false.
-    pub(crate) fn add_hints(&mut self, roster: &Roster, hubs: &[KnownHub]) -> bool {
+    pub(super) fn add_hints(&mut self, roster: &Roster, hubs: &[KnownHub]) -> bool {
         if !is_searching(roster) {
             return false;
         }
@@ -117,7 +117,7 @@ impl Founding {
     }
 
     /// Notes who has answered a dial.
-    pub(crate) fn record(&mut self, now: Instant, address: &Address, answerer: &Answerer) {
+    pub(super) fn record(&mut self, now: Instant, address: &Address, answerer: &Answerer) {
         let hint = self.hints.get_mut(address).map(|hint| &mut hint.answerer);
         for last in self.peers.get_mut(address).into_iter().chain(hint) {
             // A hub that has answered once is waited for under its name, so its silence changes nothing here.
@@ -129,7 +129,7 @@ impl Founding {
     }
 
     /// The seeds that should be dialled. `is_linked` tells whether we have a link to a hub.
-    pub(crate) fn seeds<'a>(
+    pub(super) fn seeds<'a>(
         &'a self,
         roster: &'a Roster,
         is_linked: impl Fn(&Name) -> bool,
@@ -150,12 +150,12 @@ impl Founding {
     }
 
     /// Whether only a mux has told us of this address.
-    pub(crate) fn is_hint(&self, address: &Address) -> bool {
+    pub(super) fn is_hint(&self, address: &Address) -> bool {
         self.hints.contains_key(address) && !self.peers.contains_key(address)
     }
 
     /// What keeps the hubs in `roster` from founding a cluster, if they are not part of one.
-    pub(crate) fn obstacle(&self, now: Instant, roster: &Roster) -> Option<Obstacle> {
+    pub(super) fn obstacle(&self, now: Instant, roster: &Roster) -> Option<Obstacle> {
         if roster.has_cluster() {
             return None;
         }
@@ -176,7 +176,7 @@ impl Founding {
     }
 
     /// Why a hub that is a cluster by itself may have split off from a larger one.
-    pub(crate) fn doubt(&self, roster: &Roster) -> Option<String> {
+    pub(super) fn doubt(&self, roster: &Roster) -> Option<String> {
         let missing = self.missing_hubs(roster);
         if !roster.has_cluster() || !is_searching(roster) {
             None
@@ -196,7 +196,7 @@ impl Founding {
     }
 
     /// The `--peer` addresses whose rosters we have not seen.
-    pub(crate) fn unreached_peers<'a>(&'a self, roster: &'a Roster) -> impl Iterator<Item = &'a Address> {
+    pub(super) fn unreached_peers<'a>(&'a self, roster: &'a Roster) -> impl Iterator<Item = &'a Address> {
         let is_unreached = |answerer: &Answerer| match answerer {
             Answerer::Nobody => true,
             Answerer::Itself => false,
@@ -206,7 +206,7 @@ impl Founding {
     }
 
     /// The address of a hub that we know of only through a mux.
-    pub(crate) fn hinted_address(&self, hub: &Name) -> Option<&Address> {
+    pub(super) fn hinted_address(&self, hub: &Name) -> Option<&Address> {
         self.hints.iter().find(|(_, hint)| hint.name.as_ref() == Some(hub)).map(|(address, _)| address)
     }
 
