@@ -32,6 +32,7 @@ use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, Pend
 
 use crate::cleans::Cleans;
 use crate::drain::Drain;
+use crate::hello::Greetings;
 use crate::leases::LeaseState;
 use crate::links::Links;
 use crate::membership::Membership;
@@ -67,6 +68,7 @@ pub struct Hub {
     started: Instant,
     out: Outbox,
     links: Links,
+    greetings: Greetings,
     references: References<Purpose>,
     /// Links that have said `leaving`, and get `drained` once they have answered all that we asked.
     owed_drained: BTreeSet<LinkId>,
@@ -109,6 +111,7 @@ impl Hub {
             started: now.mono,
             out: Outbox::default(),
             links: Links::default(),
+            greetings: Greetings::default(),
             references: References::default(),
             owed_drained: BTreeSet::new(),
             membership: Membership::new(&config, members, now, random),
@@ -354,7 +357,7 @@ impl Hub {
             (head.stored, head.room, head.loads) = (stored, room, loads);
             head.not_caching = self.lease_state.not_caching();
             head.draining = self.drain.is_some();
-            head.cpu_percent = self.overload.cpu_percent;
+            head.cpu_percent = self.overload.cpu_percent();
         });
     }
 }
@@ -394,6 +397,7 @@ impl Machine for Hub {
             self.next_review,
             self.announcement_due,
             self.links.deadline(),
+            self.greetings.deadline(),
             self.membership.deadline(),
             self.references.deadline(),
             self.saver.deadline(),

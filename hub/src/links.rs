@@ -9,7 +9,6 @@ use imip_topology::{PeerClock, Server};
 use imip_wire::machine::{Action, LinkId, Transport};
 use imip_wire::{Address, Code, Identity, Instant, Loss, Name, PeerUptime, ServerId};
 
-use crate::hello::Greeting;
 use crate::leases::Holder;
 use crate::{Hub, Purpose};
 
@@ -82,7 +81,6 @@ pub(crate) struct HubLink {
 
 #[derive(Default)]
 pub(crate) struct Links {
-    pub(crate) greetings: BTreeMap<LinkId, Greeting>,
     pub(crate) admins: BTreeMap<LinkId, Identity>,
     pub(crate) muxes: BTreeMap<LinkId, MuxLink>,
     pub(crate) hubs: BTreeMap<LinkId, HubLink>,
@@ -90,8 +88,6 @@ pub(crate) struct Links {
     pub(crate) servers: BTreeMap<ServerId, LinkId>,
     /// The hubs that the muxes were last told of.
     pub(crate) advertised: Vec<(Name, Address)>,
-    /// No greeting needs attention before this.
-    pub(crate) next_greeting_review: Option<Instant>,
     /// No link can have been silent for too long before this.
     next_silence_check: Instant,
 }
@@ -143,7 +139,7 @@ impl Links {
     }
 
     pub(crate) fn deadline(&self) -> Instant {
-        self.next_silence_check.min(self.next_greeting_review.unwrap_or(Instant::NEVER))
+        self.next_silence_check
     }
 }
 
@@ -158,7 +154,7 @@ impl Hub {
         self.links.admins.remove(&link);
         self.owed_drained.remove(&link);
         self.grantor.remove(now, link);
-        if let Some(greeting) = self.links.greetings.remove(&link) {
+        if let Some(greeting) = self.greetings.remove(link) {
             self.end_greeting(now, &greeting);
         }
         let mut loss = Loss::Hub;

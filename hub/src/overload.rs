@@ -17,11 +17,40 @@ const MARGIN_PERCENT: u32 = 20;
 /// How long an overload must last before a mux is moved, and so the least time between two moves.
 const SUSTAINED_FOR: Duration = Duration::from_secs(10);
 
+/// How busy the hub is, and for how long it has been too busy.
 #[derive(Default)]
 pub(crate) struct Overload {
-    /// Rounded down to tens, so that an idle or steady hub has nothing to announce.
-    pub(crate) cpu_percent: u32,
+    cpu_percent: u32,
     since: Option<Instant>,
+}
+
+/// What a reading of the load calls for.
+#[derive(PartialEq, Eq)]
+enum Verdict {
+    Wait,
+    /// An overload has begun, so the muxes' requests are to be counted from now.
+    StartCounting,
+    /// It has lasted, so a mux is to be moved and the count begun again.
+    Shed,
+}
+
+impl Overload {
+    /// Rounded down to tens, so that an idle or steady hub has nothing to announce.
+    pub(crate) fn cpu_percent(&self) -> u32 {
+        self.cpu_percent
+    }
+
+    fn observe(&mut self, now: Instant, percent: u32) -> Verdict {
+        self.cpu_percent = percent.min(100) / 10 * 10;
+        let (since, verdict) = match self.since {
+            _ if percent < OVERLOADED_PERCENT => (None, Verdict::Wait),
+            None => (Some(now), Verdict::StartCounting),
+            Some(since) if now < since + SUSTAINED_FOR => (Some(since), Verdict::Wait),
+            Some(_) => (Some(now), Verdict::Shed),
+        };
+        self.since = since;
+        verdict
+    }
 }
 
 impl Hub {
@@ -34,11 +63,11 @@ impl Hub {
     pub(crate) fn welcomes_returning_muxes(&self) -> bool {
         self.gossip.own().head.not_caching.is_none()
             && self.room() != Some(0)
-            && self.overload.cpu_percent < OVERLOADED_PERCENT - MARGIN_PERCENT
+            && self.overload.cpu_percent() < OVERLOADED_PERCENT - MARGIN_PERCENT
     }
 
     pub(crate) fn handle_cpu_load(&mut self, now: Instant, percent: u32) {
-        self.overload.cpu_percent = percent.min(100) / 10 * 10;
+        let verdict = self.overload.observe(now, percent);
         if self.drain.is_some() {
             return;
         }
@@ -46,16 +75,11 @@ impl Hub {
             let newest = self.links.servers.values().copied().max();
             self.shed(now, newest, OVERLOADED_PERCENT, "there are more than --max-muxes");
         }
-        match self.overload.since {
-            _ if percent < OVERLOADED_PERCENT => self.overload.since = None,
-            Some(since) if now < since + SUSTAINED_FOR => {}
-            since => {
-                if since.is_some() {
-                    self.shed_busiest(now);
-                }
-                self.overload.since = Some(now);
-                self.links.muxes.values_mut().for_each(|mux| mux.requests = 0);
-            }
+        if verdict == Verdict::Shed {
+            self.shed_busiest(now);
+        }
+        if verdict != Verdict::Wait {
+            self.links.muxes.values_mut().for_each(|mux| mux.requests = 0);
         }
     }
 

@@ -5,7 +5,7 @@ use imip_wire::control::{HelloHub, Roster};
 use imip_wire::machine::LinkId;
 use imip_wire::{Code, Failure, Identity, Kind, Message, Name, Now, Typed, VERSION};
 
-use super::Then;
+use super::greetings::OnTimeout;
 use crate::Hub;
 use crate::links::{Connection, HubLink};
 
@@ -13,7 +13,7 @@ impl Hub {
     pub(super) fn say_hello(&mut self, now: Now, link: LinkId) {
         let (version, boot, lease) = (Some(VERSION), Some(self.boot), Some(self.timing.lease));
         self.out.send(link, HelloHub { time: Some(now.wall), version, boot, lease }.to_message().asking(0));
-        self.await_greeting(link, now.mono + self.timing.silence(), Then::Close);
+        self.greetings.set_deadline(link, now.mono + self.timing.silence(), OnTimeout::Close);
     }
 
     pub(super) fn handle_hub_hello(
@@ -46,7 +46,7 @@ impl Hub {
             .links
             .to_hub(name)
             .is_some_and(|(_, old)| old.boot == boot && now.mono < old.connection.heard + self.timing.renewal() * 2);
-        let is_dialling = self.links.greetings.values().any(|greeting| {
+        let is_dialling = self.greetings.iter().any(|greeting| {
             greeting.dial.is_some() && matches!(&greeting.connection.identity, Identity::Hub(other) if other == name)
         });
         if self.config.name < *name && (has_link || is_dialling) {
@@ -58,7 +58,7 @@ impl Hub {
     }
 
     pub(super) fn establish_hub(&mut self, now: Now, link: LinkId, name: &Name, boot: u64, version: u32) {
-        let Some(greeting) = self.links.greetings.remove(&link) else { return };
+        let Some(greeting) = self.greetings.remove(link) else { return };
         if let Some((old, _)) = self.links.to_hub(name) {
             self.close(now.mono, old, "replaced by a newer link");
         }

@@ -1,15 +1,18 @@
 //! A link from its opening to its welcome.
 
+mod greetings;
 mod hub;
 mod mux;
 
 use std::time::Duration;
 
 use imip_topology::PeerClock;
-use imip_wire::control::{Busy, HelloMux, Welcome};
+use imip_wire::control::{Busy, Welcome};
 use imip_wire::machine::{Action, DialError, DialId, LinkId, Peer, ReplyTo};
-use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, PeerUptime, Ref, ServerId, Typed, VERSION};
+use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, PeerUptime, Typed, VERSION};
 
+pub(crate) use self::greetings::Greetings;
+use self::greetings::{Greeting, OnTimeout};
 use crate::Hub;
 use crate::leases::Holder;
 use crate::links::Connection;
@@ -19,35 +22,13 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 const CLOCK_FIX_TIMEOUT: Duration = Duration::from_secs(60);
 const HELLO_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
-const MAX_GREETINGS: usize = 4096;
 const MAX_ADMINS: usize = 256;
-
-pub(crate) struct Greeting {
-    connection: Connection,
-    dial: Option<DialId>,
-    until: Instant,
-    then: Then,
-}
-
-/// What to do with a greeting whose time has come.
-enum Then {
-    Close,
-    SayHelloAgain,
-    /// Its name was taken, by a mux that has not answered our ping.
-    Replace {
-        incumbent: LinkId,
-        id: ServerId,
-        hello: Box<HelloMux>,
-        my_ref: Option<Ref>,
-    },
-}
 
 impl Hub {
     pub(crate) fn handle_new_link(&mut self, now: Now, link: LinkId, peer: Peer, dial: Option<DialId>) {
         let Peer::Remote { identity, address, transport } = peer else { return self.out.push(Action::Close(link)) };
         let is_admin = matches!(identity, Identity::Admin(_));
-        let is_full =
-            if is_admin { self.links.admins.len() >= MAX_ADMINS } else { self.links.greetings.len() >= MAX_GREETINGS };
+        let is_full = if is_admin { self.links.admins.len() >= MAX_ADMINS } else { self.greetings.is_full() };
         if is_full && dial.is_none() {
             self.out.refuse(link, None, &Code::OVERLOADED.because("this hub has too many connections; try again"));
             return self.out.push(Action::Close(link));
@@ -67,8 +48,7 @@ impl Hub {
             uptime: PeerUptime::default(),
             holder: Holder::new(now.mono),
         };
-        self.links.greetings.insert(link, Greeting { connection, dial, until: Instant::NEVER, then: Then::Close });
-        self.await_greeting(link, now.mono + HELLO_TIMEOUT, Then::Close);
+        self.greetings.insert(link, connection, dial, now.mono + HELLO_TIMEOUT);
         if let (Some(dial), Identity::Hub(name)) = (dial, identity) {
             self.membership.handle_dial_answer(now.mono, dial, &name);
             if self.links.to_hub(&name).is_some() || self.drain.is_some() {
@@ -86,7 +66,7 @@ impl Hub {
     }
 
     pub(crate) fn receive_before_welcome(&mut self, now: Now, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let Some(greeting) = self.links.greetings.get(&link) else { return Ok(()) };
+        let Some(greeting) = self.greetings.get(link) else { return Ok(()) };
         let (identity, dialled) = (greeting.connection.identity.clone(), greeting.dial.is_some());
         let outcome = match (&message.kind, &identity) {
             (Kind::HelloMux, Identity::Mux(id)) => self.handle_mux_hello(now, link, id, message),
@@ -112,7 +92,7 @@ impl Hub {
         };
         outcome.inspect_err(|failure| {
             if failure.code == Code::CLOCK {
-                self.await_greeting(link, now.mono + CLOCK_FIX_TIMEOUT, Then::Close);
+                self.greetings.set_deadline(link, now.mono + CLOCK_FIX_TIMEOUT, OnTimeout::Close);
             }
             if failure.code != Code::OVERLOADED {
                 self.warnings.raise(now.mono, &identity, &format!("refused: {}", failure.message));
@@ -121,28 +101,22 @@ impl Hub {
     }
 
     pub(crate) fn review_greetings(&mut self, now: Now) {
-        if self.links.next_greeting_review.is_none_or(|due| now.mono < due) {
-            return;
-        }
-        let due = self.links.greetings.iter_mut().filter(|(_, greeting)| greeting.until <= now.mono);
-        let due = due.map(|(link, greeting)| (*link, std::mem::replace(&mut greeting.then, Then::Close)));
-        for (link, then) in due.collect::<Vec<_>>() {
-            match then {
-                Then::Close => {
+        for (link, on_timeout) in self.greetings.expire(now.mono) {
+            match on_timeout {
+                OnTimeout::Close => {
                     self.out.refuse(link, None, &Code::TIMED_OUT.because("no hello was welcomed in time"));
                     self.close(now.mono, link, "no hello");
                 }
-                Then::SayHelloAgain => self.say_hello(now, link),
-                Then::Replace { incumbent, id, hello, my_ref } => {
+                OnTimeout::SayHelloAgain => self.say_hello(now, link),
+                OnTimeout::Replace { incumbent, id, hello, my_ref } => {
                     self.replace_mux(now.mono, incumbent);
                     self.establish_mux(now, link, &id, *hello, my_ref);
                 }
             }
         }
-        self.links.next_greeting_review = self.links.greetings.values().map(|greeting| greeting.until).min();
     }
 
-    /// A greeting is over, whichever way.
+    /// A greeting's link has been welcomed or closed.
     pub(crate) fn end_greeting(&mut self, now: Instant, greeting: &Greeting) {
         if let Some(dial) = greeting.dial {
             self.membership.finish_dial(now, dial, &mut self.warnings);
@@ -150,21 +124,12 @@ impl Hub {
         }
     }
 
-    fn await_greeting(&mut self, link: LinkId, until: Instant, then: Then) {
-        if let Some(greeting) = self.links.greetings.get_mut(&link) {
-            (greeting.until, greeting.then) = (until, then);
-            self.links.next_greeting_review = Some(self.links.next_greeting_review.map_or(until, |due| due.min(until)));
-        }
-    }
-
     fn handle_refusal(&mut self, now: Instant, link: LinkId, peer: &Identity, failure: &Failure) {
         if failure.code != Code::OVERLOADED {
             self.warnings.raise(now, peer, &format!("it refuses us: {}", failure.message));
         }
-        if failure.code == Code::CLOCK
-            && self.links.greetings.get(&link).is_some_and(|greeting| greeting.dial.is_some())
-        {
-            self.await_greeting(link, now + HELLO_AGAIN_AFTER, Then::SayHelloAgain);
+        if failure.code == Code::CLOCK && self.greetings.get(link).is_some_and(|greeting| greeting.dial.is_some()) {
+            self.greetings.set_deadline(link, now + HELLO_AGAIN_AFTER, OnTimeout::SayHelloAgain);
         } else {
             self.close(now, link, "refused");
         }

@@ -10,7 +10,7 @@ use imip_wire::control::{HelloMux, NotCaching, Welcome};
 use imip_wire::machine::LinkId;
 use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, READ_TYPES, Ref, ServerId, Typed, Warning};
 
-use super::{Greeting, Then};
+use super::greetings::{Greeting, OnTimeout};
 use crate::Hub;
 use crate::links::{Connection, MuxLink, Service};
 
@@ -51,10 +51,10 @@ impl Hub {
             // Either the mux has restarted, or two have one name. Only the second answers a ping.
             Some((incumbent, boot)) if boot != hello.boot => {
                 self.out.send(incumbent, Message::new(Kind::Ping));
-                self.await_greeting(
+                self.greetings.set_deadline(
                     link,
                     now.mono + RIVAL_WAIT,
-                    Then::Replace { incumbent, id: id.clone(), hello: hello.into(), my_ref },
+                    OnTimeout::Replace { incumbent, id: id.clone(), hello: hello.into(), my_ref },
                 );
                 return Ok(());
             }
@@ -80,7 +80,7 @@ impl Hub {
         hello: HelloMux,
         my_ref: Option<Ref>,
     ) {
-        let Some(Greeting { connection, .. }) = self.links.greetings.remove(&link) else { return };
+        let Some(Greeting { connection, .. }) = self.greetings.remove(link) else { return };
         self.warnings.clear(&connection.identity);
         let boot = hello.version.and(hello.boot);
         let read_types = READ_TYPES.iter().map(|kind| (kind.to_string(), SPEC_ONLY_CAPACITY));
@@ -137,13 +137,7 @@ impl Hub {
         let Some(address) = self.links.connection(alive).map(|connection| connection.address.ip()) else {
             return Ok(());
         };
-        let rivals = self.links.greetings.iter().filter_map(|(link, greeting)| match &greeting.then {
-            Then::Replace { incumbent, id, my_ref, .. } if *incumbent == alive => {
-                Some((*link, id.clone(), my_ref.clone()))
-            }
-            _ => None,
-        });
-        for (link, id, my_ref) in rivals.collect::<Vec<_>>() {
+        for (link, id, my_ref) in self.greetings.rivals_of(alive) {
             let cause = duplicate(&id, format_args!("already connected from {address}"));
             self.warnings.raise(now, Identity::Mux(id), &format!("refused: {cause}"));
             self.out.refuse(link, my_ref, &Code::FORBIDDEN.because(cause));
