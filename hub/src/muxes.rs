@@ -96,7 +96,7 @@ impl Hub {
 
     /// Takes a `move_server` from an admin or a hub, and carries it out or passes it toward the mux's hub.
     pub(crate) fn move_server(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
-        let (asker, order) = (ReplyTo::required(link, message)?, MoveServer::from_message(message)?);
+        let (reply_to, order) = (ReplyTo::required(link, message)?, MoveServer::from_message(message)?);
         let route = self.hub_of(&order.server).and_then(|hub| self.gossip.route(hub));
         let (next, message) = match (self.links.servers.get(&order.server).copied(), route) {
             (_, Some(route)) if order.relays != Some(0) => {
@@ -107,7 +107,7 @@ impl Hub {
             (Some(mux), _) => {
                 self.send_reconnect(now, mux, order.to);
                 let note = "this mux sent no version, so it cannot confirm the move; see imipctl topology";
-                self.out.answer(asker, Message::new(Kind::Done).with("note", note));
+                self.out.answer(reply_to, Message::new(Kind::Done).with("note", note));
                 return Ok(());
             }
             (None, _) => {
@@ -115,7 +115,7 @@ impl Hub {
                 return Err(Code::NO_DESTINATION.because(cause));
             }
         };
-        self.references.ask(&mut self.out, next, message, now + MOVE_TIMEOUT, Purpose::Move(asker));
+        self.references.ask(&mut self.out, next, message, now + MOVE_TIMEOUT, Purpose::Move(reply_to));
         Ok(())
     }
 
@@ -139,8 +139,9 @@ impl Hub {
 
     /// Tells the cluster of the hellos that were held back since the last heartbeat.
     pub(crate) fn publish_held_hellos(&mut self, now: Instant) {
-        let hasty = self.links.muxes.iter_mut().filter_map(|(link, mux)| (take(&mut mux.hellos) > 1).then_some(*link));
-        hasty.collect::<Vec<_>>().into_iter().for_each(|link| self.publish_server(now, link));
+        let held_back =
+            self.links.muxes.iter_mut().filter_map(|(link, mux)| (take(&mut mux.hellos) > 1).then_some(*link));
+        held_back.collect::<Vec<_>>().into_iter().for_each(|link| self.publish_server(now, link));
     }
 
     /// Puts back in service the spec-only muxes that were sent away and have not gone, and the muxes whose place was

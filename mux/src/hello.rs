@@ -103,7 +103,7 @@ impl Mux {
         Ok(())
     }
 
-    /// A hub could not be had. Tells whoever should know.
+    /// A dial or its hello has failed. Tells whoever asked for the move, or warns if we are still without a hub.
     pub(crate) fn fail_dial(&mut self, now: Instant, address: &Address, dial_reason: DialReason, cause: &str) {
         match dial_reason {
             DialReason::Move(reply_to) => {

@@ -158,7 +158,7 @@ impl Search {
         out.push(Action::Dial(self.last_dial, hub));
     }
 
-    /// A dial is over, whichever way.
+    /// Ends a dial, whether it succeeded or not.
     pub(crate) fn finish(&mut self, dial: DialId) -> Option<(Address, DialReason)> {
         self.dials.remove(&dial)
     }

@@ -10,21 +10,21 @@ use imip_wire::{Instant, Name, ServerId};
 use crate::destination::lower_case;
 use crate::{Destination, Server};
 
-/// Counts the requests in someone's hands: each holds a clone.
+/// Counts requests in flight. Each request holds a clone, so none can be left uncounted or counted for ever.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct InHand(Arc<()>);
+pub(crate) struct InFlightCount(Arc<()>);
 
-impl InHand {
+impl InFlightCount {
     pub(crate) fn count(&self) -> u64 {
         Arc::strong_count(&self.0) as u64 - 1
     }
 }
 
-/// Our own account of one type at one server.
+/// How many requests of one type we have in flight at one server, and whether it may be sent more.
 #[derive(Default)]
-pub(crate) struct Gate {
+pub(crate) struct TypeState {
     pub(crate) capacity: u32,
-    pub(crate) in_hand: InHand,
+    pub(crate) in_flight: InFlightCount,
     pub(crate) closed_until: Instant,
     pub(crate) crowded_until: Instant,
 }
@@ -37,9 +37,9 @@ pub(crate) struct Listing {
     /// The round trip from us to its hub.
     pub(crate) hub_round_trip: Duration,
     pub(crate) server: Arc<Server>,
-    pub(crate) gates: BTreeMap<String, Gate>,
-    pub(crate) in_hand: InHand,
-    /// What its own hub last said that it has in hand, from everyone.
+    pub(crate) types: BTreeMap<String, TypeState>,
+    pub(crate) in_flight: InFlightCount,
+    /// The requests in flight at it from all hubs, as its own hub last reported.
     pub(crate) reported_load: u32,
     pub(crate) last_turn: u64,
     /// The same server is listed at another hub, which it joined later.
@@ -48,15 +48,15 @@ pub(crate) struct Listing {
 
 impl Listing {
     fn new(id: ServerId, hub: Name, server: Arc<Server>) -> Self {
-        let (gates, in_hand, hub_round_trip) = Default::default();
+        let (types, in_flight, hub_round_trip) = Default::default();
         Self {
             id,
             hub,
             hops: 0,
             hub_round_trip,
             server,
-            gates,
-            in_hand,
+            types,
+            in_flight,
             reported_load: 0,
             last_turn: 0,
             superseded: false,
@@ -80,9 +80,9 @@ pub(crate) struct ListingId(u64);
 
 /// The listings under each word.
 #[derive(Default)]
-struct Register(HashMap<String, BTreeSet<ListingId>>);
+struct WordIndex(HashMap<String, BTreeSet<ListingId>>);
 
-impl Register {
+impl WordIndex {
     fn get(&self, word: &str) -> impl Iterator<Item = ListingId> + use<'_> {
         self.0.get(word).into_iter().flatten().copied()
     }
@@ -102,8 +102,8 @@ impl Register {
 pub(crate) struct Deployment {
     pub(crate) listings: HashMap<ListingId, Listing>,
     /// By the server's name in lower case.
-    by_name: Register,
-    by_type: Register,
+    by_name: WordIndex,
+    by_type: WordIndex,
     last_number: ListingId,
 }
 
@@ -127,7 +127,7 @@ impl Deployment {
         self.listings.get_mut(&self.find(hub, id)?)
     }
 
-    /// Takes in a server's description and opens all its gates. Returns the old one if it offered more.
+    /// Takes in a server's description, and ends its pauses after `busy`. Returns the old description if it offered more.
     pub(crate) fn list(&mut self, hub: &Name, hops: u32, id: &ServerId, server: Arc<Server>) -> Option<Arc<Server>> {
         let number = self.find(hub, id).unwrap_or_else(|| {
             self.last_number.0 += 1;
@@ -137,16 +137,16 @@ impl Deployment {
         let new_listing = || Listing::new(id.clone(), hub.clone(), server.clone());
         let listing = self.listings.entry(number).or_insert_with(new_listing);
         let mut has_shrunk = !Arc::ptr_eq(&listing.server.customers, &server.customers);
-        for (kind, _) in listing.gates.extract_if(.., |kind, _| !server.serves.contains_key(kind)) {
+        for (kind, _) in listing.types.extract_if(.., |kind, _| !server.serves.contains_key(kind)) {
             self.by_type.remove(&kind, number);
             has_shrunk = true;
         }
         for (kind, capacity) in &server.serves {
-            let gate = listing.gates.entry(kind.clone()).or_insert_with(|| {
+            let state = listing.types.entry(kind.clone()).or_insert_with(|| {
                 self.by_type.insert(kind, number);
-                Gate::default()
+                TypeState::default()
             });
-            (gate.capacity, gate.closed_until) = (*capacity, Instant::ZERO);
+            (state.capacity, state.closed_until) = (*capacity, Instant::ZERO);
         }
         (listing.hops, listing.reported_load) = (hops, 0);
         let old = std::mem::replace(&mut listing.server, server);
@@ -161,7 +161,7 @@ impl Deployment {
         debug_assert!(gone.is_some(), "the index names only listings that exist");
         let gone = gone?;
         self.by_name.remove(&lower_case(id.server.as_str()), number);
-        gone.gates.keys().for_each(|kind| self.by_type.remove(kind, number));
+        gone.types.keys().for_each(|kind| self.by_type.remove(kind, number));
         self.mark_superseded(id);
         Some(gone.server)
     }

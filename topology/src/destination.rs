@@ -38,7 +38,7 @@ impl<'a> Destination<'a> {
         }
     }
 
-    /// The same, to keep.
+    /// A copy that borrows nothing.
     pub fn to_static(&self) -> Destination<'static> {
         let own = |text: &Cow<'_, str>| Cow::Owned(text.to_string());
         Destination {

@@ -9,13 +9,13 @@ use imip_wire::control::{NotCaching, Retry};
 use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, Name, ServerId};
 
-use crate::deployment::{Deployment, InHand, Listing, ListingId};
+use crate::deployment::{Deployment, InFlightCount, Listing, ListingId};
 use crate::destination::lower_case;
 use crate::{DISTANCE_MARGIN, Destination, Record, Server};
 
 /// How long a destination that has gone is waited for.
 pub const WAS_THERE_WAIT: Duration = Duration::from_secs(10);
-/// How long one that nobody has heard of is, since news of it may be on its way.
+/// How long a destination that nobody has heard of is waited for, since news of it may be on its way.
 pub const UNKNOWN_WAIT: Duration = Duration::from_secs(1);
 
 /// How long a server that said a bare `busy` is left alone.
@@ -26,11 +26,11 @@ const FREE_OVERDUE: Duration = Duration::from_secs(1);
 const CROWDED_FOR: Duration = Duration::from_millis(250);
 const MAX_DEPARTURES: usize = 4096;
 
-/// Counts a request as in a server's hands for as long as it is kept.
+/// For as long as it is kept, a request counts as in flight at its server.
 #[derive(Debug)]
 pub struct Claim {
-    _of_type: InHand,
-    _of_server: InHand,
+    _of_type: InFlightCount,
+    _of_server: InFlightCount,
 }
 
 /// The server that a request should go to.
@@ -51,9 +51,9 @@ pub struct Choice {
 pub enum Presence {
     /// Some server serves it.
     Here,
-    /// One did until then.
+    /// A server served it until this time.
     Until(Instant),
-    /// None has lately.
+    /// No server has served it lately.
     Unknown,
 }
 
@@ -90,11 +90,11 @@ struct Candidate {
 
 impl Candidate {
     fn new(now: Instant, destination: &Destination<'_>, id: ListingId, listing: &Listing) -> Option<Self> {
-        let gate = listing.gates.get(&*destination.kind)?;
-        let capacity = u64::from(gate.capacity);
-        (gate.closed_until <= now && gate.in_hand.count() < capacity && listing.takes(destination)).then(|| Self {
-            is_crowded: now < gate.crowded_until,
-            load: (listing.in_hand.count().max(listing.reported_load.into()) << 32) / capacity,
+        let state = listing.types.get(&*destination.kind)?;
+        let capacity = u64::from(state.capacity);
+        (state.closed_until <= now && state.in_flight.count() < capacity && listing.takes(destination)).then(|| Self {
+            is_crowded: now < state.crowded_until,
+            load: (listing.in_flight.count().max(listing.reported_load.into()) << 32) / capacity,
             hops: listing.hops,
             last_turn: listing.last_turn,
             listing: id,
@@ -139,26 +139,26 @@ impl Directory {
         self.turn += 1;
         listing.last_turn = self.turn;
         let claim = Claim {
-            _of_type: listing.gates.get(&*destination.kind)?.in_hand.clone(),
-            _of_server: listing.in_hand.clone(),
+            _of_type: listing.types.get(&*destination.kind)?.in_flight.clone(),
+            _of_server: listing.in_flight.clone(),
         };
         Some(Choice { id: listing.id.clone(), hub: listing.hub.clone(), is_last_resort: uncrowded <= 1, claim })
     }
 
     /// A server, or its hub, has answered `busy`.
     pub fn mark_busy(&mut self, now: Instant, hub: &Name, id: &ServerId, kind: &str, retry: Option<Retry>) {
-        let Some(gate) = self.listing(hub, id).and_then(|listing| listing.gates.get_mut(kind)) else { return };
+        let Some(state) = self.listing(hub, id).and_then(|listing| listing.types.get_mut(kind)) else { return };
         match retry {
-            Some(Retry::Queued) => gate.crowded_until = now + CROWDED_FOR,
-            Some(Retry::WhenFree) => gate.closed_until = now + FREE_OVERDUE,
-            None => gate.closed_until = now + PAUSE,
+            Some(Retry::Queued) => state.crowded_until = now + CROWDED_FOR,
+            Some(Retry::WhenFree) => state.closed_until = now + FREE_OVERDUE,
+            None => state.closed_until = now + PAUSE,
         }
     }
 
     /// A server has a free mid again.
     pub fn mark_free(&mut self, hub: &Name, id: &ServerId, kind: &str) {
-        if let Some(gate) = self.listing(hub, id).and_then(|listing| listing.gates.get_mut(kind)) {
-            gate.closed_until = Instant::ZERO;
+        if let Some(state) = self.listing(hub, id).and_then(|listing| listing.types.get_mut(kind)) {
+            state.closed_until = Instant::ZERO;
             self.grown = true;
         }
     }
@@ -178,7 +178,7 @@ impl Directory {
         last.map_or(Presence::Unknown, |(when, ..)| Presence::Until(*when))
     }
 
-    /// Code 4, with the first part of the destination that nothing matches.
+    /// The code 4 for a destination that is absent. It names the first part of the destination that no server matches.
     pub fn explain_absence(&self, destination: &Destination<'_>) -> Failure {
         let Destination { deployment, kind, customer, server, .. } = destination;
         let place = server.as_ref().map_or_else(|| format!("deployment {deployment}"), |s| format!("{deployment}/{s}"));
@@ -203,8 +203,9 @@ impl Directory {
     /// The requests in the hands of each of our own servers that has any.
     pub fn own_loads(&self) -> Vec<Pair<ServerId, u32>> {
         let listings = self.deployments.values().flat_map(|deployment| deployment.listings.values());
-        let busy = listings.filter(|listing| listing.hops == 0 && listing.in_hand.count() > 0);
-        let mut loads: Vec<_> = busy.map(|listing| Pair(listing.id.clone(), listing.in_hand.count() as u32)).collect();
+        let busy = listings.filter(|listing| listing.hops == 0 && listing.in_flight.count() > 0);
+        let mut loads: Vec<_> =
+            busy.map(|listing| Pair(listing.id.clone(), listing.in_flight.count() as u32)).collect();
         loads.sort_by(|a, b| a.0.cmp(&b.0));
         loads
     }

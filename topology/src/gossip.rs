@@ -25,7 +25,7 @@ struct Neighbour {
     subscribed: BTreeSet<Name>,
     /// The records that we last asked it for.
     wanted: Vec<Name>,
-    /// We have seen a gap and asked again, and need not for each change that follows.
+    /// We have seen a gap and sent a digest, so the changes that follow the gap need no further one.
     repairing: bool,
     /// The servers of a whole record that it is in the middle of sending.
     arriving: BTreeMap<ServerId, Arc<Server>>,
@@ -110,7 +110,7 @@ impl Gossip {
         self.reroute(out, now);
     }
 
-    /// It has closed.
+    /// A link to a hub has closed.
     pub fn remove_link(&mut self, out: &mut Outbox, now: Instant, link: LinkId) {
         if self.neighbours.remove(&link).is_some() {
             self.reroute(out, now);

@@ -48,7 +48,7 @@ impl<K: Clone + Ord> Queues<K> {
         self.queues.keys()
     }
 
-    /// The same, from `first` on.
+    /// The queues that are not empty, from the key `first` on.
     pub fn keys_from(&self, first: K) -> impl Iterator<Item = &K> {
         self.queues.range(first..).map(|(key, _)| key)
     }
@@ -58,7 +58,7 @@ impl<K: Clone + Ord> Queues<K> {
         self.places.len()
     }
 
-    /// Whether none does.
+    /// Whether no request waits.
     pub fn is_empty(&self) -> bool {
         self.places.is_empty()
     }

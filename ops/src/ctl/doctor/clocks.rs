@@ -12,7 +12,7 @@ use crate::ctl::style::names;
 const NOTICE_SECONDS: f64 = 3.0;
 
 /// Two nodes whose clocks differ.
-struct Quarrel<'a> {
+struct Disagreement<'a> {
     witness: &'a str,
     peer: &'a str,
     account: Account<'a>,
@@ -25,7 +25,7 @@ enum Account<'a> {
     Refused(&'a str),
 }
 
-impl<'a> Quarrel<'a> {
+impl<'a> Disagreement<'a> {
     fn other_than(&self, node: &str) -> Option<&'a str> {
         (self.witness == node).then_some(self.peer).or((self.peer == node).then_some(self.witness))
     }
@@ -39,10 +39,11 @@ impl<'a> Quarrel<'a> {
 }
 
 pub(super) fn skew(evidence: &Evidence) -> Vec<Finding> {
-    let (mut quarrels, mut findings) = (quarrels(evidence), Vec::new());
-    while let Some(culprit) = most_quarrelsome(&quarrels) {
-        let own: Vec<_> = quarrels.extract_if(.., |quarrel| quarrel.other_than(culprit).is_some()).collect();
-        let others = names(own.iter().filter_map(|quarrel| quarrel.other_than(culprit)));
+    let (mut disagreements, mut findings) = (disagreements(evidence), Vec::new());
+    while let Some(culprit) = most_disagreed_with(&disagreements) {
+        let own: Vec<_> =
+            disagreements.extract_if(.., |disagreement| disagreement.other_than(culprit).is_some()).collect();
+        let others = names(own.iter().filter_map(|disagreement| disagreement.other_than(culprit)));
         let Some(worst) = own.iter().max_by(|a, b| a.seconds().total_cmp(&b.seconds())) else { break };
         let is_over = worst.seconds() > MAX_CLOCK_OFFSET.as_secs_f64();
         let problem = match worst.account {
@@ -68,7 +69,7 @@ pub(super) fn skew(evidence: &Evidence) -> Vec<Finding> {
 }
 
 /// Each pair once, although both ends may tell of it.
-fn quarrels(evidence: &Evidence) -> Vec<Quarrel<'_>> {
+fn disagreements(evidence: &Evidence) -> Vec<Disagreement<'_>> {
     let measured = evidence.answers().flat_map(|status| {
         let off = status.links.iter().filter(|link| link.clock_offset.abs() >= NOTICE_SECONDS);
         off.map(move |link| (status, &link.peer, Account::Measured(link.clock_offset)))
@@ -78,17 +79,17 @@ fn quarrels(evidence: &Evidence) -> Vec<Quarrel<'_>> {
     let mut pairs = BTreeMap::new();
     for (status, peer, account) in measured.chain(refused) {
         let (witness, peer) = (status.node.as_str(), bare_name(peer));
-        pairs.entry((witness.min(peer), witness.max(peer))).or_insert(Quarrel { witness, peer, account });
+        pairs.entry((witness.min(peer), witness.max(peer))).or_insert(Disagreement { witness, peer, account });
     }
     pairs.into_values().collect()
 }
 
 /// On a tie a mux is suspected before a hub, and the accused before the witness.
-fn most_quarrelsome<'a>(quarrels: &[Quarrel<'a>]) -> Option<&'a str> {
+fn most_disagreed_with<'a>(disagreements: &[Disagreement<'a>]) -> Option<&'a str> {
     let mut counts: BTreeMap<&str, (usize, usize)> = BTreeMap::new();
-    for quarrel in quarrels {
-        counts.entry(quarrel.witness).or_default().0 += 1;
-        let (all, accused) = counts.entry(quarrel.peer).or_default();
+    for disagreement in disagreements {
+        counts.entry(disagreement.witness).or_default().0 += 1;
+        let (all, accused) = counts.entry(disagreement.peer).or_default();
         (*all, *accused) = (*all + 1, *accused + 1);
     }
     counts.into_iter().max_by_key(|(node, (all, accused))| (*all, node.contains('/'), *accused)).map(|(node, _)| node)

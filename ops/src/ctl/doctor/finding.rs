@@ -9,7 +9,7 @@ use serde::Serialize;
 #[derive(ValueEnum, Serialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Check {
-    // Whoever could not be examined must never pass for healthy.
+    // This one cannot be ignored, since a node that was not examined must never pass for healthy.
     #[value(skip)]
     Unreachable,
     Skew,

@@ -118,7 +118,7 @@ async fn from_mux(path: &Path) -> Result<Evidence, Stop> {
     let answer = answer.map_err(|_| Stop::Failed(format!("the mux has not answered in {SILENCE:?}")))?;
     let answer = answer.map_err(Stop::failed)?;
     let mut status: Status = survey::read(&answer).map_err(Stop::failed)?;
-    // We are one of them.
+    // The doctor's own connection counts as a mid.
     status.mids = status.mids.saturating_sub(1);
     let node = status.node.parse().map_err(Stop::failed)?;
     Ok(Evidence { statuses: [(node, Ok(status))].into(), ..Evidence::at(unix_now()) })

@@ -23,7 +23,7 @@ use crate::node::LISTENING_ON;
 /// A socket's whole path must fit in 108 bytes, and its name here takes up to 30.
 const MAX_TEMP_DIR_BYTES: usize = 70;
 pub(super) const FOLDER_PREFIX: &str = "imip-";
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(20);
 
 /// Where the daemons' warnings go.
@@ -93,14 +93,14 @@ impl Cluster {
         is_reached: impl Fn(&TopologyReport) -> bool,
     ) -> Result<TopologyReport, Stop> {
         let target = HubTarget { hub: vec![hub.clone()], identity: Some(self.admin.clone()) };
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while Instant::now() < deadline {
             match admin::report(&target).await? {
                 report if is_reached(&report) => return Ok(report),
                 _ => sleep(POLL).await,
             }
         }
-        Err(Stop::Failed(format!("waited {PATIENCE:?} in vain until {what}")))
+        Err(Stop::Failed(format!("waited {TIMEOUT:?} in vain until {what}")))
     }
 
     /// Waits until a child ends, and gives its name.

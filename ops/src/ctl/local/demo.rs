@@ -25,7 +25,7 @@ const HITS: usize = 1000;
 /// Time to read a scene before the next, when someone is watching.
 const BREATH: Duration = Duration::from_millis(1200);
 /// How long it waits for a cache to work.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 const PICTURE: &str = "   reader ─── mux snc/web1 ═══ h1 ════════ h3 ═══ mux vic/adm1 ─── files
                                 ╚═══ h2 ═══╝";
@@ -154,8 +154,8 @@ impl<'a> Stage<'a> {
     async fn show_hits(&self) -> Result<(), Stop> {
         let (mux, started, mut times) = (self.reader.server().to_string(), Instant::now(), Vec::new());
         while times.len() < HITS {
-            if started.elapsed() > PATIENCE {
-                return Err(Stop::Failed(format!("the cache of {mux} has not worked for {PATIENCE:?}")));
+            if started.elapsed() > TIMEOUT {
+                return Err(Stop::Failed(format!("the cache of {mux} has not worked for {TIMEOUT:?}")));
             }
             let Reading { took, cache } = self.read().await?;
             times.extend(cache.filter(|node| *node == mux).map(|_| took));

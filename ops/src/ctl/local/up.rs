@@ -38,7 +38,7 @@ impl UpArgs {
                 eprintln!("imipctl: other commands will need --hub and --identity to find this cluster: {error}");
             });
             lifecycle.ready("up");
-            // It is of use even when nobody reads this.
+            // The cluster is useful even if standard output is closed.
             let _ = print(self.welcome(&running));
             tokio::select! {
                 name = cluster.first_loss() => Err(Stop::Failed(format!("{} has stopped; run imipctl up again", name?))),

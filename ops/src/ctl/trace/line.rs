@@ -3,7 +3,7 @@
 use anstyle::Style;
 use ratatui::text::Span;
 
-use super::passage::Passage;
+use super::message::TracedMessage;
 use crate::ctl::style::{BAD, FAINT, STRONG, WARNING, paint};
 
 /// Further lines of a message start below its direction.
@@ -12,37 +12,37 @@ const PEER_COLUMNS: usize = 12;
 /// These fields steer the daemons and the clients' libraries, and only `--json` has them.
 const INTERNAL_FIELDS: [&str; 2] = ["imip_copy", "imip_deadline"];
 
-pub(super) fn to_text(passage: &Passage, width: usize) -> String {
-    let millis = (passage.time * 1000.0).round() as u64;
+pub(super) fn to_text(traced: &TracedMessage, width: usize) -> String {
+    let millis = (traced.time * 1000.0).round() as u64;
     let (hours, minutes, seconds) = (millis / 3_600_000 % 24, millis / 60_000 % 60, millis / 1000 % 60);
-    let way = if passage.is_inbound() { "from" } else { "to" };
-    let peer = passage.peer.split(' ').map(word).collect::<Vec<_>>().join(" ");
-    let [yours, mine] = [&passage.your_ref, &passage.my_ref].map(|it| word(it.as_deref().unwrap_or(".")));
+    let way = if traced.is_inbound() { "from" } else { "to" };
+    let peer = traced.peer.split(' ').map(word).collect::<Vec<_>>().join(" ");
+    let [yours, mine] = [&traced.your_ref, &traced.my_ref].map(|it| word(it.as_deref().unwrap_or(".")));
     let mut lines = Lines { text: String::new(), column: 0, width };
     lines.push(FAINT, &format!("{hours:02}:{minutes:02}:{seconds:02}.{:03}", millis % 1000));
     lines.push(Style::new(), &format!("{way:<4} {peer:<PEER_COLUMNS$}"));
-    lines.push(if passage.kind == "error" { BAD } else { STRONG }, &word(&passage.kind));
+    lines.push(if traced.kind == "error" { BAD } else { STRONG }, &word(&traced.kind));
     lines.push(Style::new(), &format!("{yours} {mine}"));
-    for (key, value) in passage.fields.iter().filter(|(key, _)| !INTERNAL_FIELDS.contains(&key.as_str())) {
-        let (style, text) = field(passage, key, value);
+    for (key, value) in traced.fields.iter().filter(|(key, _)| !INTERNAL_FIELDS.contains(&key.as_str())) {
+        let (style, text) = field(traced, key, value);
         lines.push(style, &text);
     }
-    if passage.body_bytes > 0 {
-        lines.push(Style::new(), &format!("+{} B", passage.body_bytes));
+    if traced.body_bytes > 0 {
+        lines.push(Style::new(), &format!("+{} B", traced.body_bytes));
     }
-    if let Some(took) = passage.took {
+    if let Some(took) = traced.took {
         lines.push(FAINT, &format!("({:.0} ms)", took * 1000.0));
     }
     lines.text + "\n"
 }
 
-fn field(passage: &Passage, key: &str, value: &str) -> (Style, String) {
-    let is_request = matches!(passage.kind.as_str(), "request" | "get_or_fill");
+fn field(traced: &TracedMessage, key: &str, value: &str) -> (Style, String) {
+    let is_request = matches!(traced.kind.as_str(), "request" | "get_or_fill");
     let seconds = value.parse::<f64>().ok().filter(|seconds| seconds.is_finite());
     match (key, seconds) {
         ("type" | "identifier", _) if is_request => (Style::new(), word(value)),
         ("imip_why", _) => (WARNING, format!("why={}", word(value))),
-        ("cache_until", Some(until)) => (Style::new(), format!("ttl={:.0}s", (until - passage.time).max(0.0))),
+        ("cache_until", Some(until)) => (Style::new(), format!("ttl={:.0}s", (until - traced.time).max(0.0))),
         _ => (Style::new(), format!("{}={}", word(key), word(value))),
     }
 }
@@ -108,7 +108,7 @@ mod tests {
     use crate::ctl::style::json_line;
 
     fn shown(kind: &str, fields: &[(&'static str, &str)]) -> String {
-        strip_str(&to_text(&Passage::example("3661.5", "in", kind, fields), 80)).to_string()
+        strip_str(&to_text(&TracedMessage::example("3661.5", "in", kind, fields), 80)).to_string()
     }
 
     #[test]
@@ -142,13 +142,13 @@ mod tests {
     #[test]
     fn a_users_text_stays_text() {
         let text = "blå\x1b[2J\u{9b}1m\u{202e}\x7f\" code=4";
-        let mut passage = Passage::example("0", "in", "request", &[]);
-        (passage.kind, passage.my_ref) = (text.to_owned(), Some(text.to_owned()));
-        passage.fields.push((text.to_owned(), text.to_owned()));
+        let mut traced = TracedMessage::example("0", "in", "request", &[]);
+        (traced.kind, traced.my_ref) = (text.to_owned(), Some(text.to_owned()));
+        traced.fields.push((text.to_owned(), text.to_owned()));
         let escaped = r#""blå\u{1b}[2J\u{9b}1m\u{202e}\u{7f}\" code=4""#;
-        assert_eq!(to_text(&passage, 200).matches(escaped).count(), 4);
+        assert_eq!(to_text(&traced, 200).matches(escaped).count(), 4);
 
-        let json = json_line(&passage).unwrap();
+        let json = json_line(&traced).unwrap();
         assert!(!json.contains(['\x1b', '\u{9b}', '\u{202e}', '\x7f']), "{json:?}");
         assert_eq!(serde_json::from_str::<serde_json::Value>(&json).unwrap()["fields"][text], text);
     }

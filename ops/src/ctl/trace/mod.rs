@@ -1,7 +1,7 @@
 //! `imipctl trace`: follows the messages that pass a hub or a mux.
 
 mod line;
-mod passage;
+mod message;
 
 use std::io::{self, IsTerminal, Write};
 
@@ -10,7 +10,7 @@ use imip_wire::{Failure, Kind, Message};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
-use self::passage::{Filter, Passage};
+use self::message::{Filter, TracedMessage};
 use super::socket::Socket;
 use super::style;
 use super::survey::SILENCE;
@@ -44,35 +44,38 @@ pub(super) struct TraceArgs {
 
 impl TraceArgs {
     pub(super) async fn run(&self, target: &Target) -> Result<(), Stop> {
-        // Whoever names a kind wants it, be it a heartbeat.
+        // A kind that is named is shown even if it is a heartbeat, which level 1 leaves out.
         let level = if self.all || !self.kind.is_empty() { 2 } else { 1 };
-        let mut tap = Tap::open(target, Message::new(Kind::Trace).with("level", level).asking(1)).await?;
+        let mut subscription =
+            Subscription::open(target, Message::new(Kind::Trace).with("level", level).asking(1)).await?;
         let mut lifecycle = Lifecycle::new()?;
         // A reader that has stopped must block neither the link's heartbeats nor Ctrl-C.
         let (lines, queue) = mpsc::channel(QUEUED_LINES);
         let printer = tokio::task::spawn_blocking(move || print_lines(queue));
         let traced = async {
-            let followed = self.follow(&mut tap, lines).await;
+            let followed = self.follow(&mut subscription, lines).await;
             printer.await.map_err(Stop::failed)?.and(followed)
         };
         let outcome = tokio::select! {
             outcome = traced => outcome,
             () = lifecycle.interrupted() => Ok(()),
         };
-        if let Tap::Hub(admin) = tap {
+        if let Subscription::Hub(admin) = subscription {
             admin.connection.close().await;
         }
         outcome
     }
 
-    async fn follow(&self, tap: &mut Tap, lines: mpsc::Sender<String>) -> Result<(), Stop> {
+    async fn follow(&self, subscription: &mut Subscription, lines: mpsc::Sender<String>) -> Result<(), Stop> {
         let (mut filter, mut shown) = (Filter::new(&self.texts, &self.kind), 0);
         let width = screen_width();
         let mut first_word_due = Some(Instant::now() + SILENCE);
         while self.count != Some(shown) {
             let received = match first_word_due {
-                Some(due) => timeout_at(due, tap.receive()).await.unwrap_or(Err(io::ErrorKind::TimedOut.into())),
-                None => tap.receive().await,
+                Some(due) => {
+                    timeout_at(due, subscription.receive()).await.unwrap_or(Err(io::ErrorKind::TimedOut.into()))
+                }
+                None => subscription.receive().await,
             };
             let message = received.map_err(|error| Stop::Failed(format!("lost the node: {error}; see its log")))?;
             match message.kind {
@@ -86,8 +89,8 @@ impl TraceArgs {
                     if let Some(dropped) = message.fields.get("dropped").and_then(|text| text.parse::<u64>().ok()) {
                         remark(&format!("{dropped} messages came faster than they were read, and are left out"));
                     }
-                    let Some(passage) = filter.admit(Passage::read(&message)) else { continue };
-                    let line = if self.json { style::json_line(&passage)? } else { line::to_text(&passage, width) };
+                    let Some(traced) = filter.admit(TracedMessage::read(&message)) else { continue };
+                    let line = if self.json { style::json_line(&traced)? } else { line::to_text(&traced, width) };
                     if lines.send(line).await.is_err() {
                         break;
                     }
@@ -125,12 +128,12 @@ fn kind(text: &str) -> Result<Kind, &'static str> {
 }
 
 /// A connection on which `trace` has been sent.
-enum Tap {
+enum Subscription {
     Hub(Box<Admin>),
     Mux(Box<Socket>),
 }
 
-impl Tap {
+impl Subscription {
     async fn open(target: &Target, trace: Message) -> Result<Self, Stop> {
         match target {
             Target::Hub(hub) => {

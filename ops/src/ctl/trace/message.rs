@@ -12,7 +12,7 @@ const TIME_FIELDS: [&str; 7] =
     ["timeout", "cache_until", "life", "stale_while_revalidate", "stale_if_error", "imip_copy", "imip_deadline"];
 
 #[derive(Serialize, Debug)]
-pub(super) struct Passage {
+pub(super) struct TracedMessage {
     /// Seconds since the epoch, on the node's clock.
     pub(super) time: f64,
     direction: String,
@@ -27,7 +27,7 @@ pub(super) struct Passage {
     pub(super) fields: Vec<(String, String)>,
 }
 
-impl Passage {
+impl TracedMessage {
     pub(super) fn read(traced: &Message) -> Self {
         let text = |key| traced.fields.get(key).map(str::to_owned);
         let own = |(key, value): (&str, &str)| Some((key.strip_prefix("field_")?.to_owned(), value.to_owned()));
@@ -83,24 +83,24 @@ impl Filter {
         Self { texts, kinds: kinds.to_vec(), questions: HashMap::new() }
     }
 
-    pub(super) fn admit(&mut self, mut passage: Passage) -> Option<Passage> {
-        let question = passage.your_ref.clone().map(|it| (!passage.is_inbound(), passage.peer.clone(), it));
+    pub(super) fn admit(&mut self, mut traced: TracedMessage) -> Option<TracedMessage> {
+        let question = traced.your_ref.clone().map(|it| (!traced.is_inbound(), traced.peer.clone(), it));
         // A `fill` only gives the asker its turn, and the answer to the same question is still to come.
-        let is_interim = passage.kind == Kind::Fill.as_str();
+        let is_interim = traced.kind == Kind::Fill.as_str();
         let asked = question.and_then(|question| {
             if is_interim { self.questions.get(&question).copied() } else { self.questions.remove(&question) }
         });
-        passage.took = asked.map(|asked| ((passage.time - asked) * 1000.0).round().max(0.0) / 1000.0);
-        if asked.is_none() && !self.texts.iter().all(|text| passage.holds(text)) {
+        traced.took = asked.map(|asked| ((traced.time - asked) * 1000.0).round().max(0.0) / 1000.0);
+        if asked.is_none() && !self.texts.iter().all(|text| traced.holds(text)) {
             return None;
         }
-        if let Some(reference) = passage.my_ref.clone() {
+        if let Some(reference) = traced.my_ref.clone() {
             if self.questions.len() == MAX_QUESTIONS {
                 self.questions.clear();
             }
-            self.questions.insert((passage.is_inbound(), passage.peer.clone(), reference), passage.time);
+            self.questions.insert((traced.is_inbound(), traced.peer.clone(), reference), traced.time);
         }
-        (self.kinds.is_empty() || self.kinds.iter().any(|kind| kind.as_str() == passage.kind)).then_some(passage)
+        (self.kinds.is_empty() || self.kinds.iter().any(|kind| kind.as_str() == traced.kind)).then_some(traced)
     }
 }
 
@@ -108,7 +108,7 @@ impl Filter {
 mod tests {
     use super::*;
 
-    impl Passage {
+    impl TracedMessage {
         pub(in crate::ctl::trace) fn example(
             time: &str,
             direction: &str,
@@ -121,26 +121,31 @@ mod tests {
         }
     }
 
-    /// The time of each passage that is chosen, and for an answer how long it took.
+    /// The time of each traced that is chosen, and for an answer how long it took.
     fn chosen(texts: &[&str], kinds: &[Kind]) -> String {
         let mut filter = Filter::new(&texts.iter().map(|text| text.to_string()).collect::<Vec<_>>(), kinds);
-        let passages = [
-            Passage::example("1", "in", "request", &[("my_ref", "1"), ("field_identifier", "vic MiniForum 1004")]),
-            Passage::example(
+        let messages = [
+            TracedMessage::example(
+                "1",
+                "in",
+                "request",
+                &[("my_ref", "1"), ("field_identifier", "vic MiniForum 1004")],
+            ),
+            TracedMessage::example(
                 "2",
                 "in",
                 "request",
                 &[("my_ref", "2"), ("field_identifier", "vic Wiki 1"), ("field_timeout", "1004")],
             ),
-            Passage::example("3", "in", "response", &[("your_ref", "1")]),
-            Passage::example("4", "out", "error", &[("your_ref", "2"), ("field_code", "404")]),
-            Passage::example("5", "out", "response", &[("your_ref", "1")]),
-            Passage::example("6", "in", "get_or_fill", &[("my_ref", "3"), ("field_identifier", "vic page:home")]),
-            Passage::example("7", "out", "fill", &[("your_ref", "3"), ("my_ref", "9")]),
-            Passage::example("8", "in", "response", &[("your_ref", "9")]),
-            Passage::example("9", "out", "response", &[("your_ref", "3")]),
+            TracedMessage::example("3", "in", "response", &[("your_ref", "1")]),
+            TracedMessage::example("4", "out", "error", &[("your_ref", "2"), ("field_code", "404")]),
+            TracedMessage::example("5", "out", "response", &[("your_ref", "1")]),
+            TracedMessage::example("6", "in", "get_or_fill", &[("my_ref", "3"), ("field_identifier", "vic page:home")]),
+            TracedMessage::example("7", "out", "fill", &[("your_ref", "3"), ("my_ref", "9")]),
+            TracedMessage::example("8", "in", "response", &[("your_ref", "9")]),
+            TracedMessage::example("9", "out", "response", &[("your_ref", "3")]),
         ];
-        let chosen = passages.into_iter().filter_map(|passage| filter.admit(passage));
+        let chosen = messages.into_iter().filter_map(|traced| filter.admit(traced));
         let words = chosen.map(|it| it.took.map_or_else(|| it.time.to_string(), |took| format!("{}+{took}", it.time)));
         words.collect::<Vec<_>>().join(" ")
     }
