@@ -14,7 +14,7 @@ from ._channel import SocketPath, socket_path
 from ._copies import UNSET, configured_bytes
 from ._docs import documented_as
 from ._loop import LoopChannel
-from ._scope import Duration, current_scope
+from ._scope import Duration
 from ._store import (
     CLEAN_GRACE,
     DEFAULT_TIMEOUT,
@@ -211,12 +211,7 @@ class AsyncCache:
             return UNSET
         await channel.share_the_loop()
         # Hits are reported by the channel's loop.
-        copy = channel.copies.find((self._store.space, key)) if channel.loop.is_running() else None
-        if copy is None:
-            return UNSET
-        if scope := current_scope.get():
-            scope.add_part(copy)
-        return self._store.value_of_copy(copy, channel)
+        return self._store.read_copy(channel, key) if channel.loop.is_running() else UNSET
 
     async def _get_or_set(self, key: str, compute: Callable[[], object], lifetime: Lifetime, tags: list[str]) -> Any:
         async def compute_one() -> dict[str, object]:

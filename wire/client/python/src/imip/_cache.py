@@ -91,19 +91,14 @@ class Cache:
         For `stale_while_revalidate` seconds after it has expired, others get the old value while one caller computes.
         For `stale_if_error` seconds, the old value is returned if `compute` raises. A cleaned value never is.
         """
-        copy = self._find((self._space, key))
-        if copy is not None and _scope() is None:
-            value: T = copy.value
-            if value is not UNSET:
-                return value
-            if copy.rebuild:
-                return copy.rebuild()  # type: ignore[no-any-return]
-        if copy is not None and (value := self._store.value_of_copy(copy, self._channel)) is not UNSET:
+        key = key if type(key) is str else as_text(key, "key")
+        if copy := self._find((self._space, key)):
             if scope := _scope():
                 scope.add_part(copy)
-            return value
-        key = key if type(key) is str else as_text(key, "key")
-        found, misses = run(self._store.read(self._channel, [key]))
+            value: T = copy.value
+            if value is not UNSET or (value := self._store.value_of_copy(copy, self._channel)) is not UNSET:
+                return value
+        found, misses = self._read(key)
         if misses:
             with Holding(self._channel, misses):
                 check_callable(compute)
@@ -114,6 +109,8 @@ class Cache:
     def get(self, key: str, default: Any = None) -> Any:
         """Returns the cached value, or else `default`. It neither computes nor waits for another caller."""
         key = as_text(key, "key")
+        if (value := self._store.read_copy(self._channel, key)) is not UNSET:
+            return value
         return run(self._store.peek(self._channel, [key])).get(key, default)
 
     def get_many(
@@ -189,9 +186,9 @@ class Cache:
                 name = memoized.try_key(args, keywords)
                 if name is None:
                     return function(*args, **keywords)
-                if (copy := self._find((self._space, name))) and copy.value is not UNSET and _scope() is None:
-                    return copy.value
-                found, misses = run(self._store.read(self._channel, [name]))
+                if (value := self._store.read_copy(self._channel, name)) is not UNSET:
+                    return value
+                found, misses = self._read(name)
                 if misses:
                     with Holding(self._channel, misses):
                         words = {name: memoized.tags_of(args, keywords)}
@@ -233,6 +230,20 @@ class Cache:
             yield
         finally:
             self._clean(texts, MAX_TIMEOUT)
+
+    def _read(self, key: str) -> tuple[dict[str, Any], Misses]:
+        """Does what `Store.read` does for a key that has no copy. A plain hit takes no coroutine, which is quicker."""
+        store, channel = self._store, self._channel
+        if _scope() is not None:
+            return run(store.read(channel, [key]))
+        channel.block(call := store.new_lookup(key))
+        if not call.error and (answer := call.answer()).kind == "response":
+            try:
+                return {key: store.codec.value_of(answer)}, {}
+            except Exception:
+                # `sort_out` meets the same error, and deals with it.
+                pass
+        return run(store.sort_out(channel, [key], call.all_answers()))
 
     def _clean(self, texts: list[str], timeout: float) -> int | None:
         return run(_cleans.clean(self._channel, texts, timeout, CLEAN_GRACE))

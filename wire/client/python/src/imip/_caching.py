@@ -20,9 +20,12 @@ class ManyKeys(Generic[K]):
     def __init__(self, keys: Iterable[K], tags: Tags) -> None:
         if isinstance(keys, str | bytes):
             raise TypeError("get_many takes a list of keys, not one string; use get or get_or_set for one key")
-        self._given: dict[K, str] = {key: key if type(key) is str else as_text(key, "key") for key in keys}
-        self.texts = list(dict.fromkeys(self._given.values()))
-        self._tags = tags if callable(tags) else tag_words(tags)
+        given: list[Any] = list(dict.fromkeys(keys))
+        self._are_texts = set(map(type, given)) <= {str}
+        texts = given if self._are_texts else [as_text(key, "key") for key in given]
+        self._given: dict[K, str] = dict(zip(given, texts, strict=True))
+        self.texts: list[str] = texts if self._are_texts else list(dict.fromkeys(texts))
+        self._tags = tags if callable(tags) else tag_words(tags) if tags else []
 
     def as_given(self, texts: Iterable[str]) -> list[K]:
         wanted = set(texts)
@@ -37,7 +40,10 @@ class ManyKeys(Generic[K]):
             raise TypeError(f"the function of get_many must return a dict by key, not a {type(values).__name__}")
         return {self._given[key]: values[key] for key in self.as_given(texts) if key in values}
 
-    def result(self, found: Mapping[str, T]) -> dict[K, T]:
+    def result(self, found: dict[Any, T]) -> dict[K, T]:
+        """The values in the order of the keys."""
+        if self._are_texts and list(found) == self.texts:
+            return found
         return {key: found[text] for key, text in self._given.items() if text in found}
 
 

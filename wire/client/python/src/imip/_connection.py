@@ -49,11 +49,11 @@ class Connection:
         exchange = session.exchange
         # No timer may go off over an answer that has come and was not read.
         if self.socket and (is_readable or session.is_silent or now >= session.wake_at):
-            self._read(self.socket)
+            self.read(self.socket)
         if not self.socket and session.wants_to_dial(now):
             self._dial()
         session.tick(now)
-        while exchange.output and self.socket and self._write(self.socket) and exchange.calls:
+        while exchange.output and self.socket and self.write(self.socket) and exchange.calls:
             exchange.transmit(now)
         if session.wants_to_hang_up:
             self.hang_up()
@@ -106,7 +106,7 @@ class Connection:
         else:
             session.connected(clock(), time.time())
 
-    def _read(self, socket: _socket.socket, *, to_the_end: bool = False) -> None:
+    def read(self, socket: _socket.socket, *, to_the_end: bool = False) -> None:
         session = self.session
         try:
             for _ in range(_MAX_READS):
@@ -133,7 +133,7 @@ class Connection:
                     os.close(descriptor)
         return data
 
-    def _write(self, socket: _socket.socket) -> bool:
+    def write(self, socket: _socket.socket) -> bool:
         """Returns whether the socket took everything."""
         exchange = self.session.exchange
         try:
@@ -143,7 +143,7 @@ class Connection:
         except OSError as error:
             _raise_if_from_a_signal_handler(error)
             # What the mux sent before it closed is still worth reading.
-            self._read(socket, to_the_end=True)
+            self.read(socket, to_the_end=True)
             self.session.wants_to_hang_up = self.socket is not None
             return False
         exchange.written += written

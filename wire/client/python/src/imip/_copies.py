@@ -83,6 +83,8 @@ class Copies:
         self.bytes = 0
         self._copies: OrderedDict[Key, Copy] = OrderedDict()
         self._unreported: list[Copy] = []
+        self._nearly_full = limit - limit // 8
+        self._seen, self._seen_count = bytearray(), 0
 
     def __bool__(self) -> bool:
         return bool(self._copies or self._unreported)
@@ -117,6 +119,8 @@ class Copies:
         """Replaces the copy under this key with the answer, if the mux allows a copy of that."""
         if (old := self._copies.pop(key, None)) is not None:
             self._release(old)
+        elif self.bytes > self._nearly_full and not self._was_seen_lately(key):
+            return
         try:
             slot, generation, expires = map(int, answer.get(COPY_FIELD).split())
         except ValueError:
@@ -152,6 +156,17 @@ class Copies:
                 slots.append(str(copy.index - _FIRST_SLOT_WORD))
             reports.append(f"\ncount: {count}\nslots: {' '.join(slots)}")
         return reports
+
+    def _was_seen_lately(self, key: Key) -> bool:
+        """A doorkeeper, as in TinyLFU: what is read only once does not push out what is read often."""
+        if not self._seen or self._seen_count > 2 * len(self._copies):
+            self._seen, self._seen_count = bytearray(16 * len(self._copies) + 1), 0
+        place = hash(key) % len(self._seen)
+        if self._seen[place]:
+            return True
+        self._seen[place] = 1
+        self._seen_count += 1
+        return False
 
     def _shrink_to(self, size: int) -> None:
         """Evicts by the CLOCK rule: the oldest goes, unless it was read since it was last the oldest."""

@@ -1,20 +1,25 @@
 """What is still to be sent and what awaits an answer, across connections. It does no I/O and reads no clock."""
 
+import functools
 import heapq
+import itertools
 import math
+import operator
 
 from ._calls import OWN_DEPLOYMENT, Call, FillCall, Resend
 from ._copies import Copies, Table
 from ._errors import Code, Error, Failure
-from ._wire import BUSY, FOREVER, Message, Reply
+from ._wire import BUSY, Message, Reply, seconds
 
 # No further call is put into the output while it holds this much, so that one that is withdrawn is not sent.
 _BATCH_BYTES = 64 << 10
 _REFUSED_PAUSE = 0.1
 # Deadlines are looked through at most this often.
 _TIMER_STEP = 0.005
+_TIMEOUT_STEP = 0.001
 # A mux gives a mid 4,096 turns at most. Turns that the application never uses must not keep others from it.
 _MAX_TURNS = 3584
+_YOUR_REF, _KIND = operator.attrgetter("your_ref"), operator.attrgetter("kind")
 
 
 class Exchange:
@@ -30,14 +35,16 @@ class Exchange:
         self.table: Table | None = None
         self.shares_clock = False
         self._copies = copies
-        self._last_number = self._last_ref = 0
+        self._last_number = 0
+        self._refs = map(str, itertools.count(1))
         # Heaps of the numbers of the calls to send, for each window. A call that is sent again keeps its place.
         self._queues: dict[int | None, list[int]] = {}
         self._refused: list[int] = []
         self._resume_at = math.inf
         # Every message that the mux has yet to answer, even if its caller has gone.
         self._sent: dict[str, Call] = {}
-        self._in_window = 0
+        #: How many of those count toward the mux's bound.
+        self.in_window = 0
         # The `fill` messages that have not been replied to, by the ref of their get_or_fill.
         self._turns: dict[str, Message] = {}
         self._heard_goodbye = False
@@ -53,6 +60,16 @@ class Exchange:
             self.finish(call, _lost(maybe_taken=False))
         else:
             self._queue(call)
+
+    def submit_alone(self, call: Call, now: float) -> bool:
+        """Puts a call straight into the output, if nothing else is under way. Returns whether it did."""
+        if self.calls or self._sent or self.output or self._heard_goodbye or not self.is_up:
+            return False
+        call.number = self._last_number = self._last_number + 1
+        self.calls[call.number] = call
+        self.wake_at = call.deadline
+        self._send(call, now)
+        return True
 
     def withdraw(self, call: Call) -> None:
         """The caller has gone. What has not been sent never will be, and turns that it got go to others."""
@@ -77,7 +94,7 @@ class Exchange:
             while queue and len(self.output) < _BATCH_BYTES:
                 call = self.calls.get(queue[0])
                 if call is not None and call.end is None:
-                    if window is not None and self._in_window + len(call.heads) > window:
+                    if window is not None and self.in_window + len(call.heads) > window:
                         break
                     self._send(call, now)
                 heapq.heappop(queue)
@@ -87,39 +104,60 @@ class Exchange:
         for window, queue in self._queues.items():
             if queue and self.is_up and not self._heard_goodbye:
                 call = self.calls.get(queue[0])
-                if call is None or window is None or self._in_window + len(call.heads) <= window:
+                if call is None or window is None or self.in_window + len(call.heads) <= window:
                     return True
         return False
 
     def is_clogged(self) -> bool:
         """Whether calls wait behind cancelled ones, while a new connection would cost nothing but a repeat."""
-        if self._in_window < 256 or self._turns or not any(self._queues.values()) or self.output:
+        if self.in_window < 256 or self._turns or not any(self._queues.values()) or self.output:
             return False
         live = [call for call in self.calls.values() if call.end is not None]
-        return sum(len(call.refs) for call in live) < self._in_window // 2 and all(
+        return sum(len(call.refs) for call in live) < self.in_window // 2 and all(
             call.resend is Resend.ALWAYS for call in live
         )
 
-    def receive(self, message: Message, now: float) -> None:
-        """Takes in a message from the mux that is not a request."""
-        ref = message.your_ref
-        call = self._sent.pop(ref, None)
-        if call is None:
-            # The mux also answers a get_or_fill whose turn has run out.
-            self._turns.pop(ref, None)
-            self._heard_goodbye |= message.kind == "goodbye"
-            return
-        if call.window is not None:
-            self._in_window -= 1
-        if message.kind != "response" and not self._note(call, message, now):
-            return
-        answers = call.answers
-        answers[ref] = message
-        if len(answers) == len(call.refs):
-            if self.table:
-                for key, ref in zip(call.keys, call.refs, strict=False):
-                    self._copies.keep(key, answers[ref], self.table)
-            self.finish(call)
+    def receive(self, messages: list[Message], now: float) -> list[Message]:
+        """Takes in the answers among these messages from the mux, and returns the others."""
+        if len(messages) > 1 and self._receive_batch(messages):
+            return []
+        others, sent = [], self._sent
+        for message in messages:
+            call = sent.pop(message.your_ref, None)
+            if call is None:
+                # The mux also answers a get_or_fill whose turn has run out.
+                self._turns.pop(message.your_ref, None)
+                self._heard_goodbye |= message.kind == "goodbye"
+                others.append(message)
+                continue
+            if call.window:
+                self.in_window -= 1
+            if message.kind == "response" or self._note(call, message, now):
+                call.answers[message.your_ref] = message
+                if len(call.answers) == len(call.refs):
+                    self._complete(call)
+        return others
+
+    def _receive_batch(self, messages: list[Message]) -> bool:
+        """A short cut for responses that answer all of one call in order, as hits do. Returns whether they do."""
+        call = self._sent.get(messages[0].your_ref)
+        if not (call and call.window and list(map(_YOUR_REF, messages)) == call.refs and not call.answers):
+            return False
+        if call.is_done or set(map(_KIND, messages)) != {"response"}:
+            return False
+        for ref in call.refs:
+            del self._sent[ref]
+        self.in_window -= len(messages)
+        call.answers = dict(zip(call.refs, messages, strict=True))
+        self._complete(call)
+        return True
+
+    def _complete(self, call: Call) -> None:
+        if self.table and call.keys:
+            for key, ref in zip(call.keys, call.refs, strict=True):
+                self._copies.keep(key, call.answers[ref], self.table)
+        call.finish()
+        self.calls.pop(call.number, None)
 
     def _note(self, call: Call, message: Message, now: float) -> bool:
         """Deals with turns and refusals. Returns whether the message is an answer for the caller."""
@@ -149,7 +187,7 @@ class Exchange:
                 self._unsend(call)
         self.is_up = self._heard_goodbye = False
         self.output, self.written, self.table = bytearray(), 0, None
-        self._sent, self._in_window, self._turns = {}, 0, {}
+        self._sent, self.in_window, self._turns = {}, 0, {}
         self._queues, self._refused = {}, []
         for call in self.calls.values():
             self._queue(call)
@@ -179,31 +217,25 @@ class Exchange:
         left = call.deadline - now
         if left <= 0:
             return self._expire(call)
-        tail = ""
-        if call.margin is not None:
-            left -= call.margin
-            tail = f"\ntimeout: {0 if left < 0 else FOREVER if left > FOREVER else left:.3f}"
+        tail = "" if call.margin is None else _timeout_field((left - call.margin) // _TIMEOUT_STEP)
         if call.is_perishable and self.shares_clock:
             tail += f"\nimip_deadline: {int(call.deadline * 1e9)}"
         if call.body:
             tail += f"\nbody_length: {len(call.body)}"
-        kind, lead, heads = call.kind, call.lead and call.lead.replace(OWN_DEPLOYMENT, self.deployment), call.heads
-        first = self._last_ref + 1
-        self._last_ref += len(heads)
+        lead, heads = call.lead and call.lead.replace(OWN_DEPLOYMENT, self.deployment), call.heads
         if len(heads) == 1:
-            call.refs = (ref := str(first),)
-            header = f"{kind} . {ref}{lead}{heads[0]}{tail}\n\n".encode()
+            call.refs = (ref := next(self._refs),)
             self._sent[ref] = call
+            data = f"{call.kind} . {ref}{lead}{heads[0]}{tail}\n\n".encode() + call.body
         else:
-            call.refs = refs = list(map(str, range(first, first + len(heads))))
-            lines = [f"{kind} . {ref}{lead}{head}{tail}\n\n" for ref, head in zip(refs, heads, strict=True)]
-            header = "".join(lines).encode()
-            self._sent.update(dict.fromkeys(refs, call))
-        if call.window is not None:
-            self._in_window += len(heads)
-        call.end = self.written + len(self.output) + len(header) + len(call.body)
-        self.output += header
-        self.output += call.body
+            call.refs = list(itertools.islice(self._refs, len(heads)))
+            self._sent.update(dict.fromkeys(call.refs, call))
+            refs_and_heads = map(lead.join, zip(call.refs, heads, strict=True))
+            data = (f"{call.kind} . " + f"{tail}\n\n{call.kind} . ".join(refs_and_heads) + f"{tail}\n\n").encode()
+        if call.window:
+            self.in_window += len(heads)
+        call.end = self.written + len(self.output) + len(data)
+        self.output += data
 
     def _send_fills(self, call: FillCall) -> None:
         call.refs, call.end = [turn.your_ref for turn, _ in call.replies], 0
@@ -234,6 +266,12 @@ class Exchange:
         else:
             cause = "no answer came within the timeout"
         self.finish(call, Failure(Code.TIMED_OUT, cause))
+
+
+@functools.lru_cache(64)
+def _timeout_field(steps: float) -> str:
+    """Most calls have one of a few timeouts, and formatting a number is slow. Dividing infinity gives NaN."""
+    return f"\ntimeout: {seconds(math.inf if math.isnan(steps) else steps * _TIMEOUT_STEP)}"
 
 
 def _lost(*, maybe_taken: bool) -> Failure:

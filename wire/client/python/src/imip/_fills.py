@@ -13,7 +13,7 @@ from ._channel import Channel
 from ._clock import clock
 from ._copies import Key
 from ._errors import FIRST_APPLICATION_CODE, Closed, Code, Failure
-from ._requests import request_fields, wait_in_window
+from ._requests import WINDOW, request_fields, wait_in_window
 from ._scope import Scope, cache_until, current_scope
 from ._serving import Response, received, reply_with
 from ._session import Session
@@ -32,6 +32,12 @@ _MARGIN = 1.0
 _FILL_PATIENCE = 1.0
 
 
+def new_lookup(lead: str, heads: Sequence[str], keys: Sequence[Key], timeout: float) -> Call:
+    call = Call("get_or_fill", heads, Resend.IF_UNTAKEN, clock() + timeout + _MARGIN)
+    call.lead, call.keys, call.margin, call.grace, call.window = lead, keys, _MARGIN, 0.0, WINDOW
+    return call
+
+
 async def look_up(
     channel: Channel, lead: str, heads: Sequence[str], keys: Sequence[Key], timeout: float
 ) -> list[Message | None]:
@@ -39,8 +45,7 @@ async def look_up(
     answers: list[Message | None] = []
     try:
         for start in range(0, len(heads), _BATCH):
-            call = Call("get_or_fill", heads[start : start + _BATCH], Resend.IF_UNTAKEN, clock() + timeout + _MARGIN)
-            call.lead, call.keys, call.margin, call.grace = lead, keys[start : start + _BATCH], _MARGIN, 0.0
+            call = new_lookup(lead, heads[start : start + _BATCH], keys[start : start + _BATCH], timeout)
             await wait_in_window(channel, call)
             if isinstance(call.error, Closed):
                 raise call.error

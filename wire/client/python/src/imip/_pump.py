@@ -16,7 +16,7 @@ import os
 import select
 import threading
 
-from ._calls import Wait
+from ._calls import Call, Wait
 from ._channel import Command
 from ._clock import clock
 from ._connection import Connection
@@ -26,6 +26,8 @@ from ._session import Session
 # How often a sleeping thread looks whether it has been forgotten.
 _NAP = 1.0
 _LONGEST_POLL = 3600.0
+# How long a lone caller waits for its answer before it takes up the session's timers.
+_PROMPT = 0.01
 
 
 class _Bell:
@@ -56,19 +58,18 @@ class Pump:
         self._inbox: collections.deque[Wait | Command] = collections.deque()
         # Each holds at most one item, under the key 0, which `setdefault` claims: the leader's thread id, and the lock
         # on which the helper sleeps.
-        self._leader: dict[int, int] = {}
+        self.leader: dict[int, int] = {}
         self._helper: dict[int, threading.Lock] = {}
         self._bell: _Bell | None = _Bell()
         self._is_stepping = False
-        self._has_other_threads = False
+        self._main_thread, self._has_other_threads = threading.main_thread().ident, False
 
     def is_led_by_this_thread(self) -> bool:
         """Whether this is a signal handler or a finalizer that has interrupted the leader."""
-        return bool(self._leader) and self._leader.get(0) == _thread.get_ident()
+        return self.leader.get(0) == _thread.get_ident()
 
     def wait(self, wait: Wait) -> None:
         try:
-            self._inbox.append(wait)
             if not (self._may_lead() and self._lead(wait)):
                 self._follow(wait)
         except BaseException:
@@ -84,7 +85,7 @@ class Pump:
 
     def _may_lead(self) -> bool:
         """A signal handler can stop the main thread at any point and for any time, so it leads only for itself."""
-        if _thread.get_ident() != threading.main_thread().ident:
+        if _thread.get_ident() != self._main_thread:
             self._has_other_threads = True
         elif self._has_other_threads:
             return False
@@ -92,22 +93,45 @@ class Pump:
 
     def _lead(self, wait: Wait | None, *, is_helper: bool = False) -> bool:
         """Drives the connection until the wait is done, or once without one. Returns False if another thread leads."""
-        me, leader, session = _thread.get_ident(), self._leader, self.session
+        me, leader, session = _thread.get_ident(), self.leader, self.session
         try:
             if leader.setdefault(0, me) != me:
                 return False
+            if type(wait) is Call and self._call_alone(wait):
+                return True
+            if wait:
+                self._inbox.append(wait)
             self._step(is_helper)
             while (not wait.is_done if wait else is_helper and session.is_busy) and not self.connection.is_abandoned:
-                self._step(self._sleep())
+                self._step(self._sleep(min(max(session.wake_at - clock(), 0), _LONGEST_POLL)))
         finally:
             # There is no call between the test and the deletion, so no signal handler can run there.
             if 0 in leader and leader[0] == me:
                 del leader[0]
-                if not is_helper and (self._inbox or session.is_busy or (not self._helper and session.copies)):
+                if not is_helper and (
+                    self._inbox or session.is_busy or (not self._helper and session.exchange.table and session.copies)
+                ):
                     self._summon_helper()
         if wait and not wait.is_done:
             wait.finish(Closed())
         return True
+
+    def _call_alone(self, call: Call) -> bool:
+        """The usual case in the fewest steps: write, poll, read. Returns whether that has ended the call."""
+        connection, socket = self.connection, self.connection.socket
+        if self._inbox or self._is_stepping or call.number or not socket:
+            return False
+        self._is_stepping = True
+        if self.session.submit_alone(call, clock()) and connection.write(socket):
+            self._is_stepping = False
+            if self._sleep(_PROMPT):
+                self._is_stepping = True
+                connection.read(socket)
+        self._is_stepping = False
+        if call.is_done:
+            return True
+        self.session.watch_for_silence(call, clock())
+        return False
 
     def _step(self, is_readable: bool) -> None:
         session, connection, inbox = self.session, self.connection, self._inbox
@@ -130,8 +154,8 @@ class Pump:
             self._bell = None
         self._is_stepping = False
 
-    def _sleep(self) -> bool:
-        """Waits for the socket, the bell or the next timer. Returns whether there may be something to read."""
+    def _sleep(self, longest: float) -> bool:
+        """Waits for the socket or the bell. Returns whether there may be something to read."""
         session, socket, bell = self.session, self.connection.socket, self._bell
         if bell is None:
             return False
@@ -141,9 +165,8 @@ class Pump:
             poller.register(
                 socket.fileno(), select.POLLIN | select.POLLOUT if session.exchange.output else select.POLLIN
             )
-        left = session.wake_at - clock()
         is_readable = False
-        for descriptor, _ in poller.poll(0 if left < 0 else 1000 * (left if left < _LONGEST_POLL else _LONGEST_POLL)):
+        for descriptor, _ in poller.poll(1000 * longest):
             if descriptor == bell.descriptor:
                 bell.silence()
             else:
@@ -154,6 +177,7 @@ class Pump:
         gate = threading.Lock()
         gate.acquire()
         wait.wake = gate.release
+        self._inbox.append(wait)
         self._call_for_a_leader()
         while not wait.is_done:
             if gate.acquire(timeout=min(max(wait.deadline - clock(), 0) + _NAP / 4, _NAP)) or wait.is_done:
@@ -166,7 +190,7 @@ class Pump:
 
     def _call_for_a_leader(self) -> None:
         """A leader looks into the inbox after it has stepped down, so one of the two sees to what was put there."""
-        if not self._leader:
+        if not self.leader:
             self._summon_helper()
         elif bell := self._bell:
             bell.ring()
@@ -190,11 +214,11 @@ class Pump:
         session = self.session
         while not self.connection.is_abandoned:
             self._lead(None, is_helper=True)
-            if self._inbox and not self._leader:
+            if self._inbox and not self.leader:
                 continue
             # While there are copies, their hits are reported even if the application does nothing else.
             if session.is_closed or not (alarm.acquire(timeout=_NAP / 2) or session.copies):
                 del self._helper[0]
-                is_needed = not self._leader and (self._inbox or session.is_busy or session.copies)
+                is_needed = not self.leader and (self._inbox or session.is_busy or session.copies)
                 if not is_needed or self._helper.setdefault(0, alarm) is not alarm:
                     return

@@ -50,7 +50,8 @@ def prepare(
 ) -> Call | Copy:
     """The call for a request, or its copy. The caller has looked for one already, unless there are `fields`."""
     key: Key = (type, identifier, requester, server)
-    if not fields and requester is server is None and _is_one_line(type) and _is_one_line(identifier):
+    is_plain = not fields and requester is server is None and type.__class__ is identifier.__class__ is str
+    if is_plain and (type + identifier).isprintable():
         text = f"\ntype: {type}\nidentifier: {identifier}"
     else:
         header = request_fields(type, identifier, requester, server, fields)
@@ -62,7 +63,7 @@ def prepare(
             key = ("request", spell(header))
             if body == b"" and (copy := channel.copies.find(key)):
                 return copy
-    body = to_bytes(body)
+    body = body if isinstance(body, bytes) else to_bytes(body)
     is_repeatable = idempotent or (not body and type in READ_TYPES)
     if idempotent:
         text += "\nidempotent: yes"
@@ -126,7 +127,3 @@ async def close(channel: Channel) -> None:
         await channel.wait(Watch(lambda session: session.is_flushed, clock() + _LINGER))
     finally:
         channel.end()
-
-
-def _is_one_line(value: object) -> bool:
-    return type(value) is str and value.isprintable()

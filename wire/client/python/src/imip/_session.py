@@ -27,6 +27,7 @@ _PROBE_AFTER, _PROBE_TIMEOUT = 0.5, 1.0
 # A slow welcome leaves the mux's clock uncertain, which would shorten every lease. It is then asked for again.
 _MAX_SKEW = 100_000_000
 _REPORT_INTERVAL = 1.0
+_MANY = 8
 # Only one hello at a time is timed, so that a clock is compared with the right readings.
 _HELLO_REF, _UNTIMED_HELLO_REF = "h", "u"
 
@@ -84,13 +85,16 @@ class Session:
             if isinstance(wait, OfferCall):
                 self.offer.terms, self.offer.extra = wait.terms, 0
                 self._offered = wait.heads[0] if self.exchange.is_up else self._offered
-            elif wait.grace != math.inf:
-                self._watch_for_silence(now)
+            self.watch_for_silence(wait, now)
             self.exchange.submit(wait)
         elif isinstance(wait, Watch | Connect):
             wait.number = -1
             self._waits.append(wait)
             self._alarm = min(self._alarm, wait.deadline)
+
+    def submit_alone(self, call: Call, now: float) -> bool:
+        """A short cut for a lone caller, which needs `watch_for_silence` and `tick` only if its answer is late."""
+        return now < self._alarm and not self.is_silent and self.exchange.submit_alone(call, now)
 
     def withdraw(self, wait: Wait) -> None:
         if isinstance(wait, Call):
@@ -155,18 +159,16 @@ class Session:
 
     def received(self, data: bytes, now: float) -> None:
         """Raises ValueError if the bytes are not a mux's."""
-        self.is_silent, self._silent_at = False, math.inf
-        self._probe_at = now + _PROBE_AFTER if self._probe_at != math.inf else math.inf
-        exchange = self.exchange
-        for message in self._decoder.feed(data):
-            if not exchange.is_up:
+        if self.is_silent or self._probe_at != math.inf:
+            self.is_silent, self._silent_at, self._probe_at = False, math.inf, now + _PROBE_AFTER
+            self._alarm = min(self._alarm, self._probe_at)
+        for message in self.exchange.receive(self._decoder.feed(data, self.exchange.in_window > _MANY), now):
+            if not self.exchange.is_up:
                 self._handle_first_answer(message, now)
             elif message.kind == "request":
                 self._handle_request(message)
             elif message.your_ref == _HELLO_REF:
                 self._read_clock(message, now)
-            else:
-                exchange.receive(message, now)
 
     def tick(self, now: float) -> None:
         """Runs the timers that are due, and fills the output. Call it after any other method."""
@@ -192,13 +194,15 @@ class Session:
                     wait.finish()
             self._waits = [wait for wait in self._waits if not wait.is_done]
 
-    def _watch_for_silence(self, now: float) -> None:
+    def watch_for_silence(self, call: Call, now: float) -> None:
+        """Has a call that has a grace fail if the mux is away, or turns out to be frozen."""
+        if call.grace == math.inf:
+            return
         if self.is_silent or self._dial_error:
             self._grace_at = self._alarm = now
         elif self._silent_at == math.inf and (self._probe_at == math.inf or not self.exchange.calls):
             self._probe_at = now + _PROBE_AFTER
-            if self._probe_at < self._alarm:
-                self._alarm = self._probe_at
+            self._alarm = min(self._alarm, self._probe_at)
 
     def _run_timers(self, now: float) -> None:
         exchange = self.exchange

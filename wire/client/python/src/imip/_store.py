@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from . import _cleans, _fills
-from ._calls import OWN_DEPLOYMENT
+from ._calls import OWN_DEPLOYMENT, Call
 from ._channel import Channel
 from ._clock import clock
 from ._copies import UNSET, Copy, Key
@@ -58,6 +58,7 @@ class Store:
         self.timeout = min(max(in_seconds(timeout, "timeout"), 0.001), MAX_TIMEOUT)
         self._word = word(namespace)
         self.namespace_tag = f"%n:{self._word}"
+        self._lead = f"\ntype: cache\nidentifier: {OWN_DEPLOYMENT} {self._word} "
         #: With a key, this names its copy inside the process. No request's type is bytes.
         self.space = f"{self._word} {codec.name}".encode()
 
@@ -68,36 +69,43 @@ class Store:
         """The clean of this entry alone, which spares what was built from it."""
         return f"\ntype: cache\nidentifier: * {self._word} {word(key)}"
 
+    def new_lookup(self, key: str) -> Call:
+        """For a caller that is computing nothing, and passes what is not a plain hit to `sort_out`."""
+        return _fills.new_lookup(self._lead, (word(key),), ((self.space, key),), self.timeout)
+
     async def look_up(self, channel: Channel, keys: list[str], mode: str = "") -> list[Message | None]:
         """Asks the mux for each key."""
-        lead = f"{mode}\ntype: cache\nidentifier: {OWN_DEPLOYMENT} {self._word} "
         heads = [word(keys[0])] if len(keys) == 1 else words(keys)
         space = self.space
         local_keys = [(space, key) for key in keys] if channel.copies.limit else ()
-        return await _fills.look_up(channel, lead, heads, local_keys, self.timeout)
+        return await _fills.look_up(channel, mode + self._lead, heads, local_keys, self.timeout)
 
-    async def read(
-        self, channel: Channel, keys: list[str], mode: str = "", *, repairs: bool = True
-    ) -> tuple[dict[str, Any], Misses]:
+    async def read(self, channel: Channel, keys: list[str], mode: str = "") -> tuple[dict[str, Any], Misses]:
         """The values that are cached, which become parts of what is being computed, and the misses."""
         found: dict[str, Any] = {}
-        misses: Misses = {}
-        scope, unreadable, asked = current_scope.get(), [], keys
+        scope, asked = current_scope.get(), keys
         if channel.copies.limit:
-            asked, find, space = [], channel.copies.find, self.space
+            asked = []
             for key in keys:
-                if (copy := find((space, key))) and (value := self.value_of_copy(copy, channel)) is not UNSET:
+                if (value := self.read_copy(channel, key)) is not UNSET:
                     found[key] = value
-                    if scope:
-                        scope.add_part(copy)
                 else:
                     asked.append(key)
             if not asked:
-                return found, misses
+                return found, {}
         if scope and any(scope.is_computing((self.space, key)) for key in asked):
             mode = OWN_TURN
-        value_of = self.codec.value_of
-        for key, answer in zip(asked, await self.look_up(channel, asked, mode), strict=True):
+        more, misses = await self.sort_out(channel, asked, await self.look_up(channel, asked, mode))
+        return found | more, misses
+
+    async def sort_out(
+        self, channel: Channel, keys: list[str], answers: list[Message | None], *, repairs: bool = True
+    ) -> tuple[dict[str, Any], Misses]:
+        """Makes values and misses of the mux's answers."""
+        found: dict[str, Any] = {}
+        misses: Misses = {}
+        scope, unreadable, value_of = current_scope.get(), [], self.codec.value_of
+        for key, answer in zip(keys, answers, strict=True):
             if answer is None or answer.kind != "response":
                 misses[key] = self._miss(channel, answer)
                 continue
@@ -113,7 +121,9 @@ class Store:
         if unreadable and repairs:
             with contextlib.suppress(Error):
                 await _cleans.clean(channel, [self.entry_pattern(key) for key in unreadable], 1.0, 0.001)
-            more, misses_again = await self.read(channel, unreadable, OWN_TURN, repairs=False)
+            more, misses_again = await self.sort_out(
+                channel, unreadable, await self.look_up(channel, unreadable, OWN_TURN), repairs=False
+            )
             found |= more
             misses = {key: miss for key, miss in (misses | misses_again).items() if key not in more}
         return found, misses
@@ -121,13 +131,20 @@ class Store:
     async def peek(self, channel: Channel, keys: list[str]) -> dict[str, Any]:
         """The values that are cached, for a caller that will not compute the others."""
         found, misses = await self.read(channel, keys, OWN_TURN)
-        _fills.give_back(channel, list(misses.values()))
+        if misses:
+            _fills.give_back(channel, list(misses.values()))
         return found
 
+    def read_copy(self, channel: Channel, key: str) -> Any:
+        """The value of a valid copy inside the process, which becomes a part of what is being computed, or UNSET."""
+        if (copy := channel.copies.find((self.space, key))) is None:
+            return UNSET
+        if scope := current_scope.get():
+            scope.add_part(copy)
+        return copy.value if copy.value is not UNSET else self.value_of_copy(copy, channel)
+
     def value_of_copy(self, copy: Copy, channel: Channel) -> Any:
-        """UNSET if it cannot be decoded. Asking the mux then finds that out again, and deals with it."""
-        if copy.value is not UNSET:
-            return copy.value
+        """A fresh value, or UNSET if it cannot be decoded, which is dealt with when the mux has been asked."""
         if copy.rebuild:
             return copy.rebuild()
         try:

@@ -39,7 +39,7 @@ class BlockingChannel(Channel):
         pump = self._pumps.get(os.getpid()) or self._start_afresh()
         if self._is_ended:
             wait.finish(Closed())
-        elif pump.is_led_by_this_thread():
+        elif pump.leader and pump.is_led_by_this_thread():
             self._block_beside(wait)
         else:
             pump.wait(wait)

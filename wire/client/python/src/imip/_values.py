@@ -65,6 +65,8 @@ class Codec:
         raise ValueError(f"it was stored with the serializer {encoding!r}, which this cache was not given")
 
     def value_of(self, entry: Message) -> object:
+        if self._serializer is None and "\nencoding: bytes\n" in entry.text:
+            return entry.body
         return self.decode(entry.get("encoding"), entry.body)
 
     def value_of_copy(self, copy: Copy, copies: Copies) -> object:

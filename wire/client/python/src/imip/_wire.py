@@ -6,6 +6,7 @@ with its line break, as in "\\ntype: object\\nidentifier: vic", so that pieces c
 
 import re
 from collections.abc import Mapping
+from itertools import repeat
 from typing import NamedTuple
 
 from ._errors import Code, Failure
@@ -29,6 +30,7 @@ FRAMING_BYTES = 160
 _BAD_KEY = re.compile(r"[\x00-\x20:\x7f]|^$|^body_length$")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 _MAX_CAUSE = 500
+_MAX_RUN = 1024
 
 
 def to_bytes(body: Body) -> bytes:
@@ -83,9 +85,9 @@ class Limits(NamedTuple):
     def check(self, text: str, body: bytes) -> None:
         header = (len(text) if text.isascii() else len(text.encode())) + FRAMING_BYTES
         if header > self.header or len(body) > self.body:
-            part, size, limit = ("header", header, self.header)
-            if len(body) > self.body:
-                part, size, limit = "body", len(body), self.body
+            part, size, limit = (
+                ("body", len(body), self.body) if len(body) > self.body else ("header", header, self.header)
+            )
             fix = f"send less, or raise the mux's --max-{part} and the client's max_{part}"
             raise Failure(Code.TOO_LARGE, f"a {part} of {size} bytes is over the limit of {limit}; {fix}")
 
@@ -161,7 +163,7 @@ class Decoder:
         self._pieces: list[bytes] = []
         self._missing = 0
 
-    def feed(self, data: bytes) -> list[Message]:
+    def feed(self, data: bytes, expects_many: bool = False) -> list[Message]:
         """Raises ValueError if the bytes are not a mux's."""
         if self._pieces:
             self._pieces.append(data)
@@ -169,29 +171,49 @@ class Decoder:
             if self._missing > 0:
                 return []
             data, self._pieces = b"".join(self._pieces), []
-        messages, start, size = [], 0, len(data)
-        while start < size:
-            end = data.find(b"\n\n", start)
-            if end < 0:
-                if size - start > self.MAX_HEADER:
-                    raise ValueError("a header has no end")
-                self._pieces, self._missing = [data[start:]], 1
-                break
-            kind, your_ref, text = data[start:end].decode().split(" ", 2)
-            text, _, digits = text.partition("\nbody_length: ")
-            end += 2
-            if digits.isdecimal():
-                length = int(digits)
-            elif digits:
+        messages, start = _leading_responses(data) if expects_many else ([], 0)
+        size = len(data)
+        while (end := data.find(b"\n\n", start)) >= 0:
+            header, _, digits = data[start:end].decode().partition("\nbody_length: ")
+            try:
+                stop = end + 2 + int(digits or 0)
+            except ValueError:
                 digits, _, later_fields = digits.partition("\n")
-                length, text = int(digits), f"{text}\n{later_fields}"
-            else:
-                length = 0
-            if not 0 <= length <= size - end:
-                if not 0 <= length <= self.MAX_BODY:
+                header, stop = f"{header}\n{later_fields}", end + 2 + int(digits)
+            if not end + 1 < stop <= size:
+                if not end + 1 < stop <= end + 2 + self.MAX_BODY:
                     raise ValueError("a body's length is out of range")
-                self._pieces, self._missing = [data[start:]], end + length - size
-                break
-            start = end + length
-            messages.append(Message(kind, your_ref, text, data[end:start]))
+                self._pieces, self._missing = [data[start:]], stop - size
+                return messages
+            kind, your_ref, text = header.split(" ", 2)
+            messages.append(Message(kind, your_ref, text, data[end + 2 : stop]))
+            if stop == size:
+                return messages
+            start = stop
+        if size - start > self.MAX_HEADER:
+            raise ValueError("a header has no end")
+        self._pieces, self._missing = [data[start:]], 1
         return messages
+
+
+def _leading_responses(data: bytes) -> tuple[list[Message], int]:
+    """All but the last of a run of responses, and where that last one starts. There are none if it is no such run.
+
+    It takes half the time of a loop in Python. It cuts wherever a response seems to begin, and the cuts are right if
+    every body then has the length that its header gives.
+    """
+    before, *pieces = data.split(b"response ", _MAX_RUN)
+    if before or len(pieces) < 2:
+        return [], 0
+    rest = len(b"response ") + len(pieces.pop())
+    try:
+        headers, ends, bodies = zip(*map(bytes.partition, pieces, repeat(b"\n\n")), strict=True)
+        fronts, _, lengths = zip(
+            *map(str.partition, map(bytes.decode, headers), repeat("\nbody_length: ")), strict=True
+        )
+        if not all(ends) or list(map(int, lengths)) != list(map(len, bodies)):
+            return [], 0
+    except ValueError:
+        return [], 0
+    refs, _, texts = zip(*map(str.partition, fronts, repeat(" ")), strict=True)
+    return list(map(Message, repeat("response"), refs, texts, bodies)), len(data) - rest

@@ -17,7 +17,7 @@ from .. import _cleans, _store
 from .._cache import compute_and_fill, shared_channel
 from .._channel import run
 from .._copies import UNSET
-from .._scope import current_scope, expiry, in_seconds
+from .._scope import expiry, in_seconds
 from .._store import Computation, Holding, Lifetime, Store
 from .._values import Codec, Encoded
 from .._wire import MAX_BODY, MAX_HEADER, MAX_TIMEOUT, Limits
@@ -295,11 +295,7 @@ class Cache(BaseCache):  # type: ignore[misc]
             (self._channel, self._store.space, full_key)
         ):
             return UNSET
-        if (copy := self._channel.copies.find((self._store.space, full_key))) is None:
-            return UNSET
-        if scope := current_scope.get():
-            scope.add_part(copy)
-        return self._store.value_of_copy(copy, self._channel)
+        return self._store.read_copy(self._channel, full_key)
 
     def _ttl(self, timeout: Any) -> float:
         timeout = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
