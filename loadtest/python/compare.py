@@ -25,7 +25,7 @@ import redis.utils
 import imip
 
 VALUE = random.Random(1).randbytes(411)
-KEYS, ZIPF_KEYS, BATCH, READS_PER_CLEAN = 1000, 100_000, 50, 1000
+KEYS, BATCH, READS_PER_CLEAN = 1000, 50, 1000
 TTL = 3600
 KIND = "python-benchmark"
 
@@ -59,8 +59,9 @@ def over(keys: list[Any], read: Callable[[Any], object]) -> Pass:
 
 
 class Sides:
-    def __init__(self, mux: str, redis_socket: str) -> None:
+    def __init__(self, mux: str, redis_socket: str, zipf_keys: int) -> None:
         self.mux, self.redis_socket, self.run = mux, redis_socket, uuid.uuid4().hex[:6]
+        self.zipf_keys = zipf_keys
         self.redis = redis.Redis(unix_socket_path=redis_socket)
         self.keys = [f"{self.run}:{number}" for number in range(KEYS)]
         self.batches = [self.keys[start : start + BATCH] for start in range(0, KEYS, BATCH)]
@@ -88,7 +89,7 @@ class Sides:
                 lambda: self.django("imip"),
                 lambda: self.django("redis"),
             ),
-            Row("100,000 keys, Zipf 1, one clean in 1,000 reads", hiredis, self.zipf_imip, self.zipf_redis),
+            Row(f"{self.zipf_keys:,} keys, Zipf 1, one clean in 1,000 reads", hiredis, self.zipf_imip, self.zipf_redis),
         ]
 
     def compute(self) -> bytes:
@@ -168,8 +169,8 @@ class Sides:
 
     def zipf(self) -> tuple[list[str], Iterator[list[str]]]:
         """The keys, and stretches of reads. After each stretch, its last key is cleaned."""
-        keys = [f"{self.run}:z{number}" for number in range(ZIPF_KEYS)]
-        reads = random.Random(1).choices(keys, [1 / rank for rank in range(1, ZIPF_KEYS + 1)], k=2_000_000)
+        keys = [f"{self.run}:z{number}" for number in range(self.zipf_keys)]
+        reads = random.Random(1).choices(keys, [1 / rank for rank in range(1, len(keys) + 1)], k=20 * len(keys))
         stretches = [reads[start : start + READS_PER_CLEAN] for start in range(0, len(reads), READS_PER_CLEAN)]
         return keys, itertools.cycle(stretches)
 
@@ -184,7 +185,7 @@ class Sides:
             return READS_PER_CLEAN
 
         # The copies in the process start out as the last keys that were loaded, and not as the popular ones.
-        for _ in range(100):
+        for _ in range(len(keys) // READS_PER_CLEAN):
             one_pass()
         return one_pass
 
@@ -221,6 +222,7 @@ def compare(row: Row, seconds: float, rounds: int) -> dict[str, object]:
     figures = [{side: measure(one_pass, seconds) for side, one_pass in sides.items()} for _ in range(rounds)]
     for side in sides:
         result[f"{side}_per_second"] = round(statistics.median(it[side][0] for it in figures))
+        result[f"{side}_rates"] = [round(it[side][0], 1) for it in figures]
         result[f"{side}_cpu_us"] = round(statistics.median(it[side][1] for it in figures), 2)
     ratios = [it["imip"][0] / it["peer"][0] for it in figures]
     return result | {
@@ -236,13 +238,14 @@ def main() -> None:
     parser.add_argument("redis_socket")
     parser.add_argument("--seconds", type=float, default=1, help="how long each side is read in a round")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--zipf-keys", type=int, default=100_000, help="how many keys the row with cleans has")
     parser.add_argument("--only", default="", help="run only the rows whose name has this in it")
     arguments = parser.parse_args()
     if not redis.utils.HIREDIS_AVAILABLE:
         sys.exit("redis-py would run without hiredis, which is unfair to it; pip install hiredis")
     # The origin has a process of its own, so that its threads do not slow the reader.
     multiprocessing.Process(target=serve, args=(arguments.mux_socket,), daemon=True).start()
-    sides = Sides(arguments.mux_socket, arguments.redis_socket)
+    sides = Sides(arguments.mux_socket, arguments.redis_socket, arguments.zipf_keys)
     for row in sides.rows():
         if arguments.only in row.name:
             print(json.dumps(compare(row, arguments.seconds, arguments.rounds)), flush=True)

@@ -14,9 +14,9 @@ pub fn own_cpu() -> Duration {
     read(ClockId::ProcessCPUTime)
 }
 
-/// Seconds since the epoch.
-pub fn wall_seconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+/// The time since the epoch.
+pub fn wall() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 fn read(clock: ClockId) -> Duration {

@@ -7,6 +7,9 @@ use std::time::Duration;
 /// The largest body: what IMIP carries with its default limits.
 pub const MAX_BODY_BYTES: usize = 16 << 20;
 
+/// How long a cacheable object may be kept.
+pub const CACHE_FOR: Duration = Duration::from_secs(3600);
+
 /// Objects come in groups of this many consecutive keys, which one clean can match.
 pub const GROUP: u64 = 10;
 
@@ -24,7 +27,7 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 });
 
 /// One object.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Object {
     /// Its number.
     pub key: u64,

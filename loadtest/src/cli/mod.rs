@@ -110,6 +110,6 @@ fn respond(socket: PathBuf) -> Result<()> {
 /// Starts a responder on an existing mux, and tells its deployment.
 fn start_responder(socket: PathBuf) -> Result<(Responder, String)> {
     let connection = Connection::open(&Endpoint::Unix(socket), Box::new(Origin::new(LOAD_TYPE)))?;
-    let deployment = connection.speaker.0.deployment().to_owned();
+    let deployment = connection.speaker.mid.deployment().to_owned();
     Ok((Responder::serve(connection)?, deployment))
 }

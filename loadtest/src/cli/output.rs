@@ -21,16 +21,9 @@ pub(super) struct OutputFlags {
 }
 
 impl OutputFlags {
-    /// Fails now if a file could not be written after minutes of measuring.
+    /// Checks the files before the run, so that a wrong path does not waste minutes of measuring.
     pub(super) fn check(&self) -> Result<()> {
-        for path in self.json.iter().flatten().chain(&self.svg) {
-            ensure!(!path.is_dir(), "{} is a folder; name a file in it", path.display());
-            if !path.exists() {
-                let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-                tempfile::tempfile_in(folder).with_context(|| format!("cannot write {}", path.display()))?;
-            }
-        }
-        Ok(())
+        self.json.iter().flatten().chain(&self.svg).try_for_each(|path| check_writable(path))
     }
 
     /// Prints the report and writes its files.
@@ -54,6 +47,15 @@ impl OutputFlags {
             _ => Ok(()),
         }
     }
+}
+
+pub(super) fn check_writable(path: &Path) -> Result<()> {
+    ensure!(!path.is_dir(), "{} is a folder; name a file in it", path.display());
+    if !path.exists() {
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        tempfile::tempfile_in(folder).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
 }
 
 fn json(report: &impl Report) -> Result<String> {

@@ -23,6 +23,13 @@ pub(super) fn body_size(text: &str) -> Result<usize, String> {
     bytes.map(|bytes| bytes as usize).ok_or_else(|| "give a size from 0 to 16MiB, such as 411 or 64KiB".into())
 }
 
+/// A cache's size.
+pub(super) fn cache_size(text: &str) -> Result<u64, String> {
+    let bytes = quantity(text, &[("kib", 1024.0), ("mib", 1024.0 * 1024.0), ("gib", 1024.0 * 1024.0 * 1024.0)]);
+    let bytes = bytes.map(|bytes| bytes as u64).filter(|bytes| (64 << 10..=1 << 40).contains(bytes));
+    bytes.ok_or_else(|| "give a size from 64KiB to 1024GiB, such as 2MiB".into())
+}
+
 /// How long something runs.
 pub(super) fn duration(text: &str) -> Result<Duration, String> {
     let seconds = quantity(text, &[("", 1.0), ("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0)]);

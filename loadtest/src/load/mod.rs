@@ -3,6 +3,7 @@
 mod generator;
 mod ledger;
 mod sample;
+mod trace;
 mod workload;
 mod zipf;
 
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 pub use sample::{Latencies, Sample};
+pub use trace::Trace;
 pub use workload::{Ops, SMALL_BYTES, Workload};
 pub use zipf::Zipf;
 
@@ -32,6 +34,11 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(250);
 
 /// How long servers get to start and to find each other.
 pub const START_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How many requests for bodies of this size to have in flight while filling a cache: about 1 MiB of them.
+pub fn in_flight_for(bytes: usize) -> usize {
+    ((1 << 20) / bytes.max(1)).clamp(1, 256)
+}
 
 /// A running system, as the generator sees it.
 #[derive(Clone)]
@@ -87,10 +94,14 @@ impl Target {
 
     /// Brings the cacheable objects `0..keys` into the cache behind each endpoint.
     pub fn fill(&self, bytes: usize, keys: u64) -> Result<()> {
-        const IN_FLIGHT_BYTES: usize = 1 << 20;
+        self.fill_from(0, bytes, keys)
+    }
+
+    /// Likewise the objects `first..first + keys`.
+    pub fn fill_from(&self, first: u64, bytes: usize, keys: u64) -> Result<()> {
         let filled_by = self.filled_by;
-        let ops = Ops::listed(keys, move |key| filled_by(Object { key, bytes, cacheable: true }));
-        let workload = Workload::new(ops, (IN_FLIGHT_BYTES / bytes.max(1)).clamp(1, 256));
+        let ops = Ops::listed(keys, move |number| filled_by(Object { key: first + number, bytes, cacheable: true }));
+        let workload = Workload::new(ops, in_flight_for(bytes));
         self.each_endpoint().try_for_each(|target| target.measure(&workload).map(drop))
     }
 

@@ -1,22 +1,26 @@
-//! IMIP as a mid speaks it, through the real codec. Only what goes by the million takes the short way that the peers'
-//! messages take: requests are written straight into the output, and responses are read where they lie. Copying each
-//! response into a [`Message`] would cost the generator a third of what a whole hit costs in memcached.
+//! IMIP as a mid speaks it. The hello, requests and cleans have the same fields as those of the shipped clients.
+//!
+//! Requests are written straight into the output and responses are read in place, as they are for the peers. Copying
+//! each response into a [`Message`] would cost the generator a third of what a whole hit costs in memcached. All other
+//! messages go through the real codec.
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Result, anyhow, bail};
 use imip_wire::control::{Cleaned, HelloMid, Welcome};
-use imip_wire::{Code, Decoder, Failure, Kind, Limits, Message, Ref, Typed};
+use imip_wire::{Code, Decoder, Failure, Kind, Limits, Message, Ref, Typed, WallTime};
 
 use super::{ANSWER_BATCH_BYTES, Answer, Asker, Heard, Op, Scope, Source, Speaker, number};
 use crate::clock;
-use crate::object::{MAX_BODY_BYTES, Object, write_number};
+use crate::object::{CACHE_FOR, GROUP, MAX_BODY_BYTES, Object, write_number};
 
 /// The identifier's second word.
 pub const CUSTOMER: &str = "load";
 
-/// How long a cacheable object may be kept.
-const CACHE_FOR: Duration = Duration::from_secs(3600);
+/// The shipped clients end a header with their default timeout of 30 s, less a margin for the mux's answer.
+const REQUEST_END: &[u8] = b"\ntimeout: 29.9\n\n";
+const CLEAN_END: &[u8] = b"\ntimeout: 29.5\n\n";
 
 /// How many requests a responder takes at once: more than a generator has in flight.
 const CAPACITY: u64 = 1 << 16;
@@ -30,7 +34,7 @@ pub struct Route {
     pub deployment: String,
 }
 
-/// A mid's side of a connection, up to the point where asking and answering differ.
+/// What requesters and responders share: the hello, the welcome and the decoder.
 pub struct Mid {
     decoder: Decoder,
     hello: HelloMid,
@@ -42,8 +46,9 @@ impl Mid {
     /// A mid that answers requests of the types in `serves`, and only asks if there are none.
     pub fn new(serves: &[&str]) -> Self {
         let capacity = Some(if serves.is_empty() { 0 } else { CAPACITY });
-        let hello =
-            HelloMid { time: None, capacity, serves: serves.iter().map(ToString::to_string).collect(), table: false };
+        let (time, serves) = (Some(WallTime::new(clock::wall())), serves.iter().map(ToString::to_string).collect());
+        // Asking for the table makes the mux stamp each answer. The generator keeps no copies, so it never maps it.
+        let hello = HelloMid { time, capacity, serves, table: true };
         Self { decoder: Decoder::new(Limits::DAEMON), hello, mux: None }
     }
 
@@ -173,14 +178,18 @@ impl Speaker for Client {
 
 impl Asker for Client {
     fn ask(&mut self, id: u64, op: Op, out: &mut Vec<u8>) -> Result<()> {
-        let (start, object, scope) = match op {
-            Op::Get(object) => ("request . ", object, Scope::Object),
-            Op::Clean(object, scope) => ("cache_clean . ", object, scope),
+        let (start, object, scope, end) = match op {
+            Op::Get(object) => ("request . ", object, Scope::Object, REQUEST_END),
+            Op::Clean(object, scope) => ("cache_clean . ", object, scope, CLEAN_END),
             Op::Put(_) => bail!("IMIP stores only what it has fetched"),
         };
         out.extend_from_slice(start.as_bytes());
         write_number(id, out);
-        out.extend_from_slice(if scope == Scope::GroupLeading { &self.starred } else { &self.named }.as_bytes());
+        out.extend_from_slice(match scope {
+            Scope::Object | Scope::GroupTrailing => self.named.as_bytes(),
+            Scope::GroupLeading => self.starred.as_bytes(),
+            Scope::GroupTag => b"\ntype: *\ntags: ",
+        });
         match scope {
             Scope::Object => object.write_name(b' ', out),
             Scope::GroupLeading => object.write_group(b' ', out),
@@ -188,32 +197,49 @@ impl Asker for Client {
                 object.write_group(b' ', out);
                 out.extend_from_slice(b" *");
             }
+            Scope::GroupTag => write_tag(0, object, out),
         }
-        out.extend_from_slice(b"\n\n");
+        out.extend_from_slice(end);
         Ok(())
     }
 }
 
+/// Writes one of an object's tags. Tag 0 names its group. Tag `n` has `2^n` values, so that some tags are on half of
+/// all objects and others on very few.
+fn write_tag(number: u32, object: Object, out: &mut Vec<u8>) {
+    out.push(b't');
+    write_number(number, out);
+    out.push(b':');
+    write_number(if number == 0 { object.key / GROUP } else { object.key % 2_u64.saturating_pow(number) }, out);
+}
+
 /// Answers requests for objects.
-pub struct Origin(pub Mid);
+pub struct Origin {
+    /// Its connection's state.
+    pub mid: Mid,
+    /// How many tags each cacheable object has.
+    pub tags: u32,
+    /// Counts the requests for cacheable objects. Several responders can share it.
+    pub fetches: Arc<AtomicU64>,
+}
 
 impl Origin {
     /// A responder for requests of the type `kind`.
     pub fn new(kind: &str) -> Self {
-        Self(Mid::new(&[kind]))
+        Self { mid: Mid::new(&[kind]), tags: 0, fetches: Arc::default() }
     }
 }
 
 impl Speaker for Origin {
     fn greet(&mut self, out: &mut Vec<u8>) {
-        self.0.greet(out);
+        self.mid.greet(out);
     }
 
     fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
         let (mut unread, now) = (input, clock::now());
-        let cache_until = clock::wall_seconds() + CACHE_FOR.as_secs();
+        let cache_until = (clock::wall() + CACHE_FOR).as_secs();
         while out.len() < ANSWER_BATCH_BYTES
-            && let Some(message) = self.0.next(&mut unread, listener)?
+            && let Some(message) = self.mid.next(&mut unread, listener)?
         {
             let (Kind::Request, Some(reference)) = (message.kind, message.my_ref) else { continue };
             let Some(object) = message.fields.get("identifier").and_then(Object::from_name) else {
@@ -231,6 +257,11 @@ impl Speaker for Origin {
             if object.cacheable {
                 out.extend_from_slice(b"\ncache_until: ");
                 write_number(cache_until, out);
+                for number in 0..self.tags {
+                    out.extend_from_slice(if number == 0 { b"\ntags: " } else { b" " });
+                    write_tag(number, object, out);
+                }
+                self.fetches.fetch_add(1, Ordering::Relaxed);
             }
             out.extend_from_slice(b"\n\n");
             object.write_body(now, out);

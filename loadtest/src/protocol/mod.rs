@@ -36,6 +36,8 @@ pub enum Scope {
     GroupLeading,
     /// Its group, by a pattern that ends with one.
     GroupTrailing,
+    /// Its group, by the tag that a responder with tags gives to the group.
+    GroupTag,
 }
 
 /// Who gave a body.

@@ -57,6 +57,31 @@ fn redis_answers_are_matched_in_order_however_they_are_split() {
 }
 
 #[test]
+fn cache_aside_stores_a_missing_object_once_and_counts_one_fetch() {
+    let (mut client, empty) = (redis::CacheAside::default(), Object { bytes: 0, ..FORUM });
+    (1..=2).for_each(|id| drop(ask(&mut client, id, Op::Get(empty))));
+    let (heard, out) = hear(&mut client, b"$-1\r\n$-1\r\n+OK\r\n", 1).unwrap();
+    assert_eq!(heard, ["2 FarCache ", "1 Origin "]);
+    assert_eq!(out, b"*5\r\n$3\r\nSET\r\n$8\r\nc0:103:6\r\n$0\r\n\r\n$2\r\nEX\r\n$4\r\n3600\r\n");
+    ask(&mut client, 3, Op::Get(empty));
+    assert_eq!(hear(&mut client, b"$-1\r\n", 1).unwrap(), (Vec::new(), out), "it is stored again once evicted");
+}
+
+#[test]
+fn the_tag_of_a_clean_is_on_its_group_and_nothing_else() {
+    let clean = decode(&ask(&mut imip_client(), 1, Op::Clean(FORUM, Scope::GroupTag)));
+    let has_tag = |key: &u64| {
+        let request = ask(&mut imip_client(), 1, Op::Get(Object { key: *key, ..FORUM }));
+        let mut origin = imip::Origin { tags: 20, ..imip::Origin::new("object") };
+        let response = decode(&hear(&mut origin, &request, 100).unwrap().1);
+        let tags: Vec<&str> = response.fields.get("tags").unwrap().split(' ').collect();
+        assert_eq!(tags.len(), 20);
+        tags.contains(&clean.fields.get("tags").unwrap())
+    };
+    assert_eq!(Vec::from_iter((0..2000).filter(has_tag)), Vec::from_iter(1030..1040));
+}
+
+#[test]
 fn memcached_answers_are_matched_in_order_however_they_are_split() {
     assert_heard(
         || (memcached::Client::default(), "MN\r\nVA 4\r\nEN\r\n\r\nHD\r\nEN\r\nNS\r\n".into()),

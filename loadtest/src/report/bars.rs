@@ -27,6 +27,7 @@ pub(super) fn draw(comparison: &Comparison) -> String {
 
 fn draw_finding(svg: &mut Svg, top: f64, finding: &Finding) {
     let Finding { value, goal, unit, .. } = finding;
+    let (must, aim) = (goal.map(|goal| goal.must), goal.and_then(|goal| goal.aim));
     let (class, verdict) = match (finding.must_holds, finding.aim_holds) {
         (None, _) => ("unjudged", "not judged"),
         (Some(false), _) => ("missed", "must missed"),
@@ -35,8 +36,8 @@ fn draw_finding(svg: &mut Svg, top: f64, finding: &Finding) {
         (Some(true), None) => ("aim", "must holds"),
     };
     // One wild round must not squeeze the bar and the goals into a corner, so a long range is cut and left open.
-    let needed = value.median.max(goal.must).max(goal.aim.unwrap_or(0.0));
-    let full_scale = needed.max(value.max.min(1.5 * needed));
+    let needed = [must, aim].into_iter().flatten().fold(value.median, f64::max);
+    let full_scale = needed.max(value.max.min(1.5 * needed)).max(f64::MIN_POSITIVE);
     let x = |figure: f64| BAR_LEFT + BAR_WIDTH * (figure / full_scale).clamp(0.0, 1.0);
     let middle = top + 29.0;
     svg.text((MARGIN, middle + 5.0), "faint", &finding.caption());
@@ -47,8 +48,8 @@ fn draw_finding(svg: &mut Svg, top: f64, finding: &Finding) {
             svg.line(&[(x(end), middle - 3.0), (x(end), middle + 3.0)], "");
         }
     }
-    for (name, bound, other) in [("must", Some(goal.must), goal.aim), ("aim", goal.aim, Some(goal.must))] {
-        let Some(bound) = bound else { continue };
+    for (name, bound, other) in [("must", must, aim), ("aim", aim, must)] {
+        let Some((bound, goal)) = bound.zip(*goal) else { continue };
         let style = if name == "aim" { "goal dashed" } else { "goal" };
         svg.line(&[(x(bound), middle - 11.0), (x(bound), middle + 11.0)], style);
         // Each label leans away from the other, however close the two goals are.

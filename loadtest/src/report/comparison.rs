@@ -107,7 +107,7 @@ impl Report for Comparison {
             }
         }
         let (table, legend) =
-            (columns("<>><<>>", &rows), "CPU is the time for each request; client is imip-load itself.");
+            (columns("<>><<>>", &rows), "CPU is the time for each request; client is the program that asks.");
         format!("{}\n{}\n{legend}\n\n{table}\n{}\n", self.machine, self.method(), self.summary())
     }
 
@@ -120,10 +120,11 @@ fn finding_row(finding: &Finding) -> Vec<String> {
     let Finding { unit, value, goal, .. } = finding;
     let verdict = |bound: Option<f64>, holds: Option<bool>, missed: &str| {
         let word = holds.map_or("", |holds| if holds { "holds" } else { missed });
-        bound.map(|bound| format!("{}{} {word}", goal.sign(), unit.show_goal(bound))).unwrap_or_default()
+        let text = bound.zip(*goal).map(|(bound, goal)| format!("{}{} {word}", goal.sign(), unit.show_goal(bound)));
+        text.unwrap_or_default()
     };
-    let (must, aim) =
-        (verdict(Some(goal.must), finding.must_holds, "MISSED"), verdict(goal.aim, finding.aim_holds, "missed"));
+    let must = verdict(goal.map(|goal| goal.must), finding.must_holds, "MISSED");
+    let aim = verdict(goal.and_then(|goal| goal.aim), finding.aim_holds, "missed");
     vec![format!("  {}", finding.what), unit.show(value.median), value.range(), must, aim]
 }
 

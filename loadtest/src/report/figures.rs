@@ -30,9 +30,9 @@ impl Spread {
         Self::of(self.rounds.iter().zip(&other.rounds).map(|(ours, theirs)| ours / theirs).collect())
     }
 
-    /// The range in words; empty for a single round.
+    /// The range in words; empty if all rounds gave the same.
     pub(super) fn range(&self) -> String {
-        if self.rounds.len() > 1 { format!("{}–{}", figure(self.min), figure(self.max)) } else { String::new() }
+        if self.min < self.max { format!("{}–{}", figure(self.min), figure(self.max)) } else { String::new() }
     }
 }
 
@@ -48,18 +48,24 @@ pub enum Unit {
     MedianMicros,
     /// The 99th percentile of the latency in microseconds.
     P99Micros,
+    /// A share, in percent.
+    Percent,
+    /// Bytes.
+    Bytes,
     /// KiB.
     Kibibytes,
     /// MiB.
     Mebibytes,
     /// CPU time, in percent of the time that passed.
     PercentOfCore,
+    /// How many times something happened.
+    Count,
 }
 
 impl Unit {
     /// A measured figure with its unit.
     pub fn show(self, value: f64) -> String {
-        figure(value) + self.suffix()
+        if matches!(self, Self::Count) { format!("{value:.0}") } else { figure(value) + self.suffix() }
     }
 
     /// A goal with its unit, without the zeros that would make it look measured.
@@ -72,9 +78,12 @@ impl Unit {
             Self::Ratio => "×",
             Self::PerSecond => "/s",
             Self::MedianMicros | Self::P99Micros => " µs",
+            Self::Percent => "%",
+            Self::Bytes => " B",
             Self::Kibibytes => " KiB",
             Self::Mebibytes => " MiB",
             Self::PercentOfCore => "%",
+            Self::Count => "",
         }
     }
 }

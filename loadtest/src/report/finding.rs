@@ -53,6 +53,12 @@ pub struct Side {
 }
 
 impl Side {
+    /// A side with one figure and no CPU times.
+    pub fn single(name: impl Into<String>, value: f64, unit: Unit) -> Self {
+        let value = Spread::of(vec![value]);
+        Self { name: name.into(), unit, value, server_cpu_micros: None, client_cpu_micros: None }
+    }
+
     /// For a side whose processes also did other work.
     pub fn without_cpu(self) -> Self {
         Self { server_cpu_micros: None, client_cpu_micros: None, ..self }
@@ -65,7 +71,8 @@ pub struct Finding {
     pub(super) what: String,
     pub(super) unit: Unit,
     pub(super) value: Spread,
-    pub(super) goal: Goal,
+    /// `None` for a figure that is only reported.
+    pub(super) goal: Option<Goal>,
     /// Judged by the median; `None` if there is no such goal, or the run was too short to judge.
     pub(super) must_holds: Option<bool>,
     pub(super) aim_holds: Option<bool>,
@@ -76,18 +83,18 @@ pub struct Finding {
 
 impl Finding {
     /// `ours` over `theirs`, round by round.
-    pub fn ratio(what: &str, ours: Side, theirs: Side, goal: Goal) -> Self {
-        Self::new(what, ours.value.over(&theirs.value), Unit::Ratio, goal).showing(ours).showing(theirs)
+    pub fn ratio(what: &str, ours: Side, theirs: Side, goal: impl Into<Option<Goal>>) -> Self {
+        Self::new(what, ours.value.over(&theirs.value), Unit::Ratio, goal.into()).showing(ours).showing(theirs)
     }
 
     /// A figure that was measured once.
     pub fn single(what: &str, value: f64, unit: Unit, goal: Goal) -> Self {
-        Self::new(what, Spread::of(vec![value]), unit, goal)
+        Self::new(what, Spread::of(vec![value]), unit, Some(goal))
     }
 
-    fn new(what: &str, value: Spread, unit: Unit, goal: Goal) -> Self {
-        let must_holds = Some(goal.reaches(value.median, goal.must));
-        let aim_holds = goal.aim.map(|aim| goal.reaches(value.median, aim));
+    fn new(what: &str, value: Spread, unit: Unit, goal: Option<Goal>) -> Self {
+        let must_holds = goal.map(|goal| goal.reaches(value.median, goal.must));
+        let aim_holds = goal.and_then(|goal| Some(goal.reaches(value.median, goal.aim?)));
         Self { what: what.into(), unit, value, goal, must_holds, aim_holds, sides: Vec::new(), notes: Vec::new() }
     }
 

@@ -1,4 +1,4 @@
-//! What was found, as a table, as JSON and as a chart.
+//! What was found, as a table, JSON, Markdown or a chart.
 
 mod bars;
 mod comparison;
@@ -6,6 +6,7 @@ mod curve;
 mod figures;
 mod finding;
 mod machine;
+pub mod markdown;
 mod run;
 mod svg;
 mod table;

@@ -1,14 +1,15 @@
-//! Resident memory: at rest, under churn, and for each idle mid.
+//! Resident memory: at rest, for each entry, under churn, and for each idle mid.
 
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
 use super::Bench;
-use crate::load::{Ops, Workload};
+use crate::load::{Ops, Target, Workload, in_flight_for};
 use crate::object::Object;
 use crate::protocol::Op;
-use crate::report::{Finding, Goal, Unit, figure};
+use crate::report::{Finding, Goal, Side, Unit, figure};
+use crate::system::bounded::BoundedCache;
 use crate::system::imip::{Cluster, Layout};
 use crate::system::nats::Chain;
 use crate::system::{CpuMeter, NATS, Server, raise_file_limit};
@@ -16,9 +17,9 @@ use crate::{interrupt, progress};
 
 const MIB: f64 = (1 << 20) as f64;
 
-/// A little less than a cache charges for an object's request, fields and index. [`churn_with`] reports how many
-/// objects really stayed: if that is over a tenth, lower this.
-const LEAST_OVERHEAD_BYTES: u64 = 768;
+/// A little less than what a cache charges for an entry beyond its body. If [`churn_with`] reports that more than a
+/// tenth of the objects stayed, this is too high.
+const LEAST_OVERHEAD_BYTES: u64 = 128;
 
 pub(super) fn idle_mux(bench: &Bench) -> Result<Vec<Finding>> {
     let nats = NATS.locate().ok().map(|_| Chain::start()).transpose()?;
@@ -32,6 +33,54 @@ pub(super) fn idle_mux(bench: &Bench) -> Result<Vec<Finding>> {
         memory = memory.noting(format!("a NATS leaf takes {}", Unit::Mebibytes.show(nats.near_leaf.resident()? / MIB)));
     }
     Ok(vec![memory, Finding::single("CPU", percent, Unit::PercentOfCore, Goal::at_most(0.5).aiming(0.1))])
+}
+
+/// An entry that has been read again is protected from eviction, which costs more memory. So this measures both a cache
+/// that has just been filled, and a full one that evicts while every object is read twice.
+pub(super) fn entry(bench: &Bench) -> Result<Vec<Finding>> {
+    const BYTES: usize = 100;
+    let keys = bench.scaled(200_000);
+    let compare = |what, cache_bytes, fill: &dyn Fn(&Target) -> Result<()>| {
+        let side = |cache: BoundedCache| {
+            let before = cache.server.resident()?;
+            fill(&cache.target)?;
+            let each = (cache.server.resident()? - before) / cache.entries()? as f64;
+            anyhow::Ok(Side::single(&cache.target.name, each, Unit::Bytes))
+        };
+        let imip = side(BoundedCache::imip(&bench.programs, cache_bytes)?)?;
+        let redis = side(BoundedCache::redis(cache_bytes)?)?;
+        anyhow::Ok(Finding::ratio(what, imip, redis, Goal::at_most(2.6).aiming(1.5)))
+    };
+    Ok(vec![
+        compare("just filled", 256 << 20, &|target| target.fill(BYTES, keys))?,
+        compare("full and read again", bench.scaled(64 << 20), &|target| read_twice(target, BYTES, 0, 3 * keys))?,
+    ])
+}
+
+/// Memory that was freed in small pieces may not be reusable for large objects, and the other way round. So objects
+/// of one size after another each replace the whole cache twice over.
+pub(super) fn resize(bench: &Bench) -> Result<Vec<Finding>> {
+    let cache_bytes = bench.scaled(64 << 20);
+    let (cache, mut first) = (BoundedCache::imip(&bench.programs, cache_bytes)?, 0);
+    for bytes in [100, 4 << 10, 256 << 10, 1000, 32 << 10, 100] {
+        let keys = 2 * cache_bytes / (bytes as u64 + LEAST_OVERHEAD_BYTES);
+        read_twice(&cache.target, bytes, first, keys)?;
+        first += keys;
+    }
+    let (peak, goal) = (cache.server.peak_resident()? / MIB, Goal::at_most(96.0).aiming(80.0));
+    Ok(vec![Finding::single("peak of the mux", peak, Unit::Mebibytes, goal)])
+}
+
+/// Reads the objects `first..first + keys`, and each of them again as soon as it has been stored.
+fn read_twice(target: &Target, bytes: usize, first: u64, keys: u64) -> Result<()> {
+    let in_flight = in_flight_for(bytes);
+    let read = move |number: u64| {
+        let lag = number % 2 * in_flight as u64;
+        Op::Get(Object { key: first + (number / 2).saturating_sub(lag), bytes, cacheable: true })
+    };
+    let sample = target.measure(&Workload::new(Ops::listed(2 * keys, read), in_flight))?;
+    ensure!(sample.near_hits > 0, "{} kept no object of {bytes} bytes", target.name);
+    Ok(())
 }
 
 pub(super) fn churn(bench: &Bench) -> Result<Vec<Finding>> {

@@ -3,8 +3,11 @@
 mod bulk;
 mod clean;
 mod durable;
+mod faults;
 mod links;
 mod memory;
+mod python;
+mod replay;
 mod rounds;
 mod services;
 mod speed;
@@ -12,6 +15,7 @@ mod speed;
 use std::time::Duration;
 
 use anyhow::Result;
+pub use replay::Replay;
 pub use rounds::{Contender, Metric};
 
 use crate::report::Finding;
@@ -51,6 +55,18 @@ pub const ALL: &[Scenario] = &[
         run: speed::uncached_64k,
     },
     Scenario {
+        name: "python",
+        about: "Hits from Python, 411 B, one call at a time",
+        peers: &[REDIS, python::PYTHON],
+        run: python::clients,
+    },
+    Scenario {
+        name: "hit-100k",
+        about: "Hit at the mux, 411 B, 100,000 keys, 128 in flight",
+        peers: &[REDIS, MEMCACHED],
+        run: speed::hit_100k,
+    },
+    Scenario {
         name: "hit",
         about: "Hit at the mux, 411 B, 1,000 keys, 128 in flight",
         peers: &[REDIS, MEMCACHED],
@@ -69,6 +85,26 @@ pub const ALL: &[Scenario] = &[
         peers: &[],
         run: clean::index,
     },
+    Scenario {
+        name: "clean-tags",
+        about: "Clean by a tag on 10 of 1,000,000 entries with 20 tags each",
+        peers: &[],
+        run: clean::by_tag,
+    },
+    Scenario {
+        name: "clean-muxes",
+        about: "Cleans while muxes hold other objects",
+        peers: &[],
+        run: clean::many_muxes,
+    },
+    Scenario { name: "sick-mux", about: "A hot key beside a sick, idle mux", peers: &[], run: faults::idle_mux },
+    Scenario {
+        name: "sick-holder",
+        about: "A hot key beside a sick mux that reads it",
+        peers: &[],
+        run: faults::holding_mux,
+    },
+    Scenario { name: "replay", about: "Fetches for a trace, same memory", peers: &[REDIS], run: replay::misses },
     Scenario { name: "bulk", about: "Small requests while 16 MiB bodies stream", peers: &[], run: bulk::tail },
     Scenario {
         name: "commd",
@@ -83,6 +119,13 @@ pub const ALL: &[Scenario] = &[
         run: services::its,
     },
     Scenario { name: "idle-mux", about: "An idle mux", peers: &[], run: memory::idle_mux },
+    Scenario {
+        name: "entry-size",
+        about: "Resident memory an entry, 100 B bodies",
+        peers: &[REDIS],
+        run: memory::entry,
+    },
+    Scenario { name: "resize", about: "Objects change size in a 64 MiB cache", peers: &[], run: memory::resize },
     Scenario { name: "churn", about: "Churn at ten times the cache, 4 KiB objects", peers: &[], run: memory::churn },
     Scenario {
         name: "churn-small",
@@ -111,6 +154,8 @@ pub struct Bench {
     pub round: Duration,
     /// The run only shows that the scenarios work: sizes are cut, and nothing is judged.
     pub quick: bool,
+    /// The settings of the scenario `replay`.
+    pub replay: Replay,
 }
 
 impl Bench {

@@ -95,12 +95,14 @@ mod tests {
     use std::cell::RefCell;
 
     use super::*;
+    use crate::scenario::Replay;
     use crate::system::Programs;
 
     #[test]
     fn the_order_changes_every_round_and_the_warm_up_is_not_counted() {
         let programs = Programs { folder: ".".into(), hub_flags: Vec::new(), mux_flags: Vec::new() };
-        let bench = Bench { programs, rounds: 3, round: Duration::from_secs(1), quick: false };
+        let replay = Replay { traces: Vec::new(), cache_bytes: 0, body_bytes: 0 };
+        let bench = Bench { programs, rounds: 3, round: Duration::from_secs(1), quick: false, replay };
         let order = &RefCell::new(String::new());
         let contender = |name: char| {
             Contender::new(name, move |_| {

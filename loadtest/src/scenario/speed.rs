@@ -22,11 +22,15 @@ pub(super) fn uncached_64k(bench: &Bench) -> Result<Vec<Finding>> {
 }
 
 pub(super) fn hit(bench: &Bench) -> Result<Vec<Finding>> {
-    beside_stores(bench, 128, Goal::at_least(1.0).aiming(1.5))
+    beside_stores(bench, 1000, 128, Goal::at_least(1.3).aiming(2.0))
+}
+
+pub(super) fn hit_100k(bench: &Bench) -> Result<Vec<Finding>> {
+    beside_stores(bench, 100_000, 128, Goal::at_least(1.0).aiming(1.5))
 }
 
 pub(super) fn hit_serial(bench: &Bench) -> Result<Vec<Finding>> {
-    beside_stores(bench, 1, Goal::at_least(0.95).aiming(1.1))
+    beside_stores(bench, 1000, 1, Goal::at_least(0.95).aiming(1.1))
 }
 
 fn beside_nats(bench: &Bench, bytes: usize, in_flight: usize, goal: Goal) -> Result<Vec<Finding>> {
@@ -37,11 +41,12 @@ fn beside_nats(bench: &Bench, bytes: usize, in_flight: usize, goal: Goal) -> Res
     Ok(beside_the_better(bench.alternate(Metric::Rate, contenders)?, goal))
 }
 
-fn beside_stores(bench: &Bench, in_flight: usize, goal: Goal) -> Result<Vec<Finding>> {
+fn beside_stores(bench: &Bench, keys: u64, in_flight: usize, goal: Goal) -> Result<Vec<Finding>> {
     let (redis, memcached) = (Store::redis()?, Store::memcached()?);
-    let mut cluster = Cluster::start(&bench.programs, Layout::TWO_HUBS)?;
+    // Like the peers, the mux has room for every key.
+    let mut cluster = Cluster::start(&bench.programs, Layout { cache_bytes: Some(256 << 20), ..Layout::TWO_HUBS })?;
     let imip = cluster.serve("object")?;
-    let (targets, keys) = ([&imip, &redis.target, &memcached.target], bench.scaled(1000));
+    let (targets, keys) = ([&imip, &redis.target, &memcached.target], bench.scaled(keys));
     targets.iter().try_for_each(|target| target.fill(SMALL_BYTES, keys))?;
     let workload = &Workload::new(Ops::cached(SMALL_BYTES, keys), in_flight);
     let contenders = targets.map(|target| {

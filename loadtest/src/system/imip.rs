@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
@@ -75,8 +77,10 @@ pub struct Cluster {
     pub near: Vec<Mux>,
     /// The muxes of [`FAR`].
     pub far: Vec<Mux>,
-    bystanders: Vec<Mux>,
+    /// The muxes of a third deployment, which [`Self::add_bystanders`] starts.
+    pub bystanders: Vec<Mux>,
     responders: Vec<Responder>,
+    fetches: Arc<AtomicU64>,
     programs: Programs,
     /// Its folder and processes. Further daemons can be started in it.
     pub site: Site,
@@ -88,12 +92,13 @@ impl Cluster {
         let mut programs = programs.clone();
         if let Some(bytes) = layout.cache_bytes {
             for flags in [&mut programs.hub_flags, &mut programs.mux_flags] {
-                set_flag(flags, "--cache-size", &format!("{}KiB", bytes >> 10));
+                set_cache_size(flags, bytes);
             }
         }
         let (site, none) = (Site::new()?, Vec::new);
-        let (hubs, responders) = (Vec::new(), Vec::new());
-        let mut cluster = Self { hubs, near: none(), far: none(), bystanders: none(), responders, programs, site };
+        let (hubs, responders, fetches) = (Vec::new(), Vec::new(), Arc::default());
+        let mut cluster =
+            Self { hubs, near: none(), far: none(), bystanders: none(), responders, fetches, programs, site };
         cluster.control(&["ca", "init", "ca"])?;
         cluster.control(&["ca", "issue", "ca", "--admin", "load", "--out", "admin"])?;
         (0..layout.hubs).try_for_each(|_| cluster.start_hub())?;
@@ -110,16 +115,29 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// Starts a responder for requests of the type `kind` at each far mux. Returns the near muxes as a target for them.
+    /// Starts a responder for requests of the type `kind` at each far mux, or at the near ones if there is none.
+    /// Returns the near muxes as a target for those requests.
     pub fn serve(&mut self, kind: &str) -> Result<Target> {
-        for mux in &self.far {
-            self.responders.push(self.site.once_ready(|| Responder::start(&mux.endpoint(), Origin::new(kind)))?);
+        self.serve_tagged(kind, 0)
+    }
+
+    /// Likewise, with this many tags on each object.
+    pub fn serve_tagged(&mut self, kind: &str, tags: u32) -> Result<Target> {
+        let (muxes, deployment) = if self.far.is_empty() { (&self.near, NEAR) } else { (&self.far, FAR) };
+        let origin = || Origin { tags, fetches: self.fetches.clone(), ..Origin::new(kind) };
+        for mux in muxes {
+            self.responders.push(self.site.once_ready(|| Responder::start(&mux.endpoint(), origin()))?);
         }
-        let route = Route { kind: kind.into(), deployment: FAR.into() };
+        let route = Route { kind: kind.into(), deployment: deployment.into() };
         let endpoints = self.near.iter().map(Mux::endpoint).collect();
         let target = Target::new("IMIP", endpoints, self.site.servers(), move || Client::new(&route));
         target.await_answer(Op::Get(Object { key: u64::MAX, bytes: 0, cacheable: true }), true)?;
         Ok(target)
+    }
+
+    /// How many requests for cacheable objects have reached the responders.
+    pub fn fetches(&self) -> u64 {
+        self.fetches.load(Ordering::Relaxed)
     }
 
     /// Links `count` idle muxes to the first hub. Targets that exist already do not count their CPU time.
@@ -212,8 +230,12 @@ struct SeenServer {
     caching: bool,
 }
 
+pub(super) fn set_cache_size(flags: &mut Vec<String>, bytes: u64) {
+    set_flag(flags, "--cache-size", &format!("{}KiB", bytes >> 10));
+}
+
 /// Gives `flag` this value in place of any that it has.
-fn set_flag(flags: &mut Vec<String>, flag: &str, value: &str) {
+pub(super) fn set_flag(flags: &mut Vec<String>, flag: &str, value: &str) {
     let mut is_value = false;
     flags.retain(|word| !std::mem::replace(&mut is_value, word == flag) && word.split('=').next() != Some(flag));
     flags.extend([flag.to_owned(), value.to_owned()]);

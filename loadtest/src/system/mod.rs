@@ -1,5 +1,6 @@
 //! Starts the real servers on loopback, watches what they use, and leaves nothing of them behind.
 
+pub mod bounded;
 pub mod imip;
 pub mod nats;
 mod program;

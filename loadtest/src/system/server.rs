@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
-/// A process that a [`super::Site`] started. Its id stays its own for as long as the site lives.
+/// A process that a [`super::Site`] started. Its id is not reused until the site restarts it or is dropped.
 #[derive(Clone, Debug)]
 pub struct Server {
     /// What messages call it.

@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
-use rustix::process::{Resource, Rlimit, Signal};
+use rustix::process::{Pid, Resource, Rlimit, Signal};
 
 use super::Server;
 use super::server::last_words;
@@ -21,11 +21,18 @@ pub const TETHER: &str = "--tether";
 
 /// Owns a folder and some servers. Dropping it kills them and removes the folder.
 pub struct Site {
-    children: Vec<Child>,
+    /// The process of each of the `servers`.
+    processes: Vec<Process>,
     servers: Vec<Server>,
     /// Environment variables for what is started from now on.
     pub variables: Vec<(&'static str, String)>,
     folder: tempfile::TempDir,
+}
+
+struct Process {
+    child: Child,
+    program: PathBuf,
+    arguments: Vec<OsString>,
 }
 
 impl Site {
@@ -33,7 +40,7 @@ impl Site {
     pub fn new() -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("imip-load-").tempdir();
         let folder = folder.context("cannot make a temporary folder; set TMPDIR to one that can be written")?;
-        Ok(Self { children: Vec::new(), servers: Vec::new(), variables: Vec::new(), folder })
+        Ok(Self { processes: Vec::new(), servers: Vec::new(), variables: Vec::new(), folder })
     }
 
     /// The path of a file in the folder.
@@ -57,16 +64,39 @@ impl Site {
         arguments: impl IntoIterator<Item: AsRef<OsStr>>,
     ) -> Result<Server> {
         interrupt::check()?;
-        let log = self.path(&format!("{}.log", self.servers.len()));
-        let output = File::create(&log)?;
-        let mut command = self.command(Path::new("/proc/self/exe"));
-        command.args([TETHER, &std::process::id().to_string()]).arg(std::path::absolute(program)?).args(arguments);
-        let child = command.stdout(output.try_clone()?).stderr(output).spawn();
-        let child = child.with_context(|| format!("cannot start {}", program.display()))?;
+        let arguments: Vec<OsString> = arguments.into_iter().map(|argument| argument.as_ref().into()).collect();
+        let (program, log) = (std::path::absolute(program)?, self.path(&format!("{}.log", self.servers.len())));
+        let child = self.spawn(&program, &arguments, &log)?;
         let server = Server { name: name.into(), pid: child.id(), log };
-        self.children.push(child);
+        self.processes.push(Process { child, program, arguments });
         self.servers.push(server.clone());
         Ok(server)
+    }
+
+    /// Kills a server and starts it again as it was started. Other copies of `server` then name a process that has gone.
+    pub fn restart(&mut self, server: &mut Server) -> Result<()> {
+        let index = self.servers.iter().position(|ours| ours.pid == server.pid).context("that server is not ours")?;
+        self.processes[index].child.kill()?;
+        self.processes[index].child.wait()?;
+        let Process { program, arguments, .. } = &self.processes[index];
+        let child = self.spawn(program, arguments, &server.log)?;
+        (server.pid, self.servers[index].pid) = (child.id(), child.id());
+        self.processes[index].child = child;
+        Ok(())
+    }
+
+    /// Sends a signal to a server.
+    pub fn signal(&self, server: &Server, signal: Signal) -> Result<()> {
+        let process = self.processes.iter().find(|process| process.child.id() == server.pid);
+        Ok(rustix::process::kill_process(Pid::from_child(&process.context("that server is not ours")?.child), signal)?)
+    }
+
+    fn spawn(&self, program: &Path, arguments: &[OsString], log: &Path) -> Result<Child> {
+        let output = File::create(log)?;
+        let mut command = self.command(Path::new("/proc/self/exe"));
+        command.args([TETHER, &std::process::id().to_string()]).arg(program).args(arguments);
+        let child = command.stdout(output.try_clone()?).stderr(output).spawn();
+        child.with_context(|| format!("cannot start {}", program.display()))
     }
 
     /// Runs a short command in the folder, and returns its output.
@@ -106,8 +136,8 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        self.children.iter_mut().for_each(|child| drop(child.kill()));
-        self.children.iter_mut().for_each(|child| drop(child.wait()));
+        self.processes.iter_mut().for_each(|process| drop(process.child.kill()));
+        self.processes.iter_mut().for_each(|process| drop(process.child.wait()));
     }
 }
 

@@ -1,5 +1,7 @@
 //! Redis and memcached, each alone on a Unix socket.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 
 use super::{MEMCACHED, Peer, REDIS, Site};
@@ -8,19 +10,31 @@ use crate::load::Target;
 use crate::protocol::{Asker, Op, memcached, redis};
 
 const SOCKET: &str = "store.sock";
+const REDIS_FLAGS: [&str; 8] = ["--port", "0", "--unixsocket", SOCKET, "--save", "", "--appendonly", "no"];
 
 /// A running store.
 pub struct Store {
     /// Where the generator goes.
     pub target: Target,
-    _site: Site,
+    site: Site,
 }
 
 impl Store {
     /// Redis with no persistence.
     pub fn redis() -> Result<Self> {
-        let flags = ["--port", "0", "--unixsocket", SOCKET, "--save", "", "--appendonly", "no"];
-        Self::start::<redis::Client>("Redis", REDIS, &flags)
+        Self::start::<redis::Client>("Redis", REDIS, &REDIS_FLAGS)
+    }
+
+    /// The same behind a client that stores what it misses.
+    pub fn redis_cache_aside() -> Result<Self> {
+        let mut store = Self::start::<redis::CacheAside>("Redis", REDIS, &REDIS_FLAGS)?;
+        store.target.filled_by = Op::Get;
+        Ok(store)
+    }
+
+    /// The socket on which it listens.
+    pub fn socket(&self) -> PathBuf {
+        self.site.path(SOCKET)
     }
 
     /// memcached with a thread for each core and room for any workload. By default it would leave a connection after
@@ -38,6 +52,6 @@ impl Store {
         site.start(peer.program, &peer.locate()?, flags)?;
         let target = Target::new(name, vec![Endpoint::Unix(site.path(SOCKET))], site.servers(), A::default);
         site.once_ready(|| target.connect(0))?;
-        Ok(Self { target: Target { filled_by: Op::Put, ..target }, _site: site })
+        Ok(Self { target: Target { filled_by: Op::Put, ..target }, site })
     }
 }
