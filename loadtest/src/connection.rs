@@ -14,13 +14,13 @@ use rustix::net::{RecvFlags, SendFlags};
 
 use crate::interrupt;
 use crate::object::MAX_BODY_BYTES;
-use crate::protocol::{Heard, Speaker};
+use crate::protocol::{Event, Session};
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The input buffer starts small, for the sake of idle connections, and doubles whenever a read fills it.
 const FIRST_INPUT_BYTES: usize = 1 << 10;
-/// Beyond this it grows only to hold a single message.
+/// Beyond this size the input buffer grows only to hold a single message.
 const AMPLE_INPUT_BYTES: usize = 1 << 20;
 const MAX_INPUT_BYTES: usize = 2 * MAX_BODY_BYTES;
 
@@ -64,42 +64,42 @@ pub enum Wait {
     No,
 }
 
-/// A connection, and the speaker of its protocol.
+/// A connection, and the session of its protocol.
 pub struct Connection<S: ?Sized> {
     socket: OwnedFd,
     /// Speaks the protocol.
-    pub speaker: Box<S>,
+    pub session: Box<S>,
     /// What the next [`Self::flush`] sends, from `sent` on.
     pub output: Vec<u8>,
     sent: usize,
     input: Vec<u8>,
-    unheard: std::ops::Range<usize>,
+    unparsed: std::ops::Range<usize>,
 }
 
-impl<S: Speaker + ?Sized> Connection<S> {
-    /// Connects, and waits until the server has accepted the speaker's greeting.
-    pub fn open(endpoint: &Endpoint, speaker: Box<S>) -> Result<Self> {
+impl<S: Session + ?Sized> Connection<S> {
+    /// Connects, and waits until the server has accepted the session's greeting.
+    pub fn open(endpoint: &Endpoint, session: Box<S>) -> Result<Self> {
         let socket = endpoint.connect().map_err(|error| anyhow!("cannot connect to {endpoint}: {error}"))?;
         for direction in [Timeout::Recv, Timeout::Send] {
             set_socket_timeout(&socket, direction, Some(interrupt::CHECK_EVERY))?;
         }
         let input = vec![0; FIRST_INPUT_BYTES];
-        let mut connection = Self { socket, speaker, output: Vec::new(), sent: 0, input, unheard: 0..0 };
-        connection.speaker.greet(&mut connection.output);
-        let greeted = connection.wait_for(GREETING_TIMEOUT, |heard| *heard == Heard::Greeted);
+        let mut connection = Self { socket, session, output: Vec::new(), sent: 0, input, unparsed: 0..0 };
+        connection.session.greet(&mut connection.output);
+        let greeted = connection.wait_for(GREETING_TIMEOUT, |event| *event == Event::Greeted);
         greeted.with_context(|| format!("greeting {endpoint}"))?;
         Ok(connection)
     }
 
-    /// Sends the output, and reads until what is `awaited` has been heard.
-    pub fn wait_for(&mut self, patience: Duration, awaited: impl Fn(&Heard<'_>) -> bool) -> Result<()> {
-        let (started, mut has_come) = (Instant::now(), false);
-        while !has_come {
+    /// Sends the output, and reads until an event is the `awaited` one.
+    pub fn wait_for(&mut self, timeout: Duration, awaited: impl Fn(&Event<'_>) -> bool) -> Result<()> {
+        let (started, mut has_arrived) = (Instant::now(), false);
+        while !has_arrived {
             interrupt::check()?;
-            ensure!(started.elapsed() < patience, "no answer within {} s", patience.as_secs());
+            ensure!(started.elapsed() < timeout, "no answer within {} s", timeout.as_secs());
             self.flush(Wait::Briefly)?;
             self.read(Wait::Briefly)?;
-            self.hear(&mut |heard| has_come |= awaited(&heard))?;
+            self.handle_input(&mut |event| has_arrived |= awaited(&event))?;
         }
         Ok(())
     }
@@ -108,31 +108,31 @@ impl<S: Speaker + ?Sized> Connection<S> {
     pub fn read(&mut self, wait: Wait) -> Result<()> {
         self.make_room()?;
         let flags = if wait == Wait::No { RecvFlags::DONTWAIT } else { RecvFlags::empty() };
-        match transferred(rustix::net::recv(&self.socket, &mut self.input[self.unheard.end..], flags).map(|n| n.0))? {
+        match transferred(rustix::net::recv(&self.socket, &mut self.input[self.unparsed.end..], flags).map(|n| n.0))? {
             Some(0) => bail!("the server closed the connection"),
-            count => self.unheard.end += count.unwrap_or(0),
+            count => self.unparsed.end += count.unwrap_or(0),
         }
         Ok(())
     }
 
     fn make_room(&mut self) -> Result<()> {
         let size = self.input.len();
-        if self.unheard.end == size && (size < AMPLE_INPUT_BYTES || self.unheard.len() == size) {
+        if self.unparsed.end == size && (size < AMPLE_INPUT_BYTES || self.unparsed.len() == size) {
             ensure!(size < MAX_INPUT_BYTES, "the server sent a message of more than {size} bytes");
             self.input.resize(2 * size, 0);
         }
-        if self.unheard.start > 0 {
-            self.input.copy_within(self.unheard.clone(), 0);
-            self.unheard = 0..self.unheard.len();
+        if self.unparsed.start > 0 {
+            self.input.copy_within(self.unparsed.clone(), 0);
+            self.unparsed = 0..self.unparsed.len();
         }
         Ok(())
     }
 
-    /// Hands what has been read to the speaker. Returns whether it took some and left some.
-    pub fn hear(&mut self, listener: &mut dyn FnMut(Heard<'_>)) -> Result<bool> {
-        let taken = self.speaker.hear(&self.input[self.unheard.clone()], &mut self.output, listener)?;
-        self.unheard.start += taken;
-        Ok(taken > 0 && !self.unheard.is_empty())
+    /// Hands what has been read to the session. Returns whether it stopped partway and should be called again.
+    pub fn handle_input(&mut self, listener: &mut dyn FnMut(Event<'_>)) -> Result<bool> {
+        let taken = self.session.handle_input(&self.input[self.unparsed.clone()], &mut self.output, listener)?;
+        self.unparsed.start += taken;
+        Ok(taken > 0 && !self.unparsed.is_empty())
     }
 
     /// Sends the output, with one system call. Returns whether all of it has gone.

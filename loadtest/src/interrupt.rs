@@ -1,4 +1,4 @@
-//! Turns Ctrl-C into an error, so that the usual way out stops every server and removes every file.
+//! Turns Ctrl-C into an error, so that returning it stops every server and removes every file.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-/// No wait goes longer than this without a look at [`check`].
+/// Every wait calls [`check`] at least this often.
 pub const CHECK_EVERY: Duration = Duration::from_millis(100);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
@@ -20,14 +20,14 @@ pub fn catch() -> Result<()> {
     Ok(())
 }
 
-/// Whether such a signal has come.
-pub fn has_come() -> bool {
+/// Whether a signal has asked the program to stop.
+pub fn is_requested() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
 }
 
-/// Fails once such a signal has come.
+/// Fails once a signal has asked the program to stop.
 pub fn check() -> Result<()> {
-    ensure!(!has_come(), "interrupted");
+    ensure!(!is_requested(), "interrupted");
     Ok(())
 }
 
@@ -42,12 +42,12 @@ pub fn sleep(duration: Duration) -> Result<()> {
 }
 
 /// Repeats `attempt` until it gives `Ok(Ok(_))`. `Ok(Err(_))` means "not yet, because"; `Err` gives up at once.
-pub fn retry<T>(patience: Duration, mut attempt: impl FnMut() -> Result<Result<T>>) -> Result<T> {
+pub fn retry<T>(timeout: Duration, mut attempt: impl FnMut() -> Result<Result<T>>) -> Result<T> {
     let started = Instant::now();
     loop {
         match attempt()? {
             Ok(value) => return Ok(value),
-            Err(cause) if started.elapsed() > patience => bail!("after {} s: {cause:#}", patience.as_secs()),
+            Err(cause) if started.elapsed() > timeout => bail!("after {} s: {cause:#}", timeout.as_secs()),
             Err(_) => sleep((started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_secs(1)))?,
         }
     }

@@ -92,7 +92,7 @@ impl Object {
     }
 }
 
-/// Makes the noise now, so that no request is charged for it.
+/// Generates the noise now, so that doing so does not count toward the first request's latency.
 pub fn prepare() {
     LazyLock::force(&NOISE);
 }

@@ -17,7 +17,7 @@ pub fn step(title: impl Display) {
     if stderr().is_terminal() { detail("") } else { say(title) }
 }
 
-/// Says that the step is in this round of so many, or in none.
+/// Shows the current round and the number of rounds. `None` removes them.
 pub fn round(round: Option<(usize, usize)>) {
     let text = round.map(|(number, of)| format!(", round {number} of {of}")).unwrap_or_default();
     STEP.lock().unwrap_or_else(PoisonError::into_inner).1 = text;

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use anyhow::Result;
 
 use crate::connection::{Connection, Endpoint, Wait};
-use crate::protocol::Speaker;
+use crate::protocol::Session;
 use crate::{interrupt, object, progress};
 
 /// Answers until it is dropped.
@@ -17,19 +17,19 @@ pub struct Responder {
 }
 
 impl Responder {
-    /// Connects `speaker`, which answers what it hears.
-    pub fn start(endpoint: &Endpoint, speaker: impl Speaker + 'static) -> Result<Self> {
-        Self::serve(Connection::open(endpoint, Box::new(speaker))?)
+    /// Connects `session`, which answers the requests that arrive.
+    pub fn start(endpoint: &Endpoint, session: impl Session + 'static) -> Result<Self> {
+        Self::serve(Connection::open(endpoint, Box::new(session))?)
     }
 
     /// Answers on a connection that is already open.
-    pub fn serve(mut connection: Connection<impl Speaker + 'static>) -> Result<Self> {
+    pub fn serve(mut connection: Connection<impl Session + 'static>) -> Result<Self> {
         object::prepare();
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
         let thread = std::thread::Builder::new().name("responder".into()).spawn(move || {
             if let Err(error) = answer(&mut connection, &stopped)
-                && !interrupt::has_come()
+                && !interrupt::is_requested()
             {
                 progress::say(format_args!("imip-load: the responder has stopped: {error:#}"));
             }
@@ -50,14 +50,14 @@ impl Drop for Responder {
     }
 }
 
-fn answer(connection: &mut Connection<impl Speaker>, stop: &AtomicBool) -> Result<()> {
+fn answer(connection: &mut Connection<impl Session>, stop: &AtomicBool) -> Result<()> {
     let mut has_more = true;
     while !stop.load(Ordering::Relaxed) {
         if connection.flush(Wait::Briefly)? {
             if !has_more {
                 connection.read(Wait::Briefly)?;
             }
-            has_more = connection.hear(&mut |_| {})?;
+            has_more = connection.handle_input(&mut |_| {})?;
         }
     }
     Ok(())

@@ -98,13 +98,13 @@ pub(super) fn execute(flags: &Flags) -> Result<()> {
     for (index, scenario) in chosen.iter().enumerate() {
         progress::step(format_args!("[{}/{}] {}", index + 1, chosen.len(), scenario.name));
         let outcome = measure(scenario, &bench);
-        if interrupt::has_come() {
+        if interrupt::is_requested() {
             break;
         }
         outcome.error.iter().for_each(|error| progress::say(format_args!("imip-load: {}: {error}", scenario.name)));
         comparison.scenarios.push(outcome);
     }
-    if interrupt::has_come() {
+    if interrupt::is_requested() {
         // The finished scenarios are printed, but a partial run overwrites no file.
         return flags.output.print_only(&comparison).and_then(|()| interrupt::check());
     }

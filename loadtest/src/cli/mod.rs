@@ -74,8 +74,8 @@ pub fn main() -> ExitCode {
     let result = if arguments.next().is_some_and(|first| first == TETHER) { tether(arguments) } else { dispatch() };
     match result {
         Ok(()) => ExitCode::SUCCESS,
-        // Ctrl-C also reaches the servers, so whatever went wrong after it is its doing.
-        Err(_) if interrupt::has_come() => {
+        // Ctrl-C also reaches the servers, so any error after it is only a consequence.
+        Err(_) if interrupt::is_requested() => {
             progress::say("imip-load: interrupted");
             ExitCode::from(EXIT_INTERRUPTED)
         }
@@ -110,6 +110,6 @@ fn respond(socket: PathBuf) -> Result<()> {
 /// Starts a responder on an existing mux, and tells its deployment.
 fn start_responder(socket: PathBuf) -> Result<(Responder, String)> {
     let connection = Connection::open(&Endpoint::Unix(socket), Box::new(Origin::new(LOAD_TYPE)))?;
-    let deployment = connection.speaker.mid.deployment().to_owned();
+    let deployment = connection.session.mid.deployment().to_owned();
     Ok((Responder::serve(connection)?, deployment))
 }

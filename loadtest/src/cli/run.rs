@@ -149,7 +149,7 @@ pub(super) fn execute(flags: &Flags) -> Result<()> {
         seed: load.seed,
     })?;
     flags.output.write(&Run::new(&target.name, machine, settings, sample.clone()))?;
-    sample.flawless().map(drop)
+    sample.without_failures().map(drop)
 }
 
 impl Flags {
@@ -215,7 +215,7 @@ impl ExistingCluster {
         let target = Target { shares_clock: responder.is_some(), ..target };
         let probe = Op::Get(Object { key: 0, bytes: 0, cacheable: false });
         let probes = Workload::new(Ops::listed(1, move |_| probe), 1);
-        let reached = target.run(&probes)?.flawless();
+        let reached = target.run(&probes)?.without_failures();
         reached.with_context(|| {
             format!("cannot reach a responder (`imip-load respond`) in the deployment {deployment}")
         })?;

@@ -1,9 +1,9 @@
-//! The generator. It drives every system alike; only the [`Asker`] differs.
+//! The generator. It drives every system alike; only the [`Requester`] differs.
 
 mod generator;
-mod ledger;
 mod sample;
 mod trace;
+mod tracker;
 mod workload;
 mod zipf;
 
@@ -19,12 +19,12 @@ pub use zipf::Zipf;
 
 use crate::connection::{Connection, Endpoint};
 use crate::object::{self, Object};
-use crate::protocol::{Asker, Op};
+use crate::protocol::{Op, Requester};
 use crate::report::figure;
 use crate::system::{CpuMeter, Server};
 use crate::{clock, interrupt, progress};
-use generator::{Board, Generator};
-use ledger::Ledger;
+use generator::{Generator, SharedState};
+use tracker::Tracker;
 use workload::Share;
 
 /// A little longer than IMIP takes to time a request out, so that its own error is the one that is seen.
@@ -47,8 +47,8 @@ pub struct Target {
     pub name: String,
     /// Where connections go, in turn.
     pub endpoints: Vec<Endpoint>,
-    /// Makes the speaker for a connection.
-    pub asker: Arc<dyn Fn() -> Box<dyn Asker> + Send + Sync>,
+    /// Makes the session for a connection.
+    pub requester: Arc<dyn Fn() -> Box<dyn Requester> + Send + Sync>,
     /// The processes whose CPU time is counted.
     pub servers: Vec<Server>,
     /// The op that brings an object into its cache.
@@ -59,25 +59,32 @@ pub struct Target {
 
 impl Target {
     /// A system with a responder on this machine.
-    pub fn new<A: Asker + 'static>(
+    pub fn new<A: Requester + 'static>(
         name: &str,
         endpoints: Vec<Endpoint>,
         servers: &[Server],
-        asker: impl Fn() -> A + Send + Sync + 'static,
+        requester: impl Fn() -> A + Send + Sync + 'static,
     ) -> Self {
-        let asker = Arc::new(move || Box::new(asker()) as Box<dyn Asker>);
-        Self { name: name.into(), endpoints, asker, servers: servers.to_vec(), filled_by: Op::Get, shares_clock: true }
+        let requester = Arc::new(move || Box::new(requester()) as Box<dyn Requester>);
+        Self {
+            name: name.into(),
+            endpoints,
+            requester,
+            servers: servers.to_vec(),
+            filled_by: Op::Get,
+            shares_clock: true,
+        }
     }
 
-    /// The same under another name.
+    /// A copy of this target with another name.
     pub fn named(&self, name: impl Into<String>) -> Self {
         Self { name: name.into(), ..self.clone() }
     }
 
     /// Opens the connection with this number.
-    pub fn connect(&self, number: usize) -> Result<Connection<dyn Asker>> {
+    pub fn connect(&self, number: usize) -> Result<Connection<dyn Requester>> {
         let endpoint = self.endpoints.iter().cycle().nth(number % self.endpoints.len().max(1));
-        Connection::open(endpoint.context("there is nothing to connect to")?, (self.asker)())
+        Connection::open(endpoint.context("there is nothing to connect to")?, (self.requester)())
     }
 
     /// Runs a workload. Failed ops are counted in the sample; a lost connection or server is an error.
@@ -89,7 +96,7 @@ impl Target {
 
     /// Runs a workload in which nothing may fail.
     pub fn measure(&self, workload: &Workload) -> Result<Sample> {
-        self.run(workload).and_then(Sample::flawless).with_context(|| self.name.clone())
+        self.run(workload).and_then(Sample::without_failures).with_context(|| self.name.clone())
     }
 
     /// Brings the cacheable objects `0..keys` into the cache behind each endpoint.
@@ -97,7 +104,7 @@ impl Target {
         self.fill_from(0, bytes, keys)
     }
 
-    /// Likewise the objects `first..first + keys`.
+    /// Does the same for the objects `first..first + keys`.
     pub fn fill_from(&self, first: u64, bytes: usize, keys: u64) -> Result<()> {
         let filled_by = self.filled_by;
         let ops = Ops::listed(keys, move |number| filled_by(Object { key: first + number, bytes, cacheable: true }));
@@ -109,7 +116,7 @@ impl Target {
     pub fn await_answer(&self, op: Op, from_cache: bool) -> Result<()> {
         let probe = Workload::new(Ops::listed(1, move |_| op), 1);
         let attempt = |target: &Self| {
-            let sample = target.generate(&probe, PROBE_TIMEOUT)?.flawless()?;
+            let sample = target.generate(&probe, PROBE_TIMEOUT)?.without_failures()?;
             ensure!(!from_cache || sample.near_hits == 1, "it answers, but not from its cache");
             Ok(())
         };
@@ -127,7 +134,7 @@ impl Target {
         self.endpoints.iter().map(|endpoint| Self { endpoints: vec![endpoint.clone()], ..self.clone() })
     }
 
-    fn generate(&self, workload: &Workload, patience: Duration) -> Result<Sample> {
+    fn generate(&self, workload: &Workload, timeout: Duration) -> Result<Sample> {
         object::prepare();
         let threads = workload.threads.min(workload.connections).min(workload.in_flight);
         let mut generators = Vec::new();
@@ -136,7 +143,7 @@ impl Target {
             let in_flight = share.among(workload.in_flight).len();
             generators.push((share, Generator::new(connections.collect::<Result<_>>()?, in_flight)?));
         }
-        let (board, mut whole) = (&Board::default(), Sample::default());
+        let (shared, mut whole) = (&SharedState::default(), Sample::default());
         let (server_cpu, client_cpu) = (CpuMeter::start(&self.servers)?, clock::own_cpu());
         std::thread::scope(|scope| {
             let (report, reports) = mpsc::sync_channel(threads);
@@ -145,8 +152,8 @@ impl Target {
                 scope.spawn(move || {
                     let start = clock::now();
                     let sample =
-                        generator.run(Ledger::new(workload, *share, start, self.shares_clock), patience, board);
-                    board.abandoned.fetch_or(sample.is_err(), Ordering::Relaxed);
+                        generator.run(Tracker::new(workload, *share, start, self.shares_clock), timeout, shared);
+                    shared.abandoned.fetch_or(sample.is_err(), Ordering::Relaxed);
                     let _ = report.send(sample.map(|sample| Sample { elapsed: clock::now() - start, ..sample }));
                 });
             }
@@ -155,7 +162,7 @@ impl Target {
             loop {
                 match reports.recv_timeout(PROGRESS_EVERY) {
                     Ok(sample) => whole.merge(&sample?),
-                    Err(mpsc::RecvTimeoutError::Timeout) => self.show_progress(board, clock::now() - start),
+                    Err(mpsc::RecvTimeoutError::Timeout) => self.show_progress(shared, clock::now() - start),
                     Err(mpsc::RecvTimeoutError::Disconnected) => return anyhow::Ok(()),
                 }
             }
@@ -165,8 +172,8 @@ impl Target {
         Ok(whole)
     }
 
-    fn show_progress(&self, board: &Board, elapsed: Duration) {
-        let (answered, seconds) = (board.answered.load(Ordering::Relaxed) as f64, elapsed.as_secs_f64());
+    fn show_progress(&self, shared: &SharedState, elapsed: Duration) {
+        let (answered, seconds) = (shared.answered.load(Ordering::Relaxed) as f64, elapsed.as_secs_f64());
         let (count, rate) = (figure(answered), figure(answered / seconds));
         progress::detail(format_args!("{}: {seconds:.0} s, {count} answers, {rate}/s", self.name));
     }

@@ -22,7 +22,7 @@ impl Default for Latencies {
 }
 
 impl Latencies {
-    /// Counts one.
+    /// Records one duration.
     pub fn record(&mut self, took: Duration) {
         self.0.saturating_record(took.as_nanos() as u64);
     }
@@ -47,9 +47,9 @@ impl Latencies {
 pub struct Sample {
     /// From the first op to the last answer.
     pub elapsed: Duration,
-    /// Of the ops that were answered rightly. At a fixed rate it counts from when each was due.
+    /// The latency of the ops that were answered correctly. At a fixed rate it counts from when each was due.
     pub latency: Latencies,
-    /// Likewise, of the cleans sent beside them.
+    /// The latency of the cleans that were sent beside those ops.
     pub clean_latency: Latencies,
     /// Bodies from the cache of the server that was asked.
     pub near_hits: u64,
@@ -66,23 +66,23 @@ pub struct Sample {
 }
 
 impl Sample {
-    /// Right answers per second.
+    /// Correct answers per second.
     pub fn rate(&self) -> f64 {
         self.latency.count() as f64 / self.elapsed.as_secs_f64()
     }
 
-    /// `count` as a share of the right answers.
+    /// `count` as a share of the correct answers.
     pub fn share(&self, count: u64) -> f64 {
         count as f64 / self.latency.count().max(1) as f64
     }
 
-    /// Microseconds of `cpu` for each right answer.
+    /// Microseconds of `cpu` for each correct answer.
     pub fn micros_each(&self, cpu: Duration) -> f64 {
         cpu.as_secs_f64() * 1e6 / self.latency.count().max(1) as f64
     }
 
-    /// The sample, unless anything in it failed: a system that fails is not fast.
-    pub fn flawless(self) -> Result<Self> {
+    /// Returns the sample, or an error if any op failed, since the rate of a failing system means nothing.
+    pub fn without_failures(self) -> Result<Self> {
         if let Some((reason, count)) = self.failures.iter().max_by_key(|(_, count)| **count) {
             bail!("{count} of {} answers: {reason}", self.latency.count() + self.failures.values().sum::<u64>());
         }
@@ -115,10 +115,10 @@ mod tests {
     fn one_failure_in_any_thread_spoils_a_sample() {
         let (mut whole, mut thread) = (Sample::default(), Sample::default());
         whole.latency.record(Duration::from_micros(5));
-        assert!(whole.clone().flawless().is_ok());
+        assert!(whole.clone().without_failures().is_ok());
         thread.count_failure("a wrong body", 1);
         whole.merge(&thread);
-        assert_eq!(whole.flawless().unwrap_err().to_string(), "1 of 2 answers: a wrong body");
+        assert_eq!(whole.without_failures().unwrap_err().to_string(), "1 of 2 answers: a wrong body");
     }
 
     #[test]

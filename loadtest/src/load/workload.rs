@@ -23,7 +23,7 @@ pub enum Ops {
         /// From 0 to 1.
         hit_ratio: f64,
     },
-    /// So many ops, each given by its number.
+    /// A fixed number of ops, and the function that gives each one from its number.
     Listed(u64, Arc<dyn Fn(u64) -> Op + Send + Sync>),
 }
 
@@ -93,14 +93,14 @@ impl Share {
 }
 
 /// Gives one thread its ops.
-pub(super) struct Script {
+pub(super) struct OpSource {
     ops: Ops,
     next: u64,
     stride: u64,
     random: fastrand::Rng,
 }
 
-impl Script {
+impl OpSource {
     pub(super) fn new(workload: &Workload, share: Share) -> Self {
         let random = fastrand::Rng::with_seed(workload.seed.wrapping_add(share.index as u64));
         Self { ops: workload.ops.clone(), next: share.index as u64, stride: share.of as u64, random }

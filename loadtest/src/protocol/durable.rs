@@ -1,6 +1,6 @@
-//! Durable, ordered messages, as ECS and JetStream carry them: a sender at one server and a taker at another.
+//! Durable, ordered messages, as ECS and JetStream carry them: a sender at one server and a consumer at another.
 //!
-//! A sender hears `Done` for each message that is on its server's disk. A taker hears each message's `Body`, and
+//! A sender gets `Done` for each message that is on its server's disk. A consumer gets each message's `Body`, and
 //! `Done` with a count once it has acknowledged that many and its server has confirmed it.
 
 use std::io::Write;
@@ -10,17 +10,17 @@ use imip_wire::{Failure, Kind, Message};
 
 use super::imip::Mid;
 use super::nats::{self, Frame, Inbox};
-use super::{Answer, Heard, Source, Speaker, number, quote};
+use super::{Answer, Event, Session, Source, number, quote};
 
-/// The subject of JetStream's stream, and that on which its consumer delivers.
+/// The subject of JetStream's stream.
 pub const SUBJECT: &str = "load.durable";
-/// See [`SUBJECT`].
+/// The subject on which JetStream's consumer delivers.
 pub const DELIVERY: &str = "load.delivered";
-/// The most messages that a taker has unacknowledged.
+/// The most messages that a consumer has unacknowledged.
 pub const TAKE_WINDOW: u64 = 4096;
 
-/// A speaker that hands in messages.
-pub trait Sender: Speaker {
+/// A session that sends messages.
+pub trait Sender: Session {
     /// Writes message `number`, which follows `number - 1`. They count from 1.
     fn send(&mut self, number: u64, body: &[u8], out: &mut Vec<u8>) -> Result<()>;
 }
@@ -36,13 +36,13 @@ pub struct EcsMid {
 }
 
 impl EcsMid {
-    /// One that sends.
+    /// A mid that sends messages.
     pub fn sender(node: &'static str, partner: &'static str) -> Self {
         Self { mid: Mid::new(&[]), node, partner, taken: None, is_taking: false }
     }
 
-    /// One that takes and acknowledges whatever comes.
-    pub fn taker(node: &'static str, partner: &'static str) -> Self {
+    /// A mid that takes and acknowledges every message.
+    pub fn consumer(node: &'static str, partner: &'static str) -> Self {
         Self { taken: Some(0), ..Self::sender(node, partner) }
     }
 
@@ -56,12 +56,12 @@ impl EcsMid {
 }
 
 /// Gives the messages in the answer to a take to `listener`, and returns their number.
-fn split_taken(mut body: &[u8], listener: &mut dyn FnMut(Heard<'_>)) -> Option<u64> {
+fn split_taken(mut body: &[u8], listener: &mut dyn FnMut(Event<'_>)) -> Option<u64> {
     let mut count = 0;
     while !body.is_empty() {
         let (line, rest) = body.split_at(memchr::memchr(b'\n', body)?);
         let (message, rest) = rest[1..].split_at_checked(number(line.rsplit(|byte| *byte == b' ').next()?)? as usize)?;
-        listener(Heard::Answer(0, Answer::Body(message, Source::Origin)));
+        listener(Event::Answer(0, Answer::Body(message, Source::Origin)));
         (body, count) = (rest, count + 1);
     }
     Some(count)
@@ -72,12 +72,12 @@ fn response(message: Message) -> Result<(u64, Message)> {
     Ok((message.answers().context("an answer has no reference")?, message))
 }
 
-impl Speaker for EcsMid {
+impl Session for EcsMid {
     fn greet(&mut self, out: &mut Vec<u8>) {
         self.mid.greet(out);
     }
 
-    fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let (mut unread, partner) = (input, self.partner);
         while let Some(message) = self.mid.next(&mut unread, listener)? {
             // A take has the reference 0; a send has its number, and an acknowledgement the count so far.
@@ -91,7 +91,7 @@ impl Speaker for EcsMid {
                         write!(out, "sender: {partner}\nseq_num: {taken}\n\n")?;
                     }
                 }
-                ((reference, _), _) => listener(Heard::Answer(reference, Answer::Done)),
+                ((reference, _), _) => listener(Event::Answer(reference, Answer::Done)),
             }
         }
         if let Some(taken) = self.taken.filter(|_| !self.is_taking && !self.mid.deployment().is_empty()) {
@@ -118,13 +118,13 @@ impl Sender for EcsMid {
 #[derive(Default)]
 pub struct JetStream {
     inbox: Inbox,
-    /// How many messages it has taken; `None` unless it is a taker.
+    /// How many messages it has taken; `None` unless it is a consumer.
     taken: Option<u64>,
 }
 
 impl JetStream {
-    /// One that subscribes to [`DELIVERY`].
-    pub fn taker() -> Self {
+    /// A client that subscribes to [`DELIVERY`].
+    pub fn consumer() -> Self {
         Self { taken: Some(0), ..Self::default() }
     }
 
@@ -135,7 +135,7 @@ impl JetStream {
     }
 }
 
-impl Speaker for JetStream {
+impl Session for JetStream {
     fn greet(&mut self, out: &mut Vec<u8>) {
         nats::connect(&self.inbox.wildcard(), out);
         if self.taken.is_some() {
@@ -143,22 +143,22 @@ impl Speaker for JetStream {
         }
     }
 
-    fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let (mut unread, mut last_delivered) = (input, None);
         while let Some(frame) = nats::next_frame(&mut unread, out)? {
             let Frame::Message(message) = frame else {
-                listener(Heard::Greeted);
+                listener(Event::Greeted);
                 continue;
             };
             match (self.inbox.id(message.subject), &mut self.taken) {
                 (None, Some(taken)) => {
                     (*taken, last_delivered) = (*taken + 1, Some(message.reply_to));
-                    listener(Heard::Answer(0, Answer::Body(message.payload, Source::Origin)));
+                    listener(Event::Answer(0, Answer::Body(message.payload, Source::Origin)));
                 }
                 (Some(id), _)
                     if message.headers.is_empty() && memchr::memmem::find(message.payload, b"\"error\"").is_none() =>
                 {
-                    listener(Heard::Answer(id, Answer::Done));
+                    listener(Event::Answer(id, Answer::Done));
                 }
                 _ => bail!("JetStream said {} {}", quote(message.headers), quote(message.payload)),
             }

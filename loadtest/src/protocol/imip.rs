@@ -11,7 +11,7 @@ use anyhow::{Result, anyhow, bail};
 use imip_wire::control::{Cleaned, HelloMid, Welcome};
 use imip_wire::{Code, Decoder, Failure, Kind, Limits, Message, Ref, Typed, WallTime};
 
-use super::{ANSWER_BATCH_BYTES, Answer, Asker, Heard, Op, Scope, Source, Speaker, number};
+use super::{ANSWER_BATCH_BYTES, Answer, Event, Op, Requester, Scope, Session, Source, number};
 use crate::clock;
 use crate::object::{CACHE_FOR, GROUP, MAX_BODY_BYTES, Object, write_number};
 
@@ -58,7 +58,7 @@ impl Mid {
     }
 
     /// Takes the next message from the front of `input`. The answer to the hello goes to `listener` instead.
-    pub fn next(&mut self, input: &mut &[u8], listener: &mut dyn FnMut(Heard<'_>)) -> Result<Option<Message>> {
+    pub fn next(&mut self, input: &mut &[u8], listener: &mut dyn FnMut(Event<'_>)) -> Result<Option<Message>> {
         while let Some(decoded) = self.decoder.decode(input) {
             let message = decoded.map_err(|fault| anyhow!("the mux sent what cannot be read: {}", fault.failure))?;
             match message.kind {
@@ -68,7 +68,7 @@ impl Mid {
                         bail!("the welcome names no deployment and server; is this the socket of a mux?");
                     };
                     self.mux = Some((deployment.to_string(), format!("{deployment}/{server}")));
-                    listener(Heard::Greeted);
+                    listener(Event::Greeted);
                 }
                 Kind::Error if self.mux.is_none() || message.your_ref.is_none() => {
                     bail!("the mux said: {}", Failure::from_message(&message));
@@ -143,17 +143,17 @@ impl Client {
     }
 }
 
-impl Speaker for Client {
+impl Session for Client {
     fn greet(&mut self, out: &mut Vec<u8>) {
         self.mid.greet(out);
     }
 
-    fn hear(&mut self, input: &[u8], _: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], _: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let mut unread = input;
         loop {
             if let Some(header) = PlainHeader::split(unread).filter(|_| self.mid.decoder.is_idle()) {
                 let Some((body, rest)) = header.rest.split_at_checked(header.body_bytes) else { break };
-                listener(Heard::Answer(header.id, Answer::Body(body, self.mid.source(header.cache_hit))));
+                listener(Event::Answer(header.id, Answer::Body(body, self.mid.source(header.cache_hit))));
                 unread = rest;
                 continue;
             }
@@ -170,13 +170,13 @@ impl Speaker for Client {
                 Kind::Error => Answer::Failed(Failure::from_message(&message).to_string()),
                 other => Answer::Failed(format!("the mux answered {other}")),
             };
-            listener(Heard::Answer(id, answer));
+            listener(Event::Answer(id, answer));
         }
         Ok(input.len() - unread.len())
     }
 }
 
-impl Asker for Client {
+impl Requester for Client {
     fn ask(&mut self, id: u64, op: Op, out: &mut Vec<u8>) -> Result<()> {
         let (start, object, scope, end) = match op {
             Op::Get(object) => ("request . ", object, Scope::Object, REQUEST_END),
@@ -230,12 +230,12 @@ impl Origin {
     }
 }
 
-impl Speaker for Origin {
+impl Session for Origin {
     fn greet(&mut self, out: &mut Vec<u8>) {
         self.mid.greet(out);
     }
 
-    fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let (mut unread, now) = (input, clock::now());
         let cache_until = (clock::wall() + CACHE_FOR).as_secs();
         while out.len() < ANSWER_BATCH_BYTES

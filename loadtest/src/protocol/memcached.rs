@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 
-use super::{Answer, Asker, Heard, InOrder, Op, Source, Speaker, quote, split_block, split_line};
+use super::{Answer, Event, InOrder, Op, Requester, Session, Source, quote, split_block, split_line};
 use crate::clock;
 use crate::object::write_number;
 
@@ -12,12 +12,12 @@ pub struct Client {
     pending: InOrder,
 }
 
-impl Speaker for Client {
+impl Session for Client {
     fn greet(&mut self, out: &mut Vec<u8>) {
         out.extend_from_slice(b"mn\r\n");
     }
 
-    fn hear(&mut self, input: &[u8], _: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], _: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let mut unread = input;
         while let Some((line, mut rest)) = split_line(unread)? {
             listener(match line {
@@ -26,7 +26,7 @@ impl Speaker for Client {
                     rest = after;
                     self.pending.answer(Answer::Body(body, Source::NearCache))?
                 }
-                b"MN" => Heard::Greeted,
+                b"MN" => Event::Greeted,
                 b"HD" => self.pending.answer(Answer::Done)?,
                 b"EN" => self.pending.answer(Answer::Failed("the key is not stored".into()))?,
                 b"ERROR" => bail!("this memcached has no meta commands; install version 1.6.10 or later"),
@@ -38,7 +38,7 @@ impl Speaker for Client {
     }
 }
 
-impl Asker for Client {
+impl Requester for Client {
     fn ask(&mut self, id: u64, op: Op, out: &mut Vec<u8>) -> Result<()> {
         match op {
             Op::Get(object) => {

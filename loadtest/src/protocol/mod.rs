@@ -13,7 +13,7 @@ use crate::object::{MAX_BODY_BYTES, Object};
 /// A responder stops answering when this much waits to be sent, which bounds its memory.
 const ANSWER_BATCH_BYTES: usize = 256 << 10;
 
-/// No server's control line is longer.
+/// The longest control line that is accepted from a server.
 const MAX_LINE_BYTES: usize = 64 << 10;
 
 /// Something that the generator asks of a system.
@@ -40,7 +40,7 @@ pub enum Scope {
     GroupTag,
 }
 
-/// Who gave a body.
+/// Where a body came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     /// The cache of the server that was asked.
@@ -64,25 +64,25 @@ pub enum Answer<'a> {
 
 /// What a server said.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Heard<'a> {
+pub enum Event<'a> {
     /// It has accepted the greeting.
     Greeted,
     /// It answered the op with this id.
     Answer(u64, Answer<'a>),
 }
 
-/// One end of one connection.
-pub trait Speaker: Send {
-    /// Writes what opens the conversation. It must draw a [`Heard::Greeted`].
+/// The protocol state of one connection.
+pub trait Session: Send {
+    /// Writes what opens the conversation. The server's reply must lead to an [`Event::Greeted`].
     fn greet(&mut self, out: &mut Vec<u8>);
 
     /// Reads messages from the front of `input`, tells `listener` of them, and writes any replies to `out`. Returns
     /// how many bytes it took; the rest is offered again.
-    fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize>;
+    fn handle_input(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize>;
 }
 
-/// A speaker that the generator can drive.
-pub trait Asker: Speaker {
+/// A session that the generator can drive.
+pub trait Requester: Session {
     /// Writes `op`. Its answer will carry `id`, which is free again from then on.
     fn ask(&mut self, id: u64, op: Op, out: &mut Vec<u8>) -> Result<()>;
 }
@@ -109,7 +109,7 @@ fn number(digits: &[u8]) -> Option<u64> {
     digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
 }
 
-/// A server's words, made fit for a message.
+/// Shortens and escapes a server's text for use in an error message.
 fn quote(text: &[u8]) -> String {
     format!("\"{}\"", text[..text.len().min(200)].escape_ascii())
 }
@@ -123,12 +123,12 @@ impl InOrder {
         self.0.push_back(id);
     }
 
-    fn answer<'a>(&mut self, answer: Answer<'a>) -> Result<Heard<'a>> {
+    fn answer<'a>(&mut self, answer: Answer<'a>) -> Result<Event<'a>> {
         let id = self.0.pop_front().with_context(|| match &answer {
             Answer::Failed(reason) => format!("the server said {reason}"),
             _ => "the server answered more than it was asked".to_owned(),
         })?;
-        Ok(Heard::Answer(id, answer))
+        Ok(Event::Answer(id, answer))
     }
 }
 

@@ -3,7 +3,9 @@
 
 use anyhow::{Context, Result, bail};
 
-use super::{ANSWER_BATCH_BYTES, Answer, Asker, Heard, Op, Source, Speaker, number, quote, split_block, split_line};
+use super::{
+    ANSWER_BATCH_BYTES, Answer, Event, Op, Requester, Session, Source, number, quote, split_block, split_line,
+};
 use crate::clock;
 use crate::object::{Object, write_number};
 
@@ -119,16 +121,16 @@ pub struct Client {
     name: Vec<u8>,
 }
 
-impl Speaker for Client {
+impl Session for Client {
     fn greet(&mut self, out: &mut Vec<u8>) {
         connect(&self.inbox.wildcard(), out);
     }
 
-    fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let mut unread = input;
         while let Some(frame) = next_frame(&mut unread, out)? {
             let Frame::Message(reply) = frame else {
-                listener(Heard::Greeted);
+                listener(Event::Greeted);
                 continue;
             };
             let id = self.inbox.id(reply.subject).with_context(|| format!("a reply on {}", quote(reply.subject)))?;
@@ -137,13 +139,13 @@ impl Speaker for Client {
                 [] => Answer::Body(reply.payload, Source::Origin),
                 status => Answer::Failed(quote(status.trim_ascii())),
             };
-            listener(Heard::Answer(id, answer));
+            listener(Event::Answer(id, answer));
         }
         Ok(input.len() - unread.len())
     }
 }
 
-impl Asker for Client {
+impl Requester for Client {
     fn ask(&mut self, id: u64, op: Op, out: &mut Vec<u8>) -> Result<()> {
         let Op::Get(object) = op else { bail!("NATS has no cache to store in or to clean") };
         self.name.clear();
@@ -157,18 +159,18 @@ impl Asker for Client {
 /// Answers requests for objects.
 pub struct Origin;
 
-impl Speaker for Origin {
+impl Session for Origin {
     fn greet(&mut self, out: &mut Vec<u8>) {
         connect(&format!("{SUBJECT} origins"), out);
     }
 
-    fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let (mut unread, now) = (input, clock::now());
         while out.len() < ANSWER_BATCH_BYTES
             && let Some(frame) = next_frame(&mut unread, out)?
         {
             let Frame::Message(request) = frame else {
-                listener(Heard::Greeted);
+                listener(Event::Greeted);
                 continue;
             };
             let object = str::from_utf8(request.payload).ok().and_then(Object::from_name);

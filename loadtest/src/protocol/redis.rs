@@ -4,7 +4,7 @@ use std::collections::{HashSet, VecDeque};
 
 use anyhow::{Context, Result, bail};
 
-use super::{Answer, Asker, Heard, InOrder, Op, Source, Speaker, quote, split_block, split_line};
+use super::{Answer, Event, InOrder, Op, Requester, Session, Source, quote, split_block, split_line};
 use crate::clock;
 use crate::object::{CACHE_FOR, Object, write_number};
 
@@ -18,16 +18,16 @@ pub struct Client {
     key: Vec<u8>,
 }
 
-impl Speaker for Client {
+impl Session for Client {
     fn greet(&mut self, out: &mut Vec<u8>) {
         out.extend_from_slice(PING);
     }
 
-    fn hear(&mut self, input: &[u8], _: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], _: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let mut unread = input;
         while let Some(reply) = next_reply(&mut unread)? {
             listener(match reply {
-                Reply::Pong => Heard::Greeted,
+                Reply::Pong => Event::Greeted,
                 Reply::Stored => self.pending.answer(Answer::Done)?,
                 Reply::Missing => self.pending.answer(Answer::Failed("the key is not stored".into()))?,
                 Reply::Value(body) => self.pending.answer(Answer::Body(body, Source::NearCache))?,
@@ -38,7 +38,7 @@ impl Speaker for Client {
     }
 }
 
-impl Asker for Client {
+impl Requester for Client {
     fn ask(&mut self, id: u64, op: Op, out: &mut Vec<u8>) -> Result<()> {
         let (command, object): (&[u8], _) = match op {
             Op::Get(object) => (GET, object),
@@ -82,16 +82,16 @@ impl CacheAside {
     }
 }
 
-impl Speaker for CacheAside {
+impl Session for CacheAside {
     fn greet(&mut self, out: &mut Vec<u8>) {
         out.extend_from_slice(PING);
     }
 
-    fn hear(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Heard<'_>)) -> Result<usize> {
+    fn handle_input(&mut self, input: &[u8], out: &mut Vec<u8>, listener: &mut dyn FnMut(Event<'_>)) -> Result<usize> {
         let mut unread = input;
         while let Some(reply) = next_reply(&mut unread)? {
             if let Reply::Pong = reply {
-                listener(Heard::Greeted);
+                listener(Event::Greeted);
                 continue;
             }
             let (id, object) = self.pending.pop_front().context("Redis answered more than it was asked")?;
@@ -108,13 +108,13 @@ impl Speaker for CacheAside {
                     Answer::Body(self.make_body(object), Source::Origin)
                 }
             };
-            listener(Heard::Answer(id, answer));
+            listener(Event::Answer(id, answer));
         }
         Ok(input.len() - unread.len())
     }
 }
 
-impl Asker for CacheAside {
+impl Requester for CacheAside {
     fn ask(&mut self, id: u64, op: Op, out: &mut Vec<u8>) -> Result<()> {
         let Op::Get(object) = op else { bail!("a cache-aside client only reads") };
         write_command(GET, object, &mut self.scratch, out);

@@ -5,36 +5,36 @@ use super::*;
 const FORUM: Object = Object { key: 1036, bytes: 411, cacheable: true };
 const WELCOME: &str = "welcome 0 .\ndeployment: snc\nserver: web1\n\n";
 
-/// Feeds `input` in pieces of `step` bytes, as a connection does. Returns what was heard, and what was written.
-fn hear(speaker: &mut dyn Speaker, input: &[u8], step: usize) -> Result<(Vec<String>, Vec<u8>)> {
-    let (mut buffer, mut heard, mut out) = (Vec::new(), Vec::new(), Vec::new());
+/// Feeds `input` in pieces of `step` bytes, as a connection does. Returns the events and what was written.
+fn handle_input(session: &mut dyn Session, input: &[u8], step: usize) -> Result<(Vec<String>, Vec<u8>)> {
+    let (mut buffer, mut events, mut out) = (Vec::new(), Vec::new(), Vec::new());
     for piece in input.chunks(step) {
         buffer.extend_from_slice(piece);
-        let taken = speaker.hear(&buffer, &mut out, &mut |event| {
-            heard.push(match event {
-                Heard::Greeted => "greeted".to_owned(),
-                Heard::Answer(id, Answer::Body(body, source)) => format!("{id} {source:?} {}", body.escape_ascii()),
-                Heard::Answer(id, Answer::Done) => format!("{id} done"),
-                Heard::Answer(id, Answer::Failed(reason)) => format!("{id} failed: {reason}"),
+        let taken = session.handle_input(&buffer, &mut out, &mut |event| {
+            events.push(match event {
+                Event::Greeted => "greeted".to_owned(),
+                Event::Answer(id, Answer::Body(body, source)) => format!("{id} {source:?} {}", body.escape_ascii()),
+                Event::Answer(id, Answer::Done) => format!("{id} done"),
+                Event::Answer(id, Answer::Failed(reason)) => format!("{id} failed: {reason}"),
             });
         })?;
         buffer.drain(..taken);
     }
-    Ok((heard, out))
+    Ok((events, out))
 }
 
-fn ask(asker: &mut dyn Asker, id: u64, op: Op) -> Vec<u8> {
+fn ask(requester: &mut dyn Requester, id: u64, op: Op) -> Vec<u8> {
     let mut out = Vec::new();
-    asker.ask(id, op, &mut out).unwrap();
+    requester.ask(id, op, &mut out).unwrap();
     out
 }
 
-/// Asks with the ids 1 to 4, then checks that `input` is heard as `expected` however it is split.
-fn assert_heard<A: Asker>(mut new: impl FnMut() -> (A, String), expected: &[&str]) {
+/// Asks with the ids 1 to 4, then checks that `input` gives the `expected` events however it is split.
+fn assert_events<A: Requester>(mut new: impl FnMut() -> (A, String), expected: &[&str]) {
     for step in 1..=new().1.len() {
-        let (mut asker, input) = new();
-        (1..=4).for_each(|id| drop(ask(&mut asker, id, Op::Get(FORUM))));
-        assert_eq!(hear(&mut asker, input.as_bytes(), step).unwrap().0, expected, "in pieces of {step}");
+        let (mut requester, input) = new();
+        (1..=4).for_each(|id| drop(ask(&mut requester, id, Op::Get(FORUM))));
+        assert_eq!(handle_input(&mut requester, input.as_bytes(), step).unwrap().0, expected, "in pieces of {step}");
     }
 }
 
@@ -50,7 +50,7 @@ fn decode(mut bytes: &[u8]) -> Message {
 
 #[test]
 fn redis_answers_are_matched_in_order_however_they_are_split() {
-    assert_heard(
+    assert_events(
         || (redis::Client::default(), "+PONG\r\n$4\r\na\r\nb\r\n+OK\r\n$-1\r\n-OOM full\r\n".into()),
         &["greeted", r"1 NearCache a\r\nb", "2 done", "3 failed: the key is not stored", "4 failed: \"OOM full\""],
     );
@@ -60,11 +60,11 @@ fn redis_answers_are_matched_in_order_however_they_are_split() {
 fn cache_aside_stores_a_missing_object_once_and_counts_one_fetch() {
     let (mut client, empty) = (redis::CacheAside::default(), Object { bytes: 0, ..FORUM });
     (1..=2).for_each(|id| drop(ask(&mut client, id, Op::Get(empty))));
-    let (heard, out) = hear(&mut client, b"$-1\r\n$-1\r\n+OK\r\n", 1).unwrap();
-    assert_eq!(heard, ["2 FarCache ", "1 Origin "]);
+    let (events, out) = handle_input(&mut client, b"$-1\r\n$-1\r\n+OK\r\n", 1).unwrap();
+    assert_eq!(events, ["2 FarCache ", "1 Origin "]);
     assert_eq!(out, b"*5\r\n$3\r\nSET\r\n$8\r\nc0:103:6\r\n$0\r\n\r\n$2\r\nEX\r\n$4\r\n3600\r\n");
     ask(&mut client, 3, Op::Get(empty));
-    assert_eq!(hear(&mut client, b"$-1\r\n", 1).unwrap(), (Vec::new(), out), "it is stored again once evicted");
+    assert_eq!(handle_input(&mut client, b"$-1\r\n", 1).unwrap(), (Vec::new(), out), "it is stored again once evicted");
 }
 
 #[test]
@@ -73,7 +73,7 @@ fn the_tag_of_a_clean_is_on_its_group_and_nothing_else() {
     let has_tag = |key: &u64| {
         let request = ask(&mut imip_client(), 1, Op::Get(Object { key: *key, ..FORUM }));
         let mut origin = imip::Origin { tags: 20, ..imip::Origin::new("object") };
-        let response = decode(&hear(&mut origin, &request, 100).unwrap().1);
+        let response = decode(&handle_input(&mut origin, &request, 100).unwrap().1);
         let tags: Vec<&str> = response.fields.get("tags").unwrap().split(' ').collect();
         assert_eq!(tags.len(), 20);
         tags.contains(&clean.fields.get("tags").unwrap())
@@ -83,7 +83,7 @@ fn the_tag_of_a_clean_is_on_its_group_and_nothing_else() {
 
 #[test]
 fn memcached_answers_are_matched_in_order_however_they_are_split() {
-    assert_heard(
+    assert_events(
         || (memcached::Client::default(), "MN\r\nVA 4\r\nEN\r\n\r\nHD\r\nEN\r\nNS\r\n".into()),
         &["greeted", r"1 NearCache EN\r\n", "2 done", "3 failed: the key is not stored", "4 failed: \"NS\""],
     );
@@ -98,7 +98,7 @@ fn nats_replies_are_matched_by_subject_however_they_are_split() {
         let input = input.replace('@', client.inbox.wildcard().trim_end_matches('*'));
         (client, input)
     };
-    assert_heard(new, &["greeted", "2 Origin PING", "1 failed: \"NATS/1.0 503\"", "3 Origin "]);
+    assert_events(new, &["greeted", "2 Origin PING", "1 failed: \"NATS/1.0 503\"", "3 Origin "]);
 }
 
 #[test]
@@ -107,27 +107,27 @@ fn imip_answers_tell_which_cache_gave_them_however_they_are_split() {
                  cleaned 4 .\n\ncleaned 5 .\nunreached: h2\n\nerror 6 .\ncode: 5\nmessage: late\n\n";
     let answers = ["2 NearCache hi", "1 FarCache ", "3 Origin ", "4 done", "5 failed: a clean did not reach h2"];
     let expected = [&["greeted"], &answers[..], &["6 failed: late (code 5)"]].concat();
-    assert_heard(|| (imip_client(), format!("{WELCOME}{input}")), &expected);
+    assert_events(|| (imip_client(), format!("{WELCOME}{input}")), &expected);
 }
 
 #[test]
 fn an_imip_response_inside_a_body_is_only_a_body() {
     let input = "response 1 .\nbody_length: 14\n\nresponse 2 .\n\nresponse 3 .\r\nBody-Length: 1\r\n\r\n!";
     let expected = ["greeted", r"1 Origin response 2 .\n\n", "3 Origin !"];
-    assert_heard(|| (imip_client(), format!("{WELCOME}{input}")), &expected);
+    assert_events(|| (imip_client(), format!("{WELCOME}{input}")), &expected);
 }
 
 #[test]
 fn nonsense_from_a_server_is_an_error() {
     let endless = "x".repeat(MAX_LINE_BYTES + 1);
     for input in ["$x\r\n", "$\r\n", "$99999999999999999999\r\n", "$1\r\nabc\r\n", "+OK\r\n", "hello\r\n", &endless] {
-        assert!(hear(&mut redis::Client::default(), input.as_bytes(), 4096).is_err(), "{input:.40}");
+        assert!(handle_input(&mut redis::Client::default(), input.as_bytes(), 4096).is_err(), "{input:.40}");
     }
     for input in ["MSG\r\n", "MSG 0\r\n\r\n", "HMSG a 1 9 1\r\nx\r\n", "MSG other 1 0\r\n\r\n", "-ERR 'Slow'\r\n"] {
-        assert!(hear(&mut nats::Client::default(), input.as_bytes(), 4096).is_err(), "{input}");
+        assert!(handle_input(&mut nats::Client::default(), input.as_bytes(), 4096).is_err(), "{input}");
     }
     for input in ["error 0 .\ncode: 1\n\n", "welcome 0 .\n\n", "response\n\n"] {
-        assert!(hear(&mut imip_client(), input.as_bytes(), 4096).is_err(), "{input}");
+        assert!(handle_input(&mut imip_client(), input.as_bytes(), 4096).is_err(), "{input}");
     }
 }
 
@@ -143,7 +143,7 @@ fn the_stores_are_asked_in_their_own_words() {
 
 #[test]
 fn the_nats_responder_answers_pings_and_requests() {
-    let (_, out) = hear(&mut nats::Origin, b"PING\r\nMSG load.object 1 back 10\r\nc411 103 6\r\n", 7).unwrap();
+    let (_, out) = handle_input(&mut nats::Origin, b"PING\r\nMSG load.object 1 back 10\r\nc411 103 6\r\n", 7).unwrap();
     let body = out.strip_prefix(b"PONG\r\nPUB back 411\r\n").unwrap().strip_suffix(b"\r\n").unwrap();
     assert!(FORUM.check_body(body).is_ok());
 }
@@ -153,7 +153,7 @@ fn the_imip_responder_lets_only_cacheable_objects_be_cached() {
     for cacheable in [true, false] {
         let object = Object { cacheable, ..FORUM };
         let request = ask(&mut imip_client(), 7, Op::Get(object));
-        let answer = decode(&hear(&mut imip::Origin::new("object"), &request, 5).unwrap().1);
+        let answer = decode(&handle_input(&mut imip::Origin::new("object"), &request, 5).unwrap().1);
         assert_eq!(answer.answers(), Some(7));
         let response = Response::from_message(answer);
         assert_eq!(response.cache_until.is_some(), cacheable);
@@ -164,7 +164,7 @@ fn the_imip_responder_lets_only_cacheable_objects_be_cached() {
 #[test]
 fn a_responder_leaves_requests_unread_while_much_waits_to_be_sent() {
     let request = ask(&mut imip_client(), 7, Op::Get(Object { bytes: ANSWER_BATCH_BYTES, ..FORUM }));
-    let taken = imip::Origin::new("object").hear(&request.repeat(3), &mut Vec::new(), &mut |_| {}).unwrap();
+    let taken = imip::Origin::new("object").handle_input(&request.repeat(3), &mut Vec::new(), &mut |_| {}).unwrap();
     assert_eq!(taken, request.len());
 }
 

@@ -83,11 +83,11 @@ impl Comparison {
     }
 
     fn summary(&self) -> String {
-        let tally = |verdict: fn(&Finding) -> Option<bool>| {
+        let count = |verdict: fn(&Finding) -> Option<bool>| {
             let verdicts: Vec<bool> = self.findings().filter_map(verdict).collect();
             format!("{} of {}", verdicts.iter().filter(|holds| **holds).count(), verdicts.len())
         };
-        let (musts, aims) = (tally(|finding| finding.must_holds), tally(|finding| finding.aim_holds));
+        let (musts, aims) = (count(|finding| finding.must_holds), count(|finding| finding.aim_holds));
         let verdicts = if self.quick { String::new() } else { format!(" Musts that hold: {musts}. Aims: {aims}.") };
         format!("Scenarios measured: {} of {}.{verdicts}", self.scenarios.len() - self.failed(), self.scenarios.len())
     }

@@ -34,7 +34,7 @@ pub(super) fn draw(run: &Run) -> String {
         svg.text((x(nines as f64), top + HEIGHT + 18.0), "faint middle", label);
     }
     for (name, class, latencies) in curves {
-        // A thousand answers say nothing beyond the third nine.
+        // The curve ends where the answers run out: a thousand of them say nothing beyond the 99.9th percentile.
         let known_nines = (latencies.count() as f64).log10().min(last_nine);
         let steps =
             (0..).map(|step| f64::from(step) / f64::from(STEPS_PER_NINE)).take_while(|nines| *nines <= known_nines);

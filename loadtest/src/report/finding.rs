@@ -48,7 +48,7 @@ pub struct Side {
     pub value: Spread,
     /// The CPU time of all its servers for each request, as the median of the rounds.
     pub server_cpu_micros: Option<f64>,
-    /// Likewise of the generator and the responders.
+    /// The CPU time of the generator and the responders for each request.
     pub client_cpu_micros: Option<f64>,
 }
 
@@ -59,7 +59,7 @@ impl Side {
         Self { name: name.into(), unit, value, server_cpu_micros: None, client_cpu_micros: None }
     }
 
-    /// For a side whose processes also did other work.
+    /// Drops the CPU times, for a side whose processes also did other work.
     pub fn without_cpu(self) -> Self {
         Self { server_cpu_micros: None, client_cpu_micros: None, ..self }
     }
@@ -110,7 +110,7 @@ impl Finding {
         self
     }
 
-    /// The same without verdicts.
+    /// Drops the verdicts, for a run that was too short to judge.
     pub fn unjudged(self) -> Self {
         Self { must_holds: None, aim_holds: None, ..self }
     }

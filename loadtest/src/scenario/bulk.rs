@@ -18,7 +18,7 @@ pub(super) fn tail(bench: &Bench) -> Result<Vec<Finding>> {
     let mut cluster = Cluster::start(&bench.programs, Layout::TWO_HUBS)?;
     // A type of their own gives the large bodies mids of their own: they share the links, not the Unix sockets.
     let (small, large) = (cluster.serve("object")?, cluster.serve("large")?);
-    // A closed loop would meet each stall with one request only, and so hide it.
+    // The rate is fixed, since in a closed loop a stall delays only one request and barely shows in the p99.
     let probes = Workload { rate: Some(1000.0), ..Workload::new(Ops::uncached(SMALL_BYTES), 1000) };
     let large_bytes = bench.scaled(MAX_BODY_BYTES as u64);
     let stream = Workload::new(Ops::uncached(large_bytes as usize), 2);

@@ -9,7 +9,7 @@ use super::{Bench, Contender, Metric};
 use crate::connection::{Connection, Endpoint, Wait};
 use crate::load::Sample;
 use crate::protocol::durable::{DELIVERY, EcsMid, JetStream, SUBJECT, Sender, TAKE_WINDOW};
-use crate::protocol::{Answer, Heard, Speaker};
+use crate::protocol::{Answer, Event, Session};
 use crate::report::{Finding, Goal};
 use crate::system::imip::{Cluster, FAR, Layout, NEAR};
 use crate::system::nats::{TLS, start_server, write_certificates};
@@ -18,7 +18,7 @@ use crate::{clock, interrupt};
 
 const MESSAGE_BYTES: usize = 1024;
 const IN_FLIGHT: u64 = 128;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) fn ecs(bench: &Bench) -> Result<Vec<Finding>> {
     let (_site, mut jetstream) = start_jetstream()?;
@@ -48,9 +48,9 @@ fn start_ecs(bench: &Bench) -> Result<(Cluster, Pipeline)> {
         })?;
     }
     let sender = Connection::open(&near.endpoint(), Box::new(EcsMid::sender("AA", "BB")) as Box<dyn Sender>)?;
-    let taker = Connection::open(&far.endpoint(), Box::new(EcsMid::taker("BB", "AA")) as Box<dyn Speaker>)?;
+    let consumer = Connection::open(&far.endpoint(), Box::new(EcsMid::consumer("BB", "AA")) as Box<dyn Session>)?;
     let servers = cluster.site.servers().to_vec();
-    Ok((cluster, Pipeline { sender, taker, servers, sent: 0 }))
+    Ok((cluster, Pipeline { sender, consumer, servers, sent: 0 }))
 }
 
 /// Two servers with one TLS link between them, which spares NATS two hops: a stream at one, its mirror at the other.
@@ -84,21 +84,21 @@ fn start_jetstream() -> Result<(Site, Pipeline)> {
         site.once_ready(|| call_api(server, call, body))?;
     }
     let sender = Connection::open(&near, Box::<JetStream>::default() as Box<dyn Sender>)?;
-    let taker = Connection::open(&far, Box::new(JetStream::taker()) as Box<dyn Speaker>)?;
+    let consumer = Connection::open(&far, Box::new(JetStream::consumer()) as Box<dyn Session>)?;
     let servers = site.servers().to_vec();
-    Ok((site, Pipeline { sender, taker, servers, sent: 0 }))
+    Ok((site, Pipeline { sender, consumer, servers, sent: 0 }))
 }
 
 fn call_api(server: &Endpoint, subject: &str, body: &str) -> Result<()> {
     let mut connection = Connection::open(server, Box::<JetStream>::default())?;
-    connection.speaker.request(subject, 1, body.as_bytes(), &mut connection.output);
-    connection.wait_for(PATIENCE, |_| true).with_context(|| format!("asking JetStream {subject}"))
+    connection.session.request(subject, 1, body.as_bytes(), &mut connection.output);
+    connection.wait_for(TIMEOUT, |_| true).with_context(|| format!("asking JetStream {subject}"))
 }
 
 /// The two ends of one system.
 struct Pipeline {
     sender: Connection<dyn Sender>,
-    taker: Connection<dyn Speaker>,
+    consumer: Connection<dyn Session>,
     servers: Vec<Server>,
     sent: u64,
 }
@@ -114,7 +114,7 @@ impl Pipeline {
         loop {
             interrupt::check()?;
             let now = clock::now();
-            ensure!(now < began + duration + PATIENCE, "only {acknowledged} of {} messages got through", self.sent);
+            ensure!(now < began + duration + TIMEOUT, "only {acknowledged} of {} messages got through", self.sent);
             if now >= began + duration && stored.min(acknowledged) == self.sent {
                 break;
             }
@@ -122,13 +122,13 @@ impl Pipeline {
                 self.sent += 1;
                 body[..8].copy_from_slice(&self.sent.to_le_bytes());
                 body[8..16].copy_from_slice(&(now.as_nanos() as u64).to_le_bytes());
-                self.sender.speaker.send(self.sent, &body, &mut self.sender.output)?;
+                self.sender.session.send(self.sent, &body, &mut self.sender.output)?;
             }
             self.exchange()?;
-            self.sender.hear(&mut |_| stored += 1)?;
+            self.sender.handle_input(&mut |_| stored += 1)?;
             let now = clock::now();
-            self.taker.hear(&mut |heard| match heard {
-                Heard::Answer(_, Answer::Body(message, _)) => {
+            self.consumer.handle_input(&mut |event| match event {
+                Event::Answer(_, Answer::Body(message, _)) => {
                     taken += 1;
                     match message.as_chunks::<8>().0 {
                         [number, time, ..] if u64::from_le_bytes(*number) == taken && message[16..] == body[16..] => {
@@ -137,24 +137,24 @@ impl Pipeline {
                         _ => *sample.failures.entry("a wrong message, or out of order".into()).or_default() += 1,
                     }
                 }
-                Heard::Answer(count, _) => acknowledged = acknowledged.max(count),
-                Heard::Greeted => {}
+                Event::Answer(count, _) => acknowledged = acknowledged.max(count),
+                Event::Greeted => {}
             })?;
         }
         let (elapsed, client_cpu) = (clock::now() - began, clock::own_cpu() - own_cpu);
-        Sample { elapsed, server_cpu: Some(meter.read()?), client_cpu, ..sample }.flawless()
+        Sample { elapsed, server_cpu: Some(meter.read()?), client_cpu, ..sample }.without_failures()
     }
 
     /// Writes what there is, waits briefly for either end, and reads.
     fn exchange(&mut self) -> Result<()> {
         let interest = |is_flushed| if is_flushed { PollFlags::IN } else { PollFlags::IN | PollFlags::OUT };
-        let interests = [interest(self.sender.flush(Wait::No)?), interest(self.taker.flush(Wait::No)?)];
-        let mut ends = [PollFd::new(&self.sender, interests[0]), PollFd::new(&self.taker, interests[1])];
+        let interests = [interest(self.sender.flush(Wait::No)?), interest(self.consumer.flush(Wait::No)?)];
+        let mut ends = [PollFd::new(&self.sender, interests[0]), PollFd::new(&self.consumer, interests[1])];
         match poll(&mut ends, Some(&Timespec { tv_sec: 0, tv_nsec: 20_000_000 })) {
             Ok(_) | Err(rustix::io::Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
         self.sender.read(Wait::No)?;
-        self.taker.read(Wait::No)
+        self.consumer.read(Wait::No)
     }
 }

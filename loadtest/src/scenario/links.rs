@@ -8,7 +8,7 @@ use crate::report::{Finding, Goal, Unit};
 use crate::system::imip::{Cluster, Layout};
 use crate::system::raise_file_limit;
 
-/// "No slowdown" allows a tenth, which is about what two equal clusters differ by on a shared machine.
+/// The slowdown that is tolerated. Two equal clusters differ by about this much on a shared machine.
 const SLOWDOWN: f64 = 0.1;
 
 pub(super) fn crowded_hub(bench: &Bench) -> Result<Vec<Finding>> {

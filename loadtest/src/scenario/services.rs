@@ -15,7 +15,7 @@ use crate::report::{Finding, Goal};
 use crate::system::free_address;
 use crate::system::imip::{Cluster, FAR, Layout, Mux};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const PAYLOAD: [u8; SMALL_BYTES] = [b'x'; SMALL_BYTES];
 
 pub(super) fn commd(bench: &Bench) -> Result<Vec<Finding>> {
@@ -26,7 +26,7 @@ pub(super) fn commd(bench: &Bench) -> Result<Vec<Finding>> {
         // It ends when its mux does.
         std::thread::spawn(move || receiver.serve(replies));
         let mut sender = Commproc::enroll(&cluster.near[0], name)?;
-        sender.stream.get_ref().set_read_timeout(Some(PATIENCE))?;
+        sender.stream.get_ref().set_read_timeout(Some(TIMEOUT))?;
         beside(bench, &requests, what, "commd", || {
             sender.send(&far)?;
             if replies { sender.receive().map(drop) } else { Ok(()) }
@@ -95,7 +95,7 @@ fn start_its(bench: &Bench, cluster: &mut Cluster, mux: usize) -> Result<TcpStre
     cluster.site.start(&format!("its {mux}"), &bench.programs.locate("its")?, flags)?;
     let stream = cluster.site.once_ready(|| Ok(TcpStream::connect(address)?))?;
     stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     Ok(stream)
 }
 

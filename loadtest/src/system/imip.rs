@@ -121,7 +121,7 @@ impl Cluster {
         self.serve_tagged(kind, 0)
     }
 
-    /// Likewise, with this many tags on each object.
+    /// Like [`Self::serve`], with this many tags on each object.
     pub fn serve_tagged(&mut self, kind: &str, tags: u32) -> Result<Target> {
         let (muxes, deployment) = if self.far.is_empty() { (&self.near, NEAR) } else { (&self.far, FAR) };
         let origin = || Origin { tags, fetches: self.fetches.clone(), ..Origin::new(kind) };

@@ -17,13 +17,13 @@ pub struct Server {
 }
 
 impl Server {
-    /// Fails with its last words if it has stopped.
+    /// If it has stopped, fails with the line of its log that most likely says why.
     pub fn check_running(&self) -> Result<()> {
         if self.status("State").is_ok_and(|state| !state.starts_with(['Z', 'X'])) {
             return Ok(());
         }
         let log = fs::read(&self.log).unwrap_or_default();
-        bail!("{} has stopped: {}", self.name, last_words(&String::from_utf8_lossy(&log)))
+        bail!("{} has stopped: {}", self.name, likely_cause(&String::from_utf8_lossy(&log)))
     }
 
     /// Its resident memory, in bytes.
@@ -49,7 +49,7 @@ impl Server {
 }
 
 /// The line of a log that most likely says why its writer stopped.
-pub(super) fn last_words(log: &str) -> &str {
+pub(super) fn likely_cause(log: &str) -> &str {
     let mut lines = log.lines().map(str::trim).filter(|line| !line.is_empty());
     // A usage error is followed by lines of advice.
     let usage_error = lines.clone().find(|line| line.starts_with("error:"));
@@ -75,7 +75,7 @@ impl<'a> CpuMeter<'a> {
     }
 }
 
-/// Asks the scheduler, since a process's own total counts in steps of 10 ms.
+/// Reads the scheduler's statistics, since the totals in `/proc/PID/stat` count only in steps of 10 ms.
 fn nanos_by_thread(servers: &[Server]) -> Result<HashMap<PathBuf, u64>> {
     let mut nanos = HashMap::new();
     for server in servers {
@@ -92,9 +92,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_last_words_are_a_usage_error_or_else_the_last_line() {
-        assert_eq!(last_words("error: no --thread\n\nUsage: mi_hub\n"), "error: no --thread");
-        assert_eq!(last_words("starting\nthe port is taken\n\n"), "the port is taken");
-        assert_eq!(last_words(""), "it logged nothing");
+    fn the_likely_cause_is_a_usage_error_or_else_the_last_line() {
+        assert_eq!(likely_cause("error: no --thread\n\nUsage: mi_hub\n"), "error: no --thread");
+        assert_eq!(likely_cause("starting\nthe port is taken\n\n"), "the port is taken");
+        assert_eq!(likely_cause(""), "it logged nothing");
     }
 }

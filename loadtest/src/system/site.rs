@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Resource, Rlimit, Signal};
 
 use super::Server;
-use super::server::last_words;
+use super::server::likely_cause;
 use crate::interrupt;
 
 /// As the first argument, makes this program call [`tether`].
@@ -105,7 +105,7 @@ impl Site {
         interrupt::check()?;
         let output = output.with_context(|| format!("cannot run {}", program.display()))?;
         if !output.status.success() {
-            bail!("{} failed: {}", program.display(), last_words(&String::from_utf8_lossy(&output.stderr)));
+            bail!("{} failed: {}", program.display(), likely_cause(&String::from_utf8_lossy(&output.stderr)));
         }
         Ok(output.stdout)
     }
@@ -152,7 +152,7 @@ pub fn tether(mut arguments: impl Iterator<Item = OsString>) -> Result<()> {
 
 /// A loopback address whose port is free for both TCP and UDP.
 pub fn free_address() -> Result<SocketAddr> {
-    // Below the ports that the kernel gives to outgoing connections, one of which could take ours before its server.
+    // These lie below the ephemeral ports, so no outgoing connection can take one before its server binds it.
     const PORTS: std::ops::Range<usize> = 12_000..32_000;
     static NEXT: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(PORTS).into());
     let port = |_| (PORTS.start + NEXT.fetch_add(1, Ordering::Relaxed) % PORTS.len()) as u16;

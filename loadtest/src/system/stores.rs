@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{MEMCACHED, Peer, REDIS, Site};
 use crate::connection::Endpoint;
 use crate::load::Target;
-use crate::protocol::{Asker, Op, memcached, redis};
+use crate::protocol::{Op, Requester, memcached, redis};
 
 const SOCKET: &str = "store.sock";
 const REDIS_FLAGS: [&str; 8] = ["--port", "0", "--unixsocket", SOCKET, "--save", "", "--appendonly", "no"];
@@ -47,7 +47,7 @@ impl Store {
         Self::start::<memcached::Client>("memcached", MEMCACHED, &flags)
     }
 
-    fn start<A: Asker + Default + 'static>(name: &str, peer: Peer, flags: &[&str]) -> Result<Self> {
+    fn start<A: Requester + Default + 'static>(name: &str, peer: Peer, flags: &[&str]) -> Result<Self> {
         let mut site = Site::new()?;
         site.start(peer.program, &peer.locate()?, flags)?;
         let target = Target::new(name, vec![Endpoint::Unix(site.path(SOCKET))], site.servers(), A::default);

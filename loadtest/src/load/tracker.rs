@@ -4,7 +4,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
-use super::workload::{Script, Share};
+use super::workload::{OpSource, Share};
 use super::{Sample, Workload};
 use crate::protocol::{Answer, Op, Scope, Source};
 
@@ -12,14 +12,14 @@ use crate::protocol::{Answer, Op, Scope, Source};
 const CLEANS_IN_FLIGHT: usize = 256;
 
 /// The times at which a fixed rate wants its ops sent, whatever the server does.
-struct Timetable {
+struct Schedule {
     start: Duration,
     per_second: f64,
     next: u64,
     stride: u64,
 }
 
-impl Timetable {
+impl Schedule {
     fn due(&self) -> Duration {
         let offset = Duration::try_from_secs_f64(self.next as f64 / self.per_second);
         self.start.saturating_add(offset.unwrap_or(Duration::MAX))
@@ -34,25 +34,25 @@ impl Timetable {
 /// A stream of ops: the workload's own, or the cleans beside them.
 struct Stream {
     free_ids: VecDeque<usize>,
-    timetable: Option<Timetable>,
+    schedule: Option<Schedule>,
 }
 
 impl Stream {
-    /// If an op is to be sent: its id, and the time from which its latency counts.
-    fn take(&mut self, now: Duration, end: Duration) -> Option<(usize, Duration)> {
-        let due = self.timetable.as_ref().map_or(now, Timetable::due);
+    /// If an op is due and an id is free, returns that id and the time from which the op's latency counts.
+    fn pop_due(&mut self, now: Duration, end: Duration) -> Option<(usize, Duration)> {
+        let due = self.schedule.as_ref().map_or(now, Schedule::due);
         if due > now || due >= end {
             return None;
         }
         let id = self.free_ids.pop_front()?;
-        if let Some(timetable) = &mut self.timetable {
-            timetable.next += timetable.stride;
+        if let Some(schedule) = &mut self.schedule {
+            schedule.next += schedule.stride;
         }
         Some((id, due))
     }
 
     fn next_due(&self) -> Option<Duration> {
-        self.timetable.as_ref().filter(|_| !self.free_ids.is_empty()).map(Timetable::due)
+        self.schedule.as_ref().filter(|_| !self.free_ids.is_empty()).map(Schedule::due)
     }
 }
 
@@ -64,11 +64,11 @@ struct Pending {
     fresh_from: Duration,
 }
 
-pub(super) struct Ledger {
-    script: Script,
+pub(super) struct Tracker {
+    source: OpSource,
     ops: Stream,
     cleans: Option<Stream>,
-    /// By id; the ids from `op_ids` on are those of `cleans`.
+    /// The ops in flight, indexed by id. The ids from `op_ids` on belong to `cleans`.
     pending: Vec<Option<Pending>>,
     op_ids: usize,
     in_flight: usize,
@@ -79,13 +79,13 @@ pub(super) struct Ledger {
     sample: Sample,
 }
 
-impl Ledger {
+impl Tracker {
     pub(super) fn new(workload: &Workload, share: Share, start: Duration, shares_clock: bool) -> Self {
         let op_ids = share.among(workload.in_flight).len();
         let all_ids = op_ids + workload.clean_rate.map_or(0, |_| CLEANS_IN_FLIGHT);
         let stream = |ids: std::ops::Range<usize>, rate: Option<f64>| Stream {
             free_ids: ids.collect(),
-            timetable: rate.map(|per_second| Timetable {
+            schedule: rate.map(|per_second| Schedule {
                 start,
                 per_second,
                 next: share.index as u64,
@@ -93,7 +93,7 @@ impl Ledger {
             }),
         };
         Self {
-            script: Script::new(workload, share),
+            source: OpSource::new(workload, share),
             ops: stream(0..op_ids, workload.rate),
             cleans: workload.clean_rate.map(|rate| stream(op_ids..all_ids, Some(rate))),
             pending: (0..all_ids).map(|_| None).collect(),
@@ -108,19 +108,19 @@ impl Ledger {
 
     /// The next op to send at `now`, with its id.
     pub(super) fn begin(&mut self, now: Duration) -> Option<(usize, Op)> {
-        if self.closed || self.script.has_ended() {
+        if self.closed || self.source.has_ended() {
             self.closed = true;
             return None;
         }
-        let (id, due, op) = if let Some((id, due)) = self.cleans.as_mut().and_then(|cleans| cleans.take(now, self.end))
-        {
-            (id, due, self.script.next_clean()?)
-        } else if let Some((id, due)) = self.ops.take(now, self.end) {
-            (id, due, self.script.next_op())
-        } else {
-            self.closed = now >= self.end;
-            return None;
-        };
+        let (id, due, op) =
+            if let Some((id, due)) = self.cleans.as_mut().and_then(|cleans| cleans.pop_due(now, self.end)) {
+                (id, due, self.source.next_clean()?)
+            } else if let Some((id, due)) = self.ops.pop_due(now, self.end) {
+                (id, due, self.source.next_op())
+            } else {
+                self.closed = now >= self.end;
+                return None;
+            };
         let fresh_from = match (op, &self.cleaned) {
             (Op::Get(object), Some(cleaned)) if object.cacheable => cleaned.get(&object.key).copied(),
             _ => None,
@@ -166,7 +166,7 @@ impl Ledger {
         latencies.record(now.saturating_sub(pending.due));
     }
 
-    /// When [`Self::begin`] has something new to say even if no answer comes.
+    /// When [`Self::begin`] must be called again, even if no answer arrives before then.
     pub(super) fn next_due(&self) -> Option<Duration> {
         let streams = std::iter::once(&self.ops).chain(&self.cleans);
         streams.filter_map(Stream::next_due).min().filter(|_| !self.closed).map(|due| due.min(self.end))
@@ -185,8 +185,8 @@ impl Ledger {
     }
 
     pub(super) fn into_sample(mut self) -> Sample {
-        if !self.script.has_ended() {
-            self.sample.unsent = self.ops.timetable.map_or(0, |timetable| timetable.left_before(self.end));
+        if !self.source.has_ended() {
+            self.sample.unsent = self.ops.schedule.map_or(0, |schedule| schedule.left_before(self.end));
         }
         self.sample
     }
