@@ -368,13 +368,14 @@ impl<M: Machine> Core<M> {
         let limit = if matches!(state.peer, Peer::Local { .. }) { mid_limit } else { daemon_limit };
         let queue = &mut state.queues[state.pipe_for(message.lane())];
         match Class::of(&message) {
-            Class::Request if queue.bytes() >= limit => {
+            class @ (Class::Request | Class::Response) if queue.bytes() >= limit => {
+                // A response can ask for an answer too, as a fill does. Its sender must not be left waiting.
                 let busy = message.my_ref.map(|my_ref| Message::new(Kind::Busy).answering(my_ref));
                 self.pending_events.extend(busy.map(|busy| Event::Received(link, busy)));
-            }
-            Class::Response if queue.bytes() >= limit => {
-                let cause = "the response was dropped because too many wait to be read; ask for fewer at once";
-                self.enqueue(link, Code::OVERLOADED.because(cause).to_message().answering(message.your_ref));
+                if class == Class::Response {
+                    let cause = "the response was dropped because too many wait to be read; ask for fewer at once";
+                    self.enqueue(link, Code::OVERLOADED.because(cause).to_message().answering(message.your_ref));
+                }
             }
             Class::Essential if queue.bytes_of(Class::Essential) >= self.limits.mid_bytes => {
                 self.cut(link, "the peer does not read its messages".to_owned());

@@ -20,7 +20,7 @@ const LARGE_ERROR_BYTES: usize = 1 << 10;
 pub(super) enum Class {
     /// The machine gets `busy` as the answer.
     Request,
-    /// It is replaced by a short error.
+    /// It is replaced by a short error. If it asked for an answer, the machine also gets `busy`.
     Response,
     /// It cannot be dropped, so it is delivered or the link is closed.
     Essential,

@@ -67,7 +67,9 @@ fn a_full_queue_turns_requests_back_and_responses_into_errors() {
     let node = node(|_| ());
     let (mut mid, link) = node.mid();
     node.send(link, (0..6).map(|number| large(Kind::Response, number)).chain([large(Kind::Request, 9)]));
-    assert_eq!(node.received(), Message::new(Kind::Busy).answering(imip_wire::Ref::from(9)));
+    for dropped in [4, 5, 9] {
+        assert_eq!(node.received(), Message::new(Kind::Busy).answering(imip_wire::Ref::from(dropped)));
+    }
     for number in 0..6 {
         let answer = mid.receive().unwrap();
         let code = (answer.kind == Kind::Error).then(|| Failure::from_message(&answer).code);
@@ -94,6 +96,7 @@ fn queues_shrink_while_all_together_hold_too_much() {
         [(); 2].map(|()| mid.receive().unwrap().kind)
     };
     assert_eq!(send_two(), [Kind::Response, Kind::Error]);
+    assert_eq!(node.received().kind, Kind::Busy);
     drop(stuck);
     node.closed();
     node.closed();
