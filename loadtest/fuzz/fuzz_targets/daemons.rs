@@ -199,6 +199,7 @@ impl World {
                 self.handle(side, Event::DialFailed(dial, imip_wire::machine::DialError::Failed("nobody".into())));
             }
             Some(Action::Save(_)) => self.handle(side, Event::Saved(Ok(()))),
+            Some(Action::Explain(_)) => {}
             Some(Action::Exit) => self.exited.push(side),
             None if self.machine(side).deadline() <= now.mono => self.handle(side, Event::Timer),
             None => return false,
