@@ -39,6 +39,7 @@ targets! {
     aliases: "../../loadtest/fuzz/fuzz_targets/aliases.rs",
     daemons: "../../loadtest/fuzz/fuzz_targets/daemons.rs",
     ecs_config: "../../loadtest/fuzz/fuzz_targets/ecs_config.rs",
+    ecs_packets: "../../loadtest/fuzz/fuzz_targets/ecs_packets.rs",
     its_frames: "../../loadtest/fuzz/fuzz_targets/its_frames.rs",
     its_hosts: "../../loadtest/fuzz/fuzz_targets/its_hosts.rs",
     messages: "../../loadtest/fuzz/fuzz_targets/messages.rs",
