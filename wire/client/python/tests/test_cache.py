@@ -312,6 +312,13 @@ class InProcess(WithCaches):
         self.assertTrue(10_000 < copies.bytes <= 50_000, copies.bytes)
         self.assertEqual(copies.bytes, sum(copy.size for copy in copies._copies.values()))
 
+    def test_keys_that_are_read_once_do_not_push_out_one_that_is_read_often(self) -> None:
+        small = imip.Cache(self.namespace, socket=self.cluster.near, local_cache_bytes=60_000)
+        for key in "hot", "hot", *range(200):
+            small.get_or_set(key, str)
+        with mock.patch("imip._pump.Pump.wait", side_effect=never):
+            self.assertEqual(small.get("hot"), "")
+
     def test_the_mux_counts_the_hits_of_a_process_that_has_gone_idle(self) -> None:
         self.here.get_or_set("key", lambda: 1)
         before = self.cluster.hits()

@@ -29,18 +29,6 @@ class Decoding(unittest.TestCase):
             found = [it for start in range(0, len(stream), size) for it in decoder.feed(stream[start : start + size])]
             self.assertEqual([(it.kind, it.your_ref, parse(it.text), it.body) for it in found], expected)
 
-    def test_the_short_cut_for_many_responses_is_not_misled_by_their_bodies(self) -> None:
-        chance, pieces = random.Random(1), [b"x", b"\n\n", b"response ", b"response 1 .\nbody_length: 1\n\n"]
-        for _ in range(500):
-            bodies = [b"".join(chance.choices(pieces, [40, 5, 1, 1], k=chance.randrange(1, 4))) for _ in range(6)]
-            stream = b"".join(b"response 7 .\na: response b\nbody_length: %d\n\n%s" % (len(it), it) for it in bodies)
-            stream = stream.replace(b"a: response b", b"a: b", chance.choice([5, 6, 6, 6]))
-            decoder, cut = Decoder(), chance.randrange(1, len(stream))
-            found = decoder.feed(stream[:cut], True) + decoder.feed(stream[cut:], True)
-            self.assertEqual(
-                [(it.your_ref, it.body, it.get("a")[-1]) for it in found], [("7", it, "b") for it in bodies]
-            )
-
     def test_what_no_mux_writes_is_refused(self) -> None:
         for stream in b"HTTP/1.1\n\n", b"a 1 .\nbody_length: -1\n\n", b"a 1 .\nbody_length: x\n\n", b"\xff 1 .\n\n":
             self.assertRaises(ValueError, Decoder().feed, stream)

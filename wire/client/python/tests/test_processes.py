@@ -1,5 +1,6 @@
 """The blocking client among threads, greenlets, signals and forks."""
 
+import asyncio
 import importlib.util
 import unittest
 
@@ -96,6 +97,13 @@ class Processes(WithCluster):
         until(lambda: script.stdout.readline() == "forked\n", "it has forked")
         script.kill()
         until(lambda: not imip.commd.is_enrolled(self.near, imip.commd.Address(name="forker")), "the mux has noticed")
+
+    def test_an_asyncio_mid_is_gone_when_its_loop_has_ended(self) -> None:
+        async def enroll() -> imip.commd.AsyncCommproc:
+            return await imip.commd.AsyncCommproc.enroll(await imip.AsyncClient.connect(self.cluster.near), "brief")
+
+        commproc = self.threads.submit(asyncio.run, enroll()).result()
+        until(lambda: not imip.commd.is_enrolled(self.near, commproc.address), "the mux has noticed")
 
     def test_clients_that_are_dropped_or_closed_leave_no_thread_and_no_file(self) -> None:
         source = """

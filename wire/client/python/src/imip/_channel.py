@@ -14,7 +14,7 @@ from ._clock import clock
 from ._connection import SOCKET_VARIABLE
 from ._copies import Copies
 from ._session import Session
-from ._wire import Limits, Message
+from ._wire import FRAMING_BYTES, Limits, Message
 
 T = TypeVar("T")
 
@@ -31,6 +31,8 @@ class Mutex(Protocol):
 class Channel(abc.ABC):
     def __init__(self, path: str, limits: Limits, local_cache_bytes: int) -> None:
         self.limits, self.copies = limits, Copies(local_cache_bytes)
+        #: Header text of fewer characters is within the limit, whichever they are.
+        self.short_text = (limits.header - FRAMING_BYTES) // 4
         #: For looking at. Changes go through `post`.
         self.session = Session(path, self.copies)
 

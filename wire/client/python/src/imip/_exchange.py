@@ -43,8 +43,8 @@ class Exchange:
         self._resume_at = math.inf
         # Every message that the mux has yet to answer, even if its caller has gone.
         self._sent: dict[str, Call] = {}
-        #: How many of those count toward the mux's bound.
-        self.in_window = 0
+        # How many of those count toward the mux's bound.
+        self._in_window = 0
         # The `fill` messages that have not been replied to, by the ref of their get_or_fill.
         self._turns: dict[str, Message] = {}
         self._heard_goodbye = False
@@ -94,7 +94,7 @@ class Exchange:
             while queue and len(self.output) < _BATCH_BYTES:
                 call = self.calls.get(queue[0])
                 if call is not None and call.end is None:
-                    if window is not None and self.in_window + len(call.heads) > window:
+                    if window is not None and self._in_window + len(call.heads) > window:
                         break
                     self._send(call, now)
                 heapq.heappop(queue)
@@ -104,16 +104,16 @@ class Exchange:
         for window, queue in self._queues.items():
             if queue and self.is_up and not self._heard_goodbye:
                 call = self.calls.get(queue[0])
-                if call is None or window is None or self.in_window + len(call.heads) <= window:
+                if call is None or window is None or self._in_window + len(call.heads) <= window:
                     return True
         return False
 
     def is_clogged(self) -> bool:
         """Whether calls wait behind cancelled ones, while a new connection would cost nothing but a repeat."""
-        if self.in_window < 256 or self._turns or not any(self._queues.values()) or self.output:
+        if self._in_window < 256 or self._turns or not any(self._queues.values()) or self.output:
             return False
         live = [call for call in self.calls.values() if call.end is not None]
-        return sum(len(call.refs) for call in live) < self.in_window // 2 and all(
+        return sum(len(call.refs) for call in live) < self._in_window // 2 and all(
             call.resend is Resend.ALWAYS for call in live
         )
 
@@ -131,7 +131,7 @@ class Exchange:
                 others.append(message)
                 continue
             if call.window:
-                self.in_window -= 1
+                self._in_window -= 1
             if message.kind == "response" or self._note(call, message, now):
                 call.answers[message.your_ref] = message
                 if len(call.answers) == len(call.refs):
@@ -147,7 +147,7 @@ class Exchange:
             return False
         for ref in call.refs:
             del self._sent[ref]
-        self.in_window -= len(messages)
+        self._in_window -= len(messages)
         call.answers = dict(zip(call.refs, messages, strict=True))
         self._complete(call)
         return True
@@ -187,7 +187,7 @@ class Exchange:
                 self._unsend(call)
         self.is_up = self._heard_goodbye = False
         self.output, self.written, self.table = bytearray(), 0, None
-        self._sent, self.in_window, self._turns = {}, 0, {}
+        self._sent, self._in_window, self._turns = {}, 0, {}
         self._queues, self._refused = {}, []
         for call in self.calls.values():
             self._queue(call)
@@ -233,7 +233,7 @@ class Exchange:
             refs_and_heads = map(lead.join, zip(call.refs, heads, strict=True))
             data = (f"{call.kind} . " + f"{tail}\n\n{call.kind} . ".join(refs_and_heads) + f"{tail}\n\n").encode()
         if call.window:
-            self.in_window += len(heads)
+            self._in_window += len(heads)
         call.end = self.written + len(self.output) + len(data)
         self.output += data
 

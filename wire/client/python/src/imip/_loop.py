@@ -6,7 +6,7 @@ import os
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from ._calls import Wait
+from ._calls import Wait, Watch
 from ._channel import Channel, Command, Mutex, T
 from ._clock import clock
 from ._connection import Connection
@@ -35,6 +35,7 @@ class LoopChannel(Channel):
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._calls_in_a_row = 0
+        self._keeper: asyncio.Task[None] | None = None
 
     @property
     def is_inherited(self) -> bool:
@@ -73,6 +74,17 @@ class LoopChannel(Channel):
             self._connection.shut_down()
             self._connection.abandon()
         self.post(Session.close)
+
+    def pin(self) -> None:
+        super().pin()
+        self._keeper = self._keeper or self.loop.create_task(self._end_with_the_loop())
+
+    async def _end_with_the_loop(self) -> None:
+        """`asyncio.run` cancels this as it ends. Otherwise the mux would send to a mid that no longer reads."""
+        try:
+            await self.wait(Watch(lambda _: False))
+        finally:
+            self.end()
 
     def new_mutex(self) -> Mutex:
         return _Mutex()

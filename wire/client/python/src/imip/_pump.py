@@ -61,6 +61,8 @@ class Pump:
         self.leader: dict[int, int] = {}
         self._helper: dict[int, threading.Lock] = {}
         self._bell: _Bell | None = _Bell()
+        self._poller = select.poll()
+        self._polled_for: object = None
         self._is_stepping = False
         self._main_thread, self._has_other_threads = threading.main_thread().ident, False
 
@@ -159,19 +161,18 @@ class Pump:
         session, socket, bell = self.session, self.connection.socket, self._bell
         if bell is None:
             return False
-        poller = select.poll()
-        poller.register(bell.descriptor, select.POLLIN)
-        if socket:
-            poller.register(
-                socket.fileno(), select.POLLIN | select.POLLOUT if session.exchange.output else select.POLLIN
-            )
-        is_readable = False
-        for descriptor, _ in poller.poll(1000 * longest):
-            if descriptor == bell.descriptor:
-                bell.silence()
-            else:
-                is_readable = True
-        return is_readable
+        wanted = select.poll, socket, not session.exchange.output
+        if wanted != self._polled_for:
+            self._poller = select.poll()
+            self._poller.register(bell.descriptor, select.POLLIN)
+            if socket:
+                self._poller.register(socket.fileno(), select.POLLIN | (0 if wanted[2] else select.POLLOUT))
+            self._polled_for = wanted
+        ready = self._poller.poll(1000 * longest)
+        if ready and (ready[0][0] == bell.descriptor or len(ready) > 1):
+            bell.silence()
+            return len(ready) > 1
+        return bool(ready)
 
     def _follow(self, wait: Wait) -> None:
         gate = threading.Lock()

@@ -18,6 +18,7 @@ from ._wire import MAX_TIMEOUT, READ_TYPES, Body, Message, checked, spell, to_by
 WINDOW, NESTED_WINDOW = 1000, 16_000
 _TIMEOUT_MARGIN = 0.1
 _LINGER = 5.0
+_ALWAYS, _IF_UNTAKEN = Resend.ALWAYS, Resend.IF_UNTAKEN
 
 
 async def connect(channel: Channel, patience: float) -> None:
@@ -53,6 +54,12 @@ def prepare(
     is_plain = not fields and requester is server is None and type.__class__ is identifier.__class__ is str
     if is_plain and (type + identifier).isprintable():
         text = f"\ntype: {type}\nidentifier: {identifier}"
+        if body == b"" and not idempotent and timeout == MAX_TIMEOUT and len(text) < channel.short_text:
+            # The usual request, without the steps that would change nothing for it.
+            call = Call("request", (text,), _ALWAYS if type in READ_TYPES else _IF_UNTAKEN, clock() + MAX_TIMEOUT)
+            call.margin, call.window, call.keys = _TIMEOUT_MARGIN, WINDOW, (key,)
+            call.is_perishable = call.resend is _IF_UNTAKEN
+            return call
     else:
         header = request_fields(type, identifier, requester, server, fields)
         header.pop("timeout", None)
@@ -68,7 +75,7 @@ def prepare(
     if idempotent:
         text += "\nidempotent: yes"
     timeout = min(timeout, MAX_TIMEOUT)
-    call = channel.new_call("request", text, Resend.ALWAYS if is_repeatable else Resend.IF_UNTAKEN, timeout, body)
+    call = channel.new_call("request", text, _ALWAYS if is_repeatable else _IF_UNTAKEN, timeout, body)
     call.margin = _TIMEOUT_MARGIN if timeout > 10 * _TIMEOUT_MARGIN else timeout / 10
     if not is_repeatable:
         call.is_perishable = True

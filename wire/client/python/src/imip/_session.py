@@ -27,7 +27,6 @@ _PROBE_AFTER, _PROBE_TIMEOUT = 0.5, 1.0
 # A slow welcome leaves the mux's clock uncertain, which would shorten every lease. It is then asked for again.
 _MAX_SKEW = 100_000_000
 _REPORT_INTERVAL = 1.0
-_MANY = 8
 # Only one hello at a time is timed, so that a clock is compared with the right readings.
 _HELLO_REF, _UNTIMED_HELLO_REF = "h", "u"
 
@@ -162,7 +161,7 @@ class Session:
         if self.is_silent or self._probe_at != math.inf:
             self.is_silent, self._silent_at, self._probe_at = False, math.inf, now + _PROBE_AFTER
             self._alarm = min(self._alarm, self._probe_at)
-        for message in self.exchange.receive(self._decoder.feed(data, self.exchange.in_window > _MANY), now):
+        for message in self.exchange.receive(self._decoder.feed(data), now):
             if not self.exchange.is_up:
                 self._handle_first_answer(message, now)
             elif message.kind == "request":

@@ -6,7 +6,6 @@ with its line break, as in "\\ntype: object\\nidentifier: vic", so that pieces c
 
 import re
 from collections.abc import Mapping
-from itertools import repeat
 from typing import NamedTuple
 
 from ._errors import Code, Failure
@@ -30,7 +29,6 @@ FRAMING_BYTES = 160
 _BAD_KEY = re.compile(r"[\x00-\x20:\x7f]|^$|^body_length$")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 _MAX_CAUSE = 500
-_MAX_RUN = 1024
 
 
 def to_bytes(body: Body) -> bytes:
@@ -163,7 +161,7 @@ class Decoder:
         self._pieces: list[bytes] = []
         self._missing = 0
 
-    def feed(self, data: bytes, expects_many: bool = False) -> list[Message]:
+    def feed(self, data: bytes) -> list[Message]:
         """Raises ValueError if the bytes are not a mux's."""
         if self._pieces:
             self._pieces.append(data)
@@ -171,8 +169,8 @@ class Decoder:
             if self._missing > 0:
                 return []
             data, self._pieces = b"".join(self._pieces), []
-        messages, start = _leading_responses(data) if expects_many else ([], 0)
-        size = len(data)
+        messages: list[Message] = []
+        start, size = 0, len(data)
         while (end := data.find(b"\n\n", start)) >= 0:
             header, _, digits = data[start:end].decode().partition("\nbody_length: ")
             try:
@@ -194,26 +192,3 @@ class Decoder:
             raise ValueError("a header has no end")
         self._pieces, self._missing = [data[start:]], 1
         return messages
-
-
-def _leading_responses(data: bytes) -> tuple[list[Message], int]:
-    """All but the last of a run of responses, and where that last one starts. There are none if it is no such run.
-
-    It takes half the time of a loop in Python. It cuts wherever a response seems to begin, and the cuts are right if
-    every body then has the length that its header gives.
-    """
-    before, *pieces = data.split(b"response ", _MAX_RUN)
-    if before or len(pieces) < 2:
-        return [], 0
-    rest = len(b"response ") + len(pieces.pop())
-    try:
-        headers, ends, bodies = zip(*map(bytes.partition, pieces, repeat(b"\n\n")), strict=True)
-        fronts, _, lengths = zip(
-            *map(str.partition, map(bytes.decode, headers), repeat("\nbody_length: ")), strict=True
-        )
-        if not all(ends) or list(map(int, lengths)) != list(map(len, bodies)):
-            return [], 0
-    except ValueError:
-        return [], 0
-    refs, _, texts = zip(*map(str.partition, fronts, repeat(" ")), strict=True)
-    return list(map(Message, repeat("response"), refs, texts, bodies)), len(data) - rest

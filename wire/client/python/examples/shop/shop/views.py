@@ -5,7 +5,7 @@ from django.db import transaction
 from django.forms import modelform_factory
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import get_object_or_404, render
-from django.views.decorators.cache import cache_page
+from django.views.decorators.cache import cache_control, cache_page
 from django.views.decorators.http import require_POST
 
 import imip
@@ -19,12 +19,17 @@ def cached_item(id: int) -> Item:
     return cache.get_or_set(f"item:{id}", lambda: get_object_or_404(Item, id=id), HOUR, tags=[f"item:{id}"])
 
 
+# No clean reaches a browser, so only shared caches may keep the page.
+@cache_control(max_age=0, s_maxage=HOUR)
 @cache_page(HOUR)
 def item_list(request: HttpRequest) -> HttpResponse:
     # The page gets the tags of the cached items that it shows. This one stands for which items there are.
     imip.tag("items")
     ids = Item.objects.order_by("id").values_list("id", flat=True)[:100]
-    return render(request, "list.html", {"items": [cached_item(id) for id in ids]})
+    response = render(request, "list.html", {"items": [cached_item(id) for id in ids]})
+    # This tells mi_proxy the tags, if the shop runs behind it. The same cleans then drop the proxy's copy.
+    response["Cache-Groups"] = ", ".join(['"items"', *(f'"item:{id}"' for id in ids)])
+    return response
 
 
 def item(request: HttpRequest, id: int) -> HttpResponse:
