@@ -75,7 +75,7 @@ class WithMock(unittest.IsolatedAsyncioTestCase):
 
     async def test_calls_that_time_out_while_the_mux_is_away_leave_nothing_behind(self) -> None:
         client, line = await self.connect()
-        self.listener.close()
+        self.socket.unlink()
         line.writer.close()
         calls = [client.request("object", "vic", timeout=0.05) for _ in range(100)]
         failures = await asyncio.gather(*calls, return_exceptions=True)

@@ -21,7 +21,7 @@ class Shop(WithCaches):
         with socket.create_server(("127.0.0.1", 0)) as listener:
             argv = [sys.executable, "-m", "gunicorn", "--bind", f"fd://{listener.fileno()}", "--workers", "2", *flags]
             gunicorn = subprocess.Popen(
-                [*argv, "--log-level", "error", "--graceful-timeout", "2", "shop.wsgi"],
+                [*argv, "--log-level", "error", "--no-control-socket", "--graceful-timeout", "2", "shop.wsgi"],
                 cwd=SHOP,
                 env=self.variables | {"IMIP_SOCKET": str(mux)},
                 pass_fds=[listener.fileno()],
@@ -42,8 +42,7 @@ class Shop(WithCaches):
         return [int(price) for price in re.findall(r"(\d+) kr", page)], "Age" in response.headers
 
     def race(self, *flags: str) -> None:
-        home = str(self.cluster.folder)
-        self.variables = os.environ | {"SHOP_DATABASE": f"{home}/{self.namespace}.db", "HOME": home}
+        self.variables = os.environ | {"SHOP_DATABASE": f"{self.cluster.folder}/{self.namespace}.db"}
         migrate = [sys.executable, "manage.py", "migrate", "--run-syncdb", "--verbosity", "0"]
         subprocess.run(migrate, cwd=SHOP, env=self.variables, check=True)
         self.near.clean(type="*")
