@@ -5,11 +5,13 @@
 mod harness;
 
 mod certificates;
+mod cleans;
 mod client;
 mod command_line;
 mod commd;
 mod contract;
 mod ecs;
+mod fills;
 mod its;
 mod local;
 mod monitoring;

@@ -1,0 +1,124 @@
+//! `imipctl flush` and `inspect`, and cleans as people really spell them.
+
+use imip_wire::{Kind, Message};
+
+use crate::harness::{Cluster, FORUM, LONG_LEASE, Mid, Node, Origin, code, response, run, until};
+
+/// A hub and a mux whose origin tags each object with its last word, and does not let `Live` objects be cached.
+struct Site {
+    _origin: Origin,
+    mid: Mid,
+    mux: Node,
+    hub: Node,
+    cluster: Cluster,
+}
+
+impl Site {
+    fn start() -> Self {
+        let cluster = Cluster::new();
+        let [hub] = cluster.hubs(LONG_LEASE);
+        let mux = cluster.mux("vic/adm1", &hub, "");
+        let origin = Mid::serving(&mux, "", 8).answer_with(|request| {
+            let identifier = request.fields.get("identifier").unwrap();
+            let tags = format!("all item%20{}", identifier.rsplit(' ').next().unwrap());
+            response("page", if identifier.contains("Live") { 0 } else { 600 }).with("tags", tags)
+        });
+        Self { _origin: origin, mid: Mid::new(&mux), mux, hub, cluster }
+    }
+
+    fn warm(&mut self, identifier: &str) {
+        until("the mux has it", || self.mid.ask(identifier).fields.get("cache_hit") == Some("vic/adm1"));
+    }
+
+    fn is_cached(&mut self, identifier: &str) -> bool {
+        self.mid.ask(identifier).fields.get("cache_hit").is_some()
+    }
+
+    fn flush(&self, arguments: &[&str]) -> String {
+        run(self.cluster.command("imipctl", "flush --socket").arg(&self.mux.address).args(arguments)).ok()
+    }
+}
+
+#[test]
+fn a_flush_that_is_spelt_another_sensible_way_still_cleans_and_spares_the_rest() {
+    let (mut site, other) = (Site::start(), "vic moeps Calendar 1004");
+    site.warm(other);
+    for (words, identifier) in [
+        (FORUM, FORUM),
+        ("object vic moeps MiniForum 1004", FORUM),
+        ("--type OBJECT vic moeps MiniForum", FORUM),
+        ("MiniForum 1004 .", FORUM),
+        ("MiniForum 10*", FORUM),
+        ("Wiki Main Page", "vic moeps Wiki Main Page"),
+    ] {
+        site.warm(identifier);
+        let said = site.flush(&words.split(' ').collect::<Vec<_>>());
+        assert!(said.contains("dropped 2 copies") && said.contains("also read as"), "{words}: {said}");
+        assert!(!site.is_cached(identifier) && site.is_cached(other), "{words}");
+    }
+}
+
+#[test]
+fn a_star_that_the_shell_has_expanded_is_cleaned_as_a_star() {
+    let mut site = Site::start();
+    site.warm(FORUM);
+    let folder = site.cluster.path("here");
+    std::fs::create_dir_all(folder.join("src")).unwrap();
+    std::fs::write(folder.join("notes.txt"), "").unwrap();
+    let mut flush = site.cluster.command("imipctl", "flush MiniForum notes.txt src --socket");
+    let said = run(flush.arg(&site.mux.address).current_dir(folder)).ok();
+    assert!(said.contains("the shell may have expanded a star") && !site.is_cached(FORUM), "{said}");
+}
+
+#[test]
+fn a_flush_by_tag_counts_its_copies_and_hints_when_there_are_none() {
+    let mut site = Site::start();
+    ["vic a Page 1", "vic a Page 2", "vic a Page 3"].into_iter().for_each(|page| site.warm(page));
+    let said = site.flush(&["--tag", "item 1", "--tag", "item%202"]);
+    assert!(said.contains("dropped 4 copies") && !said.contains("No cache"), "{said}");
+    assert!(site.is_cached("vic a Page 3"));
+    assert!(site.flush(&["Wiki", "--tag", "all"]).contains("dropped 0 copies\nNo cache had a match"));
+    site.cluster.control(&site.hub, "flush --tag item*").fails(2, "tags have no wildcards");
+}
+
+#[test]
+fn a_misspelt_field_is_refused_and_cleans_nothing() {
+    let mut site = Site::start();
+    site.warm(FORUM);
+    let answer =
+        site.mid.call(Message::new(Kind::CacheClean).with("type", "object").with("identifer", "shop a Item 1"));
+    assert!(code(&answer) == 2 && answer.fields.get("message").unwrap().contains("did you mean identifier"));
+    assert!(site.is_cached(FORUM));
+}
+
+#[test]
+fn inspect_says_where_a_key_is_cached_with_its_tags_or_why_it_is_not() {
+    let mut site = Site::start();
+    site.warm(FORUM);
+    let inspect = |site: &Site, node, key| site.cluster.control(node, &format!("inspect object {key}")).ok();
+    let said = inspect(&site, &site.hub, FORUM);
+    assert_eq!(
+        said.lines()
+            .filter(|line| line.contains("  cached: 4 bytes") && line.ends_with("tags all item%201004"))
+            .count(),
+        2,
+        "{said}"
+    );
+    site.mid.clean("MiniForum");
+    assert!(inspect(&site, &site.mux, FORUM).contains("s ago, as object * * MiniForum"));
+    site.mid.get("vic moeps Live 1");
+    assert!(inspect(&site, &site.mux, "vic moeps Live 1").contains("the response has no cache_until"));
+}
+
+#[test]
+fn a_server_that_keeps_cleaning_everything_is_named_in_the_log_and_by_the_doctor() {
+    let site = Site::start();
+    let shop = site.cluster.mux("shop/db1", &site.hub, "");
+    let mut writer = Mid::new(&shop);
+    until("the hub has noticed", || {
+        assert_eq!(writer.call(Message::new(Kind::CacheClean).with("type", "*")).kind, Kind::Cleaned);
+        site.hub.log().contains("shop/db1 sends cleans that cost others their hits")
+    });
+    let examined = site.cluster.control(&site.hub, "doctor");
+    assert!(examined.status == Some(1) && examined.stdout.contains("shop/db1"), "{}", examined.stdout);
+}
