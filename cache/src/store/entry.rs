@@ -32,7 +32,7 @@ pub(crate) struct Entry {
     key_bytes: u32,
     fields_bytes: u32,
     pub(super) hash: u32,
-    pub(super) generation: u32,
+    pub(super) serial: u32,
     is_fill: bool,
     is_error: bool,
     pub(super) recency: Recency,
@@ -52,10 +52,6 @@ impl Entry {
             is_error,
             ..Self::default()
         })
-    }
-
-    pub(super) fn vacant(generation: u32) -> Self {
-        Self { generation, ..Self::default() }
     }
 
     pub(super) fn is_vacant(&self) -> bool {

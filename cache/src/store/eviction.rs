@@ -16,18 +16,23 @@ use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
 
 /// What moka spends on each protected entry.
-const MOKA_BYTES: u64 = 240;
+const MOKA_BYTES: u64 = 256;
 /// There is a ghost for each this many bytes of the cache.
-const CACHE_BYTES_PER_GHOST: u64 = 512;
+const CACHE_BYTES_PER_GHOST: u64 = 1024;
 const MAX_GHOSTS: u64 = 1 << 24;
 /// A read is reported to moka once newcomers have pushed the entry through this share of the list.
 const REPORT_AFTER_ONE_IN: u32 = 16;
 
-/// Names one entry. A slot's generation changes when it is vacated, so an old handle never names a new entry.
+/// moka's capacity is fixed, but the room for entries is not: the store's tables take what they need of it. This entry
+/// stands for them in moka.
+const TABLES: Handle = Handle { slot: u32::MAX, serial: 0 };
+const TABLES_STEP_BYTES: u64 = 64 << 10;
+
+/// Names one entry. Each has a serial number of its own, so an old handle never names a new entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Handle {
     pub(super) slot: u32,
-    pub(super) generation: u32,
+    pub(super) serial: u32,
 }
 
 /// What the policy knows of one entry. It is kept in the entry, where a hit finds it without a further cache miss.
@@ -48,7 +53,11 @@ impl Recency {
 
 pub(super) struct Eviction {
     capacity_bytes: u64,
+    /// What the entries take, each by itself.
     bytes: u64,
+    /// What the store's tables take, and what moka was last told of that.
+    table_bytes: u64,
+    reported_table_bytes: u64,
     /// It also holds handles of entries that have gone, until they reach the front or outnumber the rest.
     probation: VecDeque<Handle>,
     protected: moka::sync::Cache<Handle, u32, FixedState>,
@@ -77,6 +86,8 @@ impl Eviction {
         Self {
             capacity_bytes,
             bytes: 0,
+            table_bytes: 0,
+            reported_table_bytes: 0,
             probation: VecDeque::new(),
             protected,
             protected_bytes: 0,
@@ -149,13 +160,35 @@ impl Eviction {
         }
     }
 
+    /// Notes what the store's tables now take, beside those in here.
+    pub(super) fn set_table_bytes(&mut self, bytes: usize) {
+        self.table_bytes =
+            (bytes + self.probation.capacity() * size_of::<Handle>() + size_of_val(&self.ghosts[..])) as u64;
+    }
+
     /// A protected entry that must go.
     pub(super) fn pop_victim(&mut self) -> Option<Handle> {
-        self.victims.try_recv().ok().or_else(|| {
-            (self.protected_bytes > protected_share(self.capacity_bytes))
-                .then(|| self.protected.run_pending_tasks())?;
-            self.victims.try_recv().ok()
+        let share = protected_share(self.capacity_bytes);
+        self.next_notice().or_else(|| {
+            (self.protected_entries > 0 && self.protected_bytes + self.table_bytes > share).then_some(())?;
+            // A table that has just doubled is reported in steps, so that moka never evicts much at once.
+            let most = (share + TABLES_STEP_BYTES).saturating_sub(self.protected_bytes).min(share).min(u32::MAX.into());
+            let weight = self.table_bytes.min(most);
+            if std::mem::replace(&mut self.reported_table_bytes, weight) != weight {
+                self.protected.insert(TABLES, weight as u32);
+            }
+            self.protected.run_pending_tasks();
+            self.next_notice()
         })
+    }
+
+    fn next_notice(&mut self) -> Option<Handle> {
+        loop {
+            match self.victims.try_recv().ok()? {
+                TABLES => self.reported_table_bytes = 0,
+                victim => return Some(victim),
+            }
+        }
     }
 
     /// The front of the probation queue, which must be protected or removed.
@@ -163,11 +196,15 @@ impl Eviction {
         self.probation.pop_front()
     }
 
-    /// Forgets the handles that are not `live`, if there are many. There are this many `entries` in all.
+    /// Forgets the handles of entries that have gone, if the queue is mostly those. There are this many `entries` in all.
     pub(super) fn compact(&mut self, entries: usize, is_live: impl Fn(Handle) -> bool) {
-        if self.probation.len() > 2 * entries + 64 {
+        let waiting = entries - self.protected_entries as usize;
+        if self.probation.capacity() > 4 * waiting + if entries == 0 { 0 } else { 64 } {
             self.probation.retain(|handle| is_live(*handle));
-            self.probation.shrink_to_fit();
+            self.probation.shrink_to(2 * waiting);
+        }
+        if entries == 0 {
+            self.ghosts = Vec::new();
         }
     }
 
@@ -177,11 +214,11 @@ impl Eviction {
     }
 
     pub(super) fn is_over_capacity(&self) -> bool {
-        self.bytes > self.capacity_bytes
+        self.bytes() > self.capacity_bytes
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        self.bytes
+        self.bytes + self.table_bytes
     }
 
     fn ghost_count(&self) -> usize {

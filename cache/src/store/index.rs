@@ -3,48 +3,78 @@
 //! This is an inverted index from each [`Term`] to the slots that have it. A clean looks only at the smallest set that
 //! its pattern names, so its cost does not depend on where its wildcards stand.
 
-use std::collections::hash_map::Entry;
+use std::hash::{BuildHasherDefault, Hasher};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::fast::RandomState;
+use hashbrown::hash_map::Entry;
+use hashbrown::{HashMap, HashSet};
 use imip_wire::{Pattern, Subject};
 
 use crate::terms::{self, PatternTerms, Term};
 
+/// A set of slots. The hasher has no state, so that a small set stays small.
+type Slots = HashSet<u32, BuildHasherDefault<SlotHasher>>;
+
+/// Slots are small numbers that no peer chooses, so one multiplication spreads them.
+#[derive(Default)]
+struct SlotHasher(u64);
+
+impl Hasher for SlotHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|byte| self.write_u32(u32::from(*byte)));
+    }
+
+    fn write_u32(&mut self, slot: u32) {
+        self.0 = (self.0 ^ u64::from(slot)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0 ^ self.0 >> 32
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Index {
     /// Most terms belong to one entry, and need no set.
-    unique: HashMap<Term, u32>,
-    shared: HashMap<Term, HashSet<u32>>,
+    unique: HashMap<Term, u32, RandomState>,
+    shared: HashMap<Term, Slots, RandomState>,
+    /// What those sets take.
+    set_bytes: usize,
 }
 
 impl Index {
-    /// Files an entry, and returns under how many terms.
-    pub(super) fn insert(&mut self, slot: u32, subject: &Subject) -> usize {
-        let mut count = 0;
+    pub(super) fn insert(&mut self, slot: u32, subject: &Subject) {
         terms::of_subject(subject, |term| {
-            count += 1;
             if let Some(slots) = self.shared.get_mut(&term) {
+                let before = slots.allocation_size();
                 slots.insert(slot);
+                self.set_bytes = self.set_bytes - before + slots.allocation_size();
                 return;
             }
             match self.unique.entry(term) {
                 Entry::Vacant(place) => _ = place.insert(slot),
                 Entry::Occupied(same) if *same.get() == slot => {}
-                Entry::Occupied(other) => _ = self.shared.insert(term, HashSet::from_iter([other.remove(), slot])),
+                Entry::Occupied(other) => {
+                    let slots = Slots::from_iter([other.remove(), slot]);
+                    self.set_bytes += slots.allocation_size();
+                    self.shared.insert(term, slots);
+                }
             }
         });
-        count
     }
 
     pub(super) fn remove(&mut self, slot: u32, subject: &Subject) {
         terms::of_subject(subject, |term| match self.shared.get_mut(&term) {
             Some(slots) => {
+                self.set_bytes -= slots.allocation_size();
                 slots.remove(&slot);
                 if slots.len() == 1 {
                     self.unique.extend(self.shared.remove(&term).into_iter().flatten().map(|last| (term, last)));
-                } else if slots.len() < slots.capacity() / 4 {
+                    return;
+                } else if is_sparse(slots.len(), size_of::<u32>(), slots.allocation_size()) {
                     slots.shrink_to_fit();
                 }
+                self.set_bytes += slots.allocation_size();
             }
             // An entry can have one term twice, and the second time it may be another entry's alone.
             None if self.unique.get(&term) == Some(&slot) => _ = self.unique.remove(&term),
@@ -56,8 +86,7 @@ impl Index {
     pub(super) fn candidates(&self, pattern: &Pattern) -> Option<Vec<u32>> {
         let PatternTerms { words, tags } = PatternTerms::of(pattern);
         let choices = words.chunks(1).chain(Some(&tags[..]).filter(|tags| !tags.is_empty()));
-        let count =
-            |term: &Term| self.shared.get(term).map_or(usize::from(self.unique.contains_key(term)), HashSet::len);
+        let count = |term: &Term| self.shared.get(term).map_or(usize::from(self.unique.contains_key(term)), Slots::len);
         let smallest = choices.min_by_key(|terms| terms.iter().map(count).sum::<usize>())?;
         let slots =
             smallest.iter().flat_map(|term| self.shared.get(term).into_iter().flatten().chain(self.unique.get(term)));
@@ -69,15 +98,27 @@ impl Index {
         (self.unique.len() + self.shared.len(), self.unique.keys().chain(self.shared.keys()).copied())
     }
 
+    /// The memory that it takes.
+    pub(super) fn bytes(&self) -> usize {
+        self.unique.allocation_size() + self.shared.allocation_size() + self.set_bytes
+    }
+
     /// Gives back the memory of tables that have mostly emptied.
     pub(super) fn shrink(&mut self) {
-        if self.unique.len() < self.unique.capacity() / 4 {
+        if is_sparse(self.unique.len(), size_of::<(Term, u32)>(), self.unique.allocation_size()) {
             self.unique.shrink_to_fit();
         }
-        if self.shared.len() < self.shared.capacity() / 4 {
+        if is_sparse(self.shared.len(), size_of::<(Term, Slots)>(), self.shared.allocation_size()) {
             self.shared.shrink_to_fit();
         }
     }
+}
+
+/// Whether a hash table that takes `table_bytes` is less than a quarter full, and so would fit into half the room with
+/// some to spare.
+pub(super) fn is_sparse(items: usize, item_bytes: usize, table_bytes: usize) -> bool {
+    const SMALL_BYTES: usize = 256;
+    table_bytes > 4 * items * (item_bytes + 1) + if items == 0 { 0 } else { SMALL_BYTES }
 }
 
 #[cfg(test)]
@@ -135,7 +176,7 @@ mod tests {
                 }
             }
             plain.iter().for_each(|(slot, entry)| index.remove(*slot, &subject(entry)));
-            prop_assert_eq!(index.terms().0, 0);
+            prop_assert_eq!((index.terms().0, index.set_bytes), (0, 0));
         }
     }
 }

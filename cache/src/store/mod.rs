@@ -3,6 +3,7 @@
 mod entry;
 mod eviction;
 mod index;
+mod vacant;
 
 use std::hash::BuildHasher;
 use std::time::Duration;
@@ -13,17 +14,19 @@ use foldhash::fast::SeedableRandomState;
 use hashbrown::HashTable;
 use imip_wire::generations::{CopyStamp, FIRST_SLOT_WORD, GenerationTable};
 use imip_wire::{Instant, Key, Pattern};
-use index::Index;
+use index::{Index, is_sparse};
+use vacant::VacantSlots;
 
 use crate::terms::Term;
 
-/// What an entry costs in the tables by slot and by key, in the probation queue, and among ghosts and generations.
-const ENTRY_OVERHEAD_BYTES: usize = size_of::<Entry>() + 28;
-/// What each of its terms costs in the index, on average.
-const TERM_BYTES: usize = 11;
-/// No entry weighs less: it has a type and an identifier.
-const LIGHTEST_ENTRY_BYTES: u64 = (ENTRY_OVERHEAD_BYTES + 2 * TERM_BYTES + 22) as u64;
+/// What a slot costs, with its generation in the shared table.
+const SLOT_BYTES: usize = size_of::<Entry>() + size_of::<u64>();
+/// No entry takes less: it has a slot, a type and an identifier, and is in the tables under each.
+const LIGHTEST_ENTRY_BYTES: u64 = SLOT_BYTES as u64 + 40;
 
+/// What one insert or sweep frees at most, beyond the new entry's own weight. A table that has just doubled can put a
+/// large cache far over its size, and no request should wait until all of that is made up for.
+const FREED_AT_ONCE_BYTES: u64 = 256 << 10;
 /// When a cache first fills, all its entries may have been read. So that this holds up no request for long, one insert
 /// protects only a few of them, and sends some more to the back of the probation queue. After that they are evicted.
 const PROTECTIONS_PER_INSERT: usize = 32;
@@ -36,7 +39,9 @@ const HURRIED_SWEEP_EVERY: Duration = Duration::from_millis(1);
 
 pub(crate) struct Store {
     slots: Vec<Entry>,
-    vacant: Vec<u32>,
+    /// The lowest are filled first, so that the highest can be given back when there are fewer entries.
+    vacant: VacantSlots,
+    last_serial: u32,
     by_key: HashTable<u32>,
     hasher: SeedableRandomState,
     index: Index,
@@ -60,7 +65,8 @@ impl Store {
     pub(crate) fn new(capacity_bytes: u64, seed: u64, generations: Option<GenerationTable>) -> Self {
         Self {
             slots: Vec::new(),
-            vacant: Vec::new(),
+            vacant: VacantSlots::default(),
+            last_serial: 0,
             by_key: HashTable::new(),
             hasher: SeedableRandomState::with_seed(seed, foldhash::SharedSeed::global_fixed()),
             index: Index::default(),
@@ -84,7 +90,7 @@ impl Store {
     #[inline]
     pub(crate) fn note_read(&mut self, slot: u32) {
         if let Some(entry) = self.slots.get_mut(slot as usize) {
-            self.eviction.note_read(Handle { slot, generation: entry.generation }, &mut entry.recency);
+            self.eviction.note_read(Handle { slot, serial: entry.serial }, &mut entry.recency);
         }
     }
 
@@ -97,30 +103,32 @@ impl Store {
     /// Puts an entry in the place of any under `key`. Returns its slot, unless it is too large to stay.
     pub(crate) fn insert(&mut self, now: Instant, key: &Key, entry: Entry) -> Option<u32> {
         self.remove(key);
-        let slot = self.vacant.last().copied().or_else(|| u32::try_from(self.slots.len()).ok())?;
-        let terms = self.index.insert(slot, &entry.subject());
-        let weight = (ENTRY_OVERHEAD_BYTES + entry.heap_bytes() + terms * TERM_BYTES) as u64;
+        let weight = entry.heap_bytes() as u64;
         if !self.eviction.fits(weight) {
-            self.index.remove(slot, &entry.subject());
             return None;
         }
-        if self.vacant.pop().is_none() {
+        let slot =
+            self.vacant.pop_lowest().or_else(|| u32::try_from(self.slots.len()).ok().filter(|it| *it < u32::MAX))?;
+        if slot as usize == self.slots.len() {
             self.slots.push(Entry::default());
         }
-        let (hash, generation) = (self.hash(key), self.slots[slot as usize].generation);
-        let (handle, place) = (Handle { slot, generation }, &mut self.slots[slot as usize]);
+        self.index.insert(slot, &entry.subject());
+        self.last_serial = self.last_serial.wrapping_add(1);
+        let (hash, handle) = (self.hash(key), Handle { slot, serial: self.last_serial });
+        let place = &mut self.slots[slot as usize];
         *place = entry;
-        (place.hash, place.generation) = (hash, generation);
+        (place.hash, place.serial) = (hash, handle.serial);
         place.recency = self.eviction.admit(handle, hash, weight as u32);
         self.by_key.insert_unique(spread(hash), slot, |slot| spread(self.slots[*slot as usize].hash));
-        self.make_room();
-        self.next_sweep = self.next_sweep.min(now + SWEEP_EVERY);
+        self.make_room(weight + FREED_AT_ONCE_BYTES);
+        self.next_sweep =
+            self.next_sweep.min(now + if self.eviction.is_over_capacity() { HURRIED_SWEEP_EVERY } else { SWEEP_EVERY });
         is_live(&self.slots, handle).then_some(slot)
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
         if let Some(slot) = self.find(key) {
-            self.vacate(Handle { slot, generation: self.slots[slot as usize].generation });
+            self.vacate(Handle { slot, serial: self.slots[slot as usize].serial });
         }
     }
 
@@ -156,16 +164,13 @@ impl Store {
             self.vacate(handle);
         }
         self.eviction.tidy();
-        self.make_room();
+        self.make_room(FREED_AT_ONCE_BYTES);
         self.next_sweep = match self.by_key.len() {
             _ if !self.cleaned.is_empty() => now + HURRIED_SWEEP_EVERY,
             0 => Instant::NEVER,
+            _ if self.eviction.is_over_capacity() => now + HURRIED_SWEEP_EVERY,
             _ => now + SWEEP_EVERY,
         };
-        if self.cleaned.is_empty() {
-            self.cleaned.shrink_to(SWEEP_ENTRIES);
-            self.index.shrink();
-        }
     }
 
     pub(crate) fn deadline(&self) -> Instant {
@@ -206,7 +211,7 @@ impl Store {
     fn mark_cleaned(&mut self, slot: u32) {
         let entry = &mut self.slots[slot as usize];
         entry.mark_cleaned();
-        self.cleaned.push(Handle { slot, generation: entry.generation });
+        self.cleaned.push(Handle { slot, serial: entry.serial });
         self.invalidate_copies(slot);
     }
 
@@ -216,9 +221,11 @@ impl Store {
         }
     }
 
-    fn make_room(&mut self) {
-        let mut read = 0;
-        loop {
+    /// Evicts until the cache is within its size, or this many bytes have been freed.
+    fn make_room(&mut self, most_bytes: u64) {
+        self.shrink_tables();
+        let (mut read, enough) = (0, self.eviction.bytes().saturating_sub(most_bytes));
+        while self.eviction.bytes() > enough {
             if let Some(victim) = self.eviction.pop_victim() {
                 self.vacate(victim);
             } else if !self.eviction.is_over_capacity() {
@@ -242,7 +249,27 @@ impl Store {
                 }
             }
         }
+    }
+
+    /// Gives back the memory of tables that have mostly emptied, and tells the eviction policy what they take.
+    fn shrink_tables(&mut self) {
+        while self.slots.last().is_some_and(Entry::is_vacant) {
+            self.slots.pop();
+            self.vacant.remove(self.slots.len() as u32);
+        }
+        if self.slots.len() <= self.slots.capacity() / 4 {
+            self.slots.shrink_to_fit();
+        }
+        if is_sparse(self.by_key.len(), size_of::<u32>(), self.by_key.allocation_size()) {
+            self.by_key.shrink_to_fit(|slot| spread(self.slots[*slot as usize].hash));
+        }
+        if self.cleaned.is_empty() {
+            self.cleaned.shrink_to(SWEEP_ENTRIES);
+        }
+        self.index.shrink();
         self.eviction.compact(self.by_key.len(), |handle| is_live(&self.slots, handle));
+        self.eviction
+            .set_table_bytes(self.slots.len() * SLOT_BYTES + self.by_key.allocation_size() + self.index.bytes());
     }
 
     /// Removes an entry, unless it has gone already. No later clean could find it, so mids' copies of it go too.
@@ -250,19 +277,18 @@ impl Store {
         if !is_live(&self.slots, handle) {
             return;
         }
-        let vacant = Entry::vacant(handle.generation.wrapping_add(1));
-        let entry = std::mem::replace(&mut self.slots[handle.slot as usize], vacant);
+        let entry = std::mem::take(&mut self.slots[handle.slot as usize]);
         self.invalidate_copies(handle.slot);
         let listed = self.by_key.find_entry(spread(entry.hash), |slot| *slot == handle.slot).map(|it| it.remove().0);
         debug_assert!(listed.is_ok(), "every entry is listed under its key");
         self.index.remove(handle.slot, &entry.subject());
         self.eviction.remove(handle, entry.recency);
-        self.vacant.push(handle.slot);
+        self.vacant.insert(handle.slot);
     }
 }
 
 fn is_live(slots: &[Entry], handle: Handle) -> bool {
-    slots.get(handle.slot as usize).is_some_and(|entry| entry.generation == handle.generation && !entry.is_vacant())
+    slots.get(handle.slot as usize).is_some_and(|entry| entry.serial == handle.serial && !entry.is_vacant())
 }
 
 /// The table takes its place from a hash's low bits and its tag from the high ones, so both halves get the 32 bits.
@@ -308,12 +334,22 @@ mod tests {
             read(&mut store, step * step % 601, step % 2_000);
             assert!(store.size().1 <= 100_000);
         }
-        assert!(store.size().1 > 90_000);
+        assert!(store.size().1 > 80_000);
         store.clean(NOW, &Pattern::everything());
         while store.deadline() != Instant::NEVER {
             store.sweep(store.deadline());
         }
         assert_eq!((store.size(), store.terms().0), ((0, 0), 0));
+    }
+
+    #[test]
+    fn the_tables_of_many_small_entries_are_given_back_when_large_ones_take_their_place() {
+        let mut store = Store::new(4 << 20, 1, None);
+        (0..60_000).for_each(|step| _ = read(&mut store, step / 2, 10));
+        let small = store.size().0;
+        (200_000..202_000).for_each(|step| _ = read(&mut store, step / 2, 20_000));
+        assert!(small > 5_000 && store.slots.len() < small as usize / 2, "{small} {}", store.slots.len());
+        assert!(store.size().0 > 170 && store.size().1 <= 4 << 20, "{:?}", store.size());
     }
 
     #[test]

@@ -32,6 +32,7 @@
 //! }
 //! ```
 
+mod allocator;
 mod lifecycle;
 pub mod log;
 mod reaper;
@@ -42,6 +43,7 @@ use std::time::Duration;
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+pub use self::allocator::return_memory_promptly;
 pub use self::lifecycle::{Lifecycle, Prompt};
 use self::log::LogFlags;
 pub use self::reaper::reap_if_pid_1;
