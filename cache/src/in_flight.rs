@@ -19,6 +19,7 @@ impl Usage {
     pub const CLEAN_WINDOW: Self = Self { messages: 256, bytes: 64 << 10 };
 
     /// Whether either figure has come up to `limit`'s.
+    #[inline]
     pub fn reaches(self, limit: Self) -> bool {
         self.messages >= limit.messages || self.bytes >= limit.bytes
     }
@@ -68,11 +69,13 @@ impl InFlight {
     }
 
     /// What `link` has outstanding.
+    #[inline]
     pub fn of(&self, link: LinkId) -> Usage {
         self.per_link.get(&link).copied().unwrap_or_default()
     }
 
     /// What all links have outstanding.
+    #[inline]
     pub fn total(&self) -> Usage {
         self.total
     }

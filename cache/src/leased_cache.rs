@@ -1,11 +1,10 @@
 //! The store, the fences and the lease, in the one type that may return a hit or store an answer.
 
-use std::fmt::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
 use imip_wire::control::{CleanBegin, LeaseAsk, RoundId};
-use imip_wire::generations::{COPY_FIELD, CopyStamp, GenerationTable};
+use imip_wire::generations::{CopyStamp, GenerationTable};
 use imip_wire::report::{CopyReport, KeyReport};
 use imip_wire::{
     Code, Fields, Instant, Key, MAX_TAGS, NotShared, NotStored, Now, Pattern, Request, Response, StaleWindows,
@@ -156,8 +155,7 @@ impl LeasedCache {
         if is_stale {
             self.scratch.push_str("stale: yes\n");
         } else if let Some(stamp) = wants_copy.then(|| self.store.stamp(slot)).flatten() {
-            // Writing to a `String` cannot fail.
-            let _ = writeln!(self.scratch, "{COPY_FIELD}: {stamp}");
+            stamp.push_line(&mut self.scratch);
         }
         let fields = Fields::from_lines(&self.scratch);
         let code = entry

@@ -387,6 +387,7 @@ impl Machine for Hub {
         self.settle(now);
     }
 
+    #[inline]
     fn poll_action(&mut self) -> Option<Action> {
         self.out.pop()
     }

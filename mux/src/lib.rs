@@ -361,6 +361,7 @@ impl Machine for Mux {
         self.settle(now);
     }
 
+    #[inline]
     fn poll_action(&mut self) -> Option<Action> {
         self.out.pop()
     }

@@ -102,11 +102,30 @@ impl Decoder {
 
     /// Takes bytes from the front of `input` until a message or a fault is complete. `None` means that all of `input`
     /// was taken and more is needed.
+    #[inline]
     pub fn decode(&mut self, input: &mut &[u8]) -> Option<Result<Message, Fault>> {
+        // Usually a whole message is at hand, spelled as we write it.
+        if matches!(&self.state, State::Header { seen, .. } if seen.is_empty())
+            && let Some((mut message, body_length, length)) = Header::parse_as_written(input)
+            && length <= self.limits.header_bytes
+        {
+            *input = &input[length..];
+            if body_length > input.len().min(self.limits.body_bytes) as u64 {
+                let header = Header { message, body_length: Ok(body_length), failure: None };
+                return self.begin_message(header, input).or_else(|| self.decode_piecemeal(input));
+            } else if body_length > 0 {
+                message.body = Bytes::copy_from_slice(take(input, body_length as usize));
+            }
+            return Some(Ok(message));
+        }
+        self.decode_piecemeal(input)
+    }
+
+    fn decode_piecemeal(&mut self, input: &mut &[u8]) -> Option<Result<Message, Fault>> {
         while !input.is_empty() {
             let decoded = match &mut self.state {
-                State::Header { .. } => self.take_header(input),
-                State::Body { .. } => self.take_body(input).map(Ok),
+                State::Header { .. } => self.read_header(input),
+                State::Body { .. } => self.read_body(input).map(Ok),
                 State::Skip { bytes } => {
                     *bytes -= take(input, usize::try_from(*bytes).unwrap_or(usize::MAX)).len() as u64;
                     if *bytes == 0 {
@@ -126,15 +145,13 @@ impl Decoder {
         None
     }
 
-    fn take_header(&mut self, input: &mut &[u8]) -> Option<Result<Message, Fault>> {
+    fn read_header(&mut self, input: &mut &[u8]) -> Option<Result<Message, Fault>> {
         let State::Header { seen, line_start } = &mut self.state else { return None };
-        // Usually the whole header is at hand, and is parsed where it lies.
+        // A whole header is parsed where it lies.
         if seen.is_empty() {
             let allowed = &input[..input.len().min(self.limits.header_bytes)];
-            let any_spelling = || whole_header(allowed).map(|length| (Header::parse(&allowed[..length]), length));
-            if let Some((header, length)) = Header::parse_as_written(allowed).or_else(any_spelling) {
-                take(input, length);
-                return self.begin_message(header, input);
+            if let Some(length) = whole_header(allowed) {
+                return self.begin_message(Header::parse(take(input, length)), input);
             }
         }
         while !input.is_empty() {
@@ -188,7 +205,7 @@ impl Decoder {
         Some(Ok(message))
     }
 
-    fn take_body(&mut self, input: &mut &[u8]) -> Option<Message> {
+    fn read_body(&mut self, input: &mut &[u8]) -> Option<Message> {
         let State::Body { body, length, .. } = &mut self.state else { return None };
         let piece = take(input, *length - body.len());
         let needed = body.len() + piece.len();

@@ -22,12 +22,8 @@ pub enum InvalidField {
 }
 
 impl Fields {
-    /// Takes lines that are already in their written form.
-    pub(crate) fn from_shared(text: Arc<str>) -> Self {
-        Self(Some(text))
-    }
-
     /// Copies lines that [`Fields::as_str`] gave.
+    #[inline]
     pub fn from_lines(lines: &str) -> Self {
         Self((!lines.is_empty()).then(|| lines.into()))
     }
@@ -37,6 +33,7 @@ impl Fields {
     }
 
     /// The lines as they are written.
+    #[inline]
     pub fn as_str(&self) -> &str {
         self.0.as_deref().unwrap_or("")
     }
@@ -47,13 +44,15 @@ impl Fields {
     }
 
     /// Each key and value of lines that [`Fields::as_str`] gave.
+    #[inline]
     pub fn iter_lines(lines: &str) -> impl Iterator<Item = (&str, &str)> {
         let mut rest = lines;
         std::iter::from_fn(move || {
-            let colon = find(b':', rest.as_bytes())?;
-            let (line, after) = rest.split_at(find(b'\n', rest.as_bytes())?);
-            rest = &after[1..];
-            Some((line.get(..colon)?, line.get(colon + 2..)?))
+            let (key, after) = rest.split_at_checked(find(b':', rest.as_bytes())?)?;
+            let after = after.get(2..)?;
+            let (value, after) = after.split_at_checked(find(b'\n', after.as_bytes())?)?;
+            rest = after.get(1..)?;
+            Some((key, value))
         })
     }
 

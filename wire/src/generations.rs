@@ -48,6 +48,18 @@ impl CopyStamp {
         let lease = Instant::from_nanos(load(LEASE_WORD).unwrap_or(0));
         clock() < lease.min(self.expires) && load(FIRST_SLOT_WORD + self.slot as usize) == Some(self.generation)
     }
+
+    /// Adds its header line to `lines`. Every hit at a mux does, so this goes without `fmt`.
+    #[inline]
+    pub fn push_line(&self, lines: &mut String) {
+        let mut digits = itoa::Buffer::new();
+        lines.extend([COPY_FIELD, ":"]);
+        for number in [self.slot.into(), self.generation, self.expires.as_nanos()] {
+            lines.push(' ');
+            lines.push_str(digits.format(number));
+        }
+        lines.push('\n');
+    }
 }
 
 impl fmt::Display for CopyStamp {
@@ -99,11 +111,13 @@ impl GenerationTable {
     }
 
     /// The stamp for the entry that is in this slot now, unless the table is too small to have the slot.
+    #[inline]
     pub fn stamp(&self, slot: u32, expires: Instant) -> Option<CopyStamp> {
         Some(CopyStamp { slot, generation: self.load(FIRST_SLOT_WORD + slot as usize)?, expires })
     }
 
     /// One word, as a mid would load it.
+    #[inline]
     pub fn load(&self, index: usize) -> Option<u64> {
         self.words().get(index).map(|word| word.load(Ordering::Acquire))
     }
@@ -114,6 +128,7 @@ impl GenerationTable {
         }
     }
 
+    #[inline]
     fn words(&self) -> &[AtomicU64] {
         (*self.0).as_ref()
     }

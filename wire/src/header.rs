@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::failure::excerpt;
 use crate::fields::{has_control, is_body_length};
-use crate::scan::{printable_line, short_number, split_word};
+use crate::scan::{find_blank, printable_line, short_number};
 use crate::{Code, Failure, Fields, FieldsBuilder, Kind, Message, Ref};
 
 pub(crate) struct Header {
@@ -17,37 +17,32 @@ pub(crate) struct Header {
 
 impl Header {
     /// Reads the header that starts `input` in one pass, if all of it is there and is plain ASCII spelled just as we
-    /// write it, as nearly all are. Its fields can then be kept as they stand. Returns its length too.
-    pub(crate) fn parse_as_written(input: &[u8]) -> Option<(Self, usize)> {
-        let fields_start = printable_line(input)? + 1;
-        let (mut fields_end, mut body_length) = (fields_start, 0);
-        let closing_line = loop {
-            let rest = &input[fields_end..];
-            let line = &rest[..printable_line(rest)?];
-            if line.is_empty() {
-                break fields_end;
-            } else if let Some(digits) = line.strip_prefix(b"body_length: ") {
-                body_length = short_number(digits)?;
-                break fields_end + line.len() + 1;
+    /// write it, as nearly all are. Its fields can then be kept as they stand. Returns the length of the body and of
+    /// the header too.
+    #[inline]
+    pub(crate) fn parse_as_written(input: &[u8]) -> Option<(Message, u64, usize)> {
+        let kind_end = find_blank(input).filter(|end| *end > 0 && input[*end] == b' ')?;
+        let (your_ref, rest) = read_reference(&input[kind_end + 1..], b' ')?;
+        let (my_ref, mut rest) = read_reference(rest, b'\n')?;
+        let (fields_start, mut body_length) = (input.len() - rest.len(), 0);
+        let (fields_end, after) = loop {
+            let fields_end = input.len() - rest.len();
+            if let [b'\n', after @ ..] = rest {
+                break (fields_end, after);
             }
-            let (key, rest) =
-                line.split_at(line.iter().position(|byte| !matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))?);
-            if key.is_empty() || !matches!(rest, [b':', b' ', first, ..] if *first != b' ') || line.ends_with(b" ") {
+            let (line, after) = rest.split_at(printable_line(rest)?);
+            rest = &after[1..];
+            if let Some(digits) = line.strip_prefix(b"body_length: ") {
+                body_length = short_number(digits)?;
+                break (fields_end, rest.strip_prefix(b"\n")?);
+            }
+            if !matches!(value_of(line)?, [b'!'..=b'~'] | [b'!'..=b'~', .., b'!'..=b'~']) {
                 return None;
             }
-            fields_end += line.len() + 1;
         };
-        input.get(closing_line).filter(|byte| **byte == b'\n')?;
-        let (first_line, fields) = std::str::from_utf8(&input[..fields_end]).ok()?.split_at(fields_start);
-        let (kind, references) = split_word(&first_line[..fields_start - 1]);
-        let (your_ref, my_ref) = split_word(references);
-        if kind.is_empty() || your_ref.is_empty() || my_ref.is_empty() || my_ref.bytes().any(|byte| byte == b' ') {
-            return None;
-        }
-        let fields = if fields.is_empty() { Fields::default() } else { Fields::from_shared(fields.into()) };
-        let (your_ref, my_ref) = (Ref::from_word(your_ref), Ref::from_word(my_ref));
-        let message = Message { kind: Kind::from_word(kind), your_ref, my_ref, fields, body: Bytes::new() };
-        Some((Self { message, body_length: Ok(body_length), failure: None }, closing_line + 1))
+        let kind = Kind::from_bytes(&input[..kind_end])?;
+        let fields = Fields::from_lines(std::str::from_utf8(&input[fields_start..fields_end]).ok()?);
+        Some((Message { kind, your_ref, my_ref, fields, body: Bytes::new() }, body_length, input.len() - after.len()))
     }
 
     /// Reads a whole header in any spelling.
@@ -77,6 +72,28 @@ impl Header {
         message.fields = fields.finish();
         Self { message, body_length: body_length.map(|length| length.unwrap_or(0)), failure }
     }
+}
+
+/// Reads a reference that is `.` or a number in its shortest spelling, and the byte that must follow it.
+#[inline(always)]
+fn read_reference(input: &[u8], then: u8) -> Option<(Option<Ref>, &[u8])> {
+    let (word, rest) = input.split_at(find_blank(input)?);
+    let reference = match word {
+        b"." => None,
+        [b'0', _, ..] => return None,
+        digits => Some(Ref::Number(short_number(digits)?)),
+    };
+    Some((reference, rest.strip_prefix(&[then])?))
+}
+
+/// What follows `KEY: `, if the line starts with a key in its written form.
+#[inline(always)]
+fn value_of(line: &[u8]) -> Option<&[u8]> {
+    let usual = line.strip_prefix(b"type: ").or(line.strip_prefix(b"identifier: ")).or(line.strip_prefix(b"timeout: "));
+    usual.or_else(|| {
+        let key_end = line.iter().position(|byte| !matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))?;
+        line[key_end..].strip_prefix(b": ").filter(|_| key_end > 0)
+    })
 }
 
 pub(crate) fn parse_first_line(line: &str) -> (Message, Option<Failure>) {

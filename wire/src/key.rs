@@ -3,7 +3,7 @@
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use crate::scan::split_word;
+use crate::scan::{find_blank, split_word};
 use crate::{Fields, FieldsBuilder, READ_TYPES, Subject};
 
 /// The fields that start a key, in their order there.
@@ -23,24 +23,19 @@ pub struct Key {
 }
 
 impl Key {
-    /// The key of a header that starts with just its leading lines, spelled as a key spells them. Most do, and then
-    /// nothing needs to be built.
-    fn as_written(leading: [Option<&str>; 4], source: &Fields, is_fill: bool) -> Option<Self> {
-        let text = source.shared()?;
-        let (mut ends, mut end) = ([0; 4], 0);
-        for index in 0..LEADING.len() {
-            if let Some(value) = leading[index] {
-                let value_start = end + LEADING[index].len() + 2;
-                let is_in_place = text.as_bytes().get(value_start..)?.as_ptr() == value.as_ptr()
-                    && text.as_bytes()[end..].starts_with(LEADING[index].as_bytes());
-                if !is_in_place || !is_single_spaced(value) {
-                    return None;
-                }
-                end = value_start + value.len() + 1;
-            }
-            ends[index] = u32::try_from(end).ok()?;
-        }
-        Some(Self { text: text.clone(), length: ends[3], ends, is_fill })
+    /// The key that a header starts with, if it has a type and an identifier there and spells them as a key does. Nearly
+    /// all do, and then nothing needs to be built.
+    #[inline]
+    pub(crate) fn at_start_of(header: &Fields, is_fill: bool) -> Option<Self> {
+        let text = header.shared()?;
+        let bytes = text.as_bytes();
+        let after_type = end_of_line(bytes, 0, b"type: ", false)?;
+        let after_identifier = end_of_line(bytes, after_type, b"identifier: ", true)?;
+        let after_requester = end_of_line(bytes, after_identifier, b"requester: ", true).unwrap_or(after_identifier);
+        let end = end_of_line(bytes, after_requester, b"server: ", false).unwrap_or(after_requester);
+        let length = u32::try_from(end).ok()?;
+        let ends = [after_type as u32, after_identifier as u32, after_requester as u32, length];
+        Some(Self { text: text.clone(), length, ends, is_fill })
     }
 
     /// The key of the header `source`, given the values of its `LEADING` fields and the `others` that count.
@@ -50,15 +45,12 @@ impl Key {
         source: &Fields,
         is_fill: bool,
     ) -> Self {
-        if let Some(key) = others.is_empty().then(|| Self::as_written(leading, source, is_fill)).flatten() {
-            return key;
-        }
         let mut text = FieldsBuilder::with_capacity(source.as_str().len());
         let length = |text: &FieldsBuilder| u32::try_from(text.as_str().len()).unwrap_or(u32::MAX);
         let mut ends = [0; 4];
         for ((key, value), end) in LEADING.into_iter().zip(leading).zip(&mut ends) {
             match value {
-                Some(value) if is_single_spaced(value) => text.push_checked(key, value),
+                Some(value) if !value.contains('\t') && !value.contains("  ") => text.push_checked(key, value),
                 Some(value) => text.push_checked(key, &value.split_ascii_whitespace().collect::<Vec<_>>().join(" ")),
                 None => {}
             }
@@ -69,12 +61,14 @@ impl Key {
         Self { text: text.as_str().into(), length: length(&text), ends, is_fill }
     }
 
+    #[inline]
     fn leading(&self, index: usize) -> Option<&str> {
         let line_start = index.checked_sub(1).map_or(0, |previous| self.ends[previous] as usize);
         self.text.get(line_start + LEADING[index].len() + 2..(self.ends[index] as usize).checked_sub(1)?)
     }
 
     /// The request's `type`.
+    #[inline]
     pub fn kind(&self) -> &str {
         self.leading(0).unwrap_or("")
     }
@@ -90,6 +84,7 @@ impl Key {
     }
 
     /// The one server that may answer.
+    #[inline]
     pub fn server(&self) -> Option<&str> {
         self.leading(3)
     }
@@ -158,8 +153,16 @@ impl Hash for Key {
     }
 }
 
-fn is_single_spaced(words: &str) -> bool {
-    // No early exit, so that the loop is vectorized. A value never starts with a space or a tab.
-    let (bytes, following) = (words.as_bytes(), words.as_bytes().get(1..).unwrap_or_default());
-    !bytes.iter().zip(following).fold(false, |found, (a, b)| found | (*b == b'\t') | ((*a == b' ') & (*b == b' ')))
+/// The end of the line at `start`, if it has this `prefix` and then one word, or `several` with one space between them.
+#[inline(always)]
+fn end_of_line<const N: usize>(header: &[u8], start: usize, prefix: &[u8; N], several: bool) -> Option<usize> {
+    let mut rest = header.get(start..)?.strip_prefix(prefix)?;
+    loop {
+        let length = find_blank(rest).filter(|length| *length > 0)?;
+        match rest.get(length..)? {
+            [b'\n', after @ ..] => return Some(header.len() - after.len()),
+            [b' ', after @ ..] if several => rest = after,
+            _ => return None,
+        }
+    }
 }

@@ -21,6 +21,15 @@ macro_rules! kinds {
                 }
             }
 
+            /// The same for a word that has not been checked to be text, if it names a known kind.
+            #[inline]
+            pub(crate) fn from_bytes(word: &[u8]) -> Option<Self> {
+                $(if word == $word.as_bytes() {
+                    return Some(Self::$variant);
+                })*
+                None
+            }
+
             /// The word on the wire.
             pub fn as_str(&self) -> &str {
                 match self {

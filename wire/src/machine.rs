@@ -73,7 +73,7 @@ pub enum Event {
         /// Which dial it came from, if we dialled.
         dial: Option<DialId>,
     },
-    /// A dial has failed. Every dial ends in this or in `Opened`, within a few seconds.
+    /// A dial has failed. Every dial ends in this or in `Opened`. A dial by name may take half a minute.
     DialFailed(DialId, DialError),
     /// A message has arrived.
     Received(LinkId, Message),

@@ -124,15 +124,7 @@ impl Message {
     }
 }
 
-fn put_decimal(out: &mut impl BufMut, mut number: u64) {
-    let mut digits = [0; 20];
-    let mut start = digits.len();
-    loop {
-        start -= 1;
-        digits[start] = b'0' + (number % 10) as u8;
-        number /= 10;
-        if number == 0 {
-            return out.put_slice(&digits[start..]);
-        }
-    }
+#[inline]
+fn put_decimal(out: &mut impl BufMut, number: u64) {
+    out.put_slice(itoa::Buffer::new().format(number).as_bytes());
 }

@@ -283,6 +283,7 @@ pub struct Stats {
 
 impl Stats {
     /// Counts a request that has ended.
+    #[inline]
     pub fn count_request(&mut self, outcome: Outcome, took: Duration) {
         *self.requests.entry(outcome).or_default() += 1;
         self.request_latency.record(took);
@@ -343,6 +344,7 @@ impl Histogram {
     ];
 
     /// Counts one duration.
+    #[inline]
     pub fn record(&mut self, took: Duration) {
         let micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX);
         self.counts[Self::BOUNDS_MICROS.iter().take_while(|bound| **bound < micros).count()] += 1;

@@ -9,7 +9,7 @@ use crate::failure::excerpt;
 use crate::scan::split_word;
 use crate::time::Seconds;
 use crate::typed::Value;
-use crate::{Code, Failure, FieldsBuilder, HOP_PREFIX, Instant, Key, Kind, Message, Name, ServerId};
+use crate::{Code, Failure, Fields, FieldsBuilder, HOP_PREFIX, Instant, Key, Kind, Message, Name, ServerId};
 
 /// The default timeout, and the longest.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(30);
@@ -78,12 +78,19 @@ pub struct Request {
 
 impl Request {
     /// Reads a `request` or a `get_or_fill`.
+    #[inline]
     pub fn from_message(message: &Message) -> Result<Self, Failure> {
+        Self::read(message, Key::at_start_of(&message.fields, message.kind == Kind::GetOrFill))
+    }
+
+    /// Reads the fields behind the key that the header starts with, or without one all of them.
+    fn read(message: &Message, at_start: Option<Key>) -> Result<Self, Failure> {
+        let (lines, key_bytes) = (message.fields.as_str(), at_start.as_ref().map_or(0, |key| key.as_str().len()));
         let (mut leading, mut others) = ([None; 4], Vec::new());
         let (mut timeout, mut idempotent, mut from, mut traceparent) = (None, None, None, None);
         let (mut wait, mut coalesce, mut replaces) = (None, None, None);
         let (mut hop, is_fill) = (Hop::default(), message.kind == Kind::GetOrFill);
-        for (key, value) in message.fields.iter() {
+        for (key, value) in Fields::iter_lines(lines.get(key_bytes..).unwrap_or(lines)) {
             let slot = match key {
                 "type" => &mut leading[0],
                 "identifier" | "object_dcmi" | "user_dcl" | "acl_dc" => &mut leading[1],
@@ -109,7 +116,11 @@ impl Request {
             }
             *slot = Some(value).filter(|value| !value.is_empty());
         }
-        check_leading(leading)?;
+        let key = match at_start {
+            Some(key) if others.is_empty() && leading.iter().all(Option::is_none) => key,
+            Some(_) => return Self::read(message, None),
+            None => check_leading(leading).map(|()| Key::new(leading, others, &message.fields, is_fill))?,
+        };
         if is_fill && !message.body.is_empty() {
             return Err(Code::MALFORMED.because("a get_or_fill has no body; say what it asks for in its fields"));
         }
@@ -119,10 +130,13 @@ impl Request {
             Ok(Fill { waits, coalesces, replaces: replaces.map(Into::into) })
         };
         Ok(Self {
-            key: Key::new(leading, others, &message.fields, is_fill),
+            key,
             fill: is_fill.then(read_fill).transpose()?,
-            timeout: Option::<Duration>::read("timeout", timeout)?.map_or(MAX_TIMEOUT, |t| t.min(MAX_TIMEOUT)),
-            idempotent: bool::read("idempotent", idempotent)?,
+            timeout: match timeout.map(str::parse) {
+                Some(Ok(Seconds(timeout))) => timeout.min(MAX_TIMEOUT),
+                _ => Option::read("timeout", timeout)?.unwrap_or(MAX_TIMEOUT),
+            },
+            idempotent: idempotent.is_some() && bool::read("idempotent", idempotent)?,
             from: from.map(Into::into),
             traceparent: traceparent.map(Into::into),
             hop,
@@ -137,6 +151,7 @@ impl Request {
 
     /// Takes the time that the request has spent on its way off its timeout. Code 5 if none is left: its asker has
     /// given up, and would not expect it to be carried out now.
+    #[inline]
     pub fn apply_deadline(&mut self, now: Instant) -> Result<(), Failure> {
         match self.hop.deadline.take() {
             Some(deadline) if deadline <= now => Err(Code::TIMED_OUT

@@ -4,19 +4,29 @@ const ONES: u64 = u64::MAX / 0xFF;
 const HIGH_BITS: u64 = ONES << 7;
 
 /// The place of the first byte that `marks` sets the high bit of. Marks after the first may be wrong.
-#[inline]
+#[inline(always)]
 fn first_marked(bytes: &[u8], marks: impl Fn(u64) -> u64) -> Option<usize> {
-    let in_word = |word: u64| {
-        Some(marks(word) & HIGH_BITS).filter(|found| *found != 0).map(|found| found.trailing_zeros() as usize / 8)
+    let in_word = |word: &[u8; 8]| {
+        let found = marks(u64::from_le_bytes(*word)) & HIGH_BITS;
+        (found != 0).then(|| found.trailing_zeros() as usize / 8)
     };
-    let (words, tail) = bytes.as_chunks::<8>();
-    for (index, word) in words.iter().enumerate() {
-        if let Some(place) = in_word(u64::from_le_bytes(*word)) {
-            return Some(index * 8 + place);
+    let (mut rest, Some(last_word)) = (bytes, bytes.last_chunk()) else {
+        return bytes.iter().position(|byte| marks(u64::from(*byte)) & 0x80 != 0);
+    };
+    while let Some((word, after)) = rest.split_first_chunk() {
+        if let Some(place) = in_word(word) {
+            return Some(bytes.len() - rest.len() + place);
         }
+        rest = after;
     }
-    let last_word = tail.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte));
-    in_word(last_word).filter(|place| *place < tail.len()).map(|place| words.len() * 8 + place)
+    // The last word overlaps the one before it, in which nothing was marked.
+    in_word(last_word).map(|place| bytes.len() - 8 + place)
+}
+
+/// The place of the first space, tab or line feed. A header has no other bytes below the space.
+#[inline]
+pub(crate) fn find_blank(bytes: &[u8]) -> Option<usize> {
+    first_marked(bytes, |word| word.wrapping_sub(ONES * u64::from(b'!')) & !word)
 }
 
 /// The place of the first `wanted`.
@@ -59,7 +69,10 @@ mod tests {
             line[place] = byte;
             let expected = if byte == b'\n' { Some(place) } else { (b' '..=b'~').contains(&byte).then_some(11) };
             assert_eq!(printable_line(&line), expected, "{byte} at {place}");
-            assert_eq!(find(byte, &line), line.iter().position(|other| *other == byte));
+            for part in [&line[..], &line[place..], &line[place.saturating_sub(3)..=place]] {
+                assert_eq!(find(byte, part), part.iter().position(|other| *other == byte));
+                assert_eq!(find_blank(part), part.iter().position(|other| *other <= b' '));
+            }
         }
         assert_eq!((printable_line(b"no end"), find(0, b"abc")), (None, None));
     }

@@ -147,15 +147,16 @@ impl fmt::Display for Seconds {
 impl FromStr for Seconds {
     type Err = &'static str;
 
+    #[inline]
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if let Ok(whole) = text.parse() {
-            return Ok(Self(Duration::from_secs(whole)));
-        }
         // The spelling that daemons and clients write is read without floating point, which is slow and inexact.
-        if let Some((whole, millis)) = text.split_once('.').filter(|(_, millis)| millis.len() == 3)
-            && let Some((whole, millis)) = short_number(whole.as_bytes()).zip(short_number(millis.as_bytes()))
+        if let Some((whole, millis)) = text.as_bytes().split_last_chunk::<3>()
+            && let Some((whole, millis)) = whole.strip_suffix(b".").and_then(short_number).zip(short_number(millis))
         {
             return Ok(Self(Duration::new(whole, millis as u32 * 1_000_000)));
+        }
+        if let Ok(whole) = text.parse() {
+            return Ok(Self(Duration::from_secs(whole)));
         }
         match text.parse::<f64>() {
             Ok(seconds) if seconds.is_finite() && seconds >= 0.0 => {

@@ -171,6 +171,9 @@ impl<M: Machine> Core<M> {
         state.waker = None;
         let single = state.queues.len() == 1;
         let before = state.queues[0].bytes();
+        if single {
+            state.queues[0].reserve(inputs.len());
+        }
         let (mut queued, mut all_answered) = (before, single);
         let now = clock::now();
         while !inputs.is_empty() {

@@ -47,6 +47,7 @@ struct Charge {
 }
 
 impl Charge {
+    #[inline]
     fn of(message: &Message) -> Self {
         let body = &message.body;
         let shared = (body.len() >= SHARED_BODY_BYTES).then(|| (body.as_ptr().addr(), body.len()));
@@ -67,6 +68,7 @@ impl Footprint {
         self.bytes
     }
 
+    #[inline]
     fn add(&mut self, charge: Charge) {
         self.bytes += charge.own_bytes;
         if let Some(body @ (_, length)) = charge.shared {
@@ -105,14 +107,22 @@ pub(super) struct SendQueue {
 }
 
 impl SendQueue {
+    #[inline]
     pub(super) fn bytes(&self) -> usize {
         self.by_class.iter().map(Footprint::bytes).sum()
     }
 
+    #[inline]
     pub(super) fn bytes_of(&self, class: Class) -> usize {
         self.by_class[class as usize].bytes
     }
 
+    /// Makes room for the answers to a batch, so that the queue does not grow in steps.
+    pub(super) fn reserve(&mut self, messages: usize) {
+        self.queue.reserve(messages);
+    }
+
+    #[inline]
     pub(super) fn push(&mut self, message: Message, total: &mut Footprint) {
         let charge = Charge::of(&message);
         self.by_class[charge.class as usize].add(charge);
