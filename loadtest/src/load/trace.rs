@@ -1,6 +1,8 @@
 //! A recorded sequence of reads, from a text file or a binary one.
 
-use std::collections::{HashMap, HashSet};
+mod text;
+
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -10,7 +12,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Ops, Zipf};
-use crate::object::{MAX_BODY_BYTES, Object};
+use crate::object::Object;
 use crate::protocol::Op;
 use crate::system::Peer;
 
@@ -87,7 +89,7 @@ fn parse(bytes: &[u8], default_bytes: usize, limit: usize) -> Result<Vec<Object>
     let reads = match imip_wire::text::decode(bytes) {
         // Binary keys can happen to be valid UTF-16, but then they have no line ends.
         Ok(text) if !may_be_binary || (is_text(&text) && text.contains('\n')) => {
-            parse_text(&text, default_bytes, limit)?
+            text::parse(&text, default_bytes, limit)?
         }
         Err(not_text) if !may_be_binary => bail!(not_text),
         _ => parse_binary(bytes, default_bytes, limit)?,
@@ -101,50 +103,6 @@ fn parse_binary(file: &[u8], bytes: usize, limit: usize) -> Result<Vec<Object>> 
     ensure!(rest.is_empty(), "it is neither text nor a whole number of 32-bit keys; was it cut short?");
     let object = |key: &[u8; 4]| Object { key: u32::from_be_bytes(*key).into(), bytes, cacheable: true };
     Ok(keys.iter().take(limit).map(object).collect())
-}
-
-fn parse_text(text: &str, default_bytes: usize, limit: usize) -> Result<Vec<Object>> {
-    let is_data = |line: &str| !line.starts_with('#') && !line.trim_matches([',', ';']).is_empty();
-    let mut lines = text.lines().map(str::trim).zip(1..).filter(|(line, _)| is_data(line)).peekable();
-    // Keys may contain commas, so these separate fields only if the first line shows that they do.
-    let first = lines.peek().map_or("", |(line, _)| line);
-    let separator = [',', ';'].into_iter().find(|separator| {
-        let (_, size) = split_fields(first, Some(*separator));
-        first.contains(*separator) && (size.bytes().all(|byte| byte.is_ascii_digit()) || is_word(size, "size"))
-    });
-    lines.next_if(|(line, _)| is_word(split_fields(line, separator).0, "key"));
-
-    let (mut objects, mut reads) = (HashMap::new(), Vec::new());
-    for (line, number) in lines.take(limit) {
-        let (key, size) = split_fields(line, separator);
-        let first_read = Object { key: objects.len() as u64, bytes: default_bytes, cacheable: true };
-        let object = objects.entry(key).or_insert(first_read);
-        if !size.is_empty() {
-            object.bytes = size.parse().ok().filter(|bytes| *bytes <= MAX_BODY_BYTES).with_context(|| {
-                format!(
-                    "line {number}: {:?} is not a size from 0 to {MAX_BODY_BYTES}; write a key without spaces, and \
-                     after it at most a whole number of bytes",
-                    size.chars().take(40).collect::<String>()
-                )
-            })?;
-        }
-        reads.push(*object);
-    }
-    Ok(reads)
-}
-
-/// The key and whatever follows it, without spaces or quotes around them.
-fn split_fields(line: &str, separator: Option<char>) -> (&str, &str) {
-    let fields = match separator {
-        Some(separator) => line.trim_end_matches(separator).split_once(separator),
-        None => line.split_once(char::is_whitespace),
-    };
-    let (key, size) = fields.unwrap_or((line.trim_end_matches(separator.as_slice()), ""));
-    (key.trim().trim_matches('"'), size.trim().trim_matches('"'))
-}
-
-fn is_word(field: &str, word: &str) -> bool {
-    field.eq_ignore_ascii_case(word)
 }
 
 #[cfg(test)]

@@ -13,7 +13,9 @@ fn every_way_of_saving_a_text_trace_reads_alike() {
         windows.as_bytes(),
         &utf16,
         &utf16[2..],
-        b"# July\n\n  /a,b\t10 \n/a,c\n/a,b\n",
+        b"# July\n\n  \"a b\"\t10 \n/a,c\n\"a b\"\n",
+        b"size,time,key\n10,1,\"a,b\"\n,2,a\n10,3,\"a,b\"\n",
+        b"size\tkey\n10\ta b\n\tc\n\ta b\n",
         b"Key,Size\n\"a b\",\"10\"\nc,\n,\na b,10,\n",
         b"a;10\nb;\na\n",
     ] {
@@ -24,6 +26,7 @@ fn every_way_of_saving_a_text_trace_reads_alike() {
 #[test]
 fn keys_that_look_like_numbers_stay_text() {
     assert_eq!(reads("7\n007\n7\n").unwrap(), [(0, 300), (1, 300), (0, 300)]);
+    assert_eq!(reads("key\n1,2\n1,3\n1,2\n").unwrap(), [(0, 300), (1, 300), (0, 300)]);
 }
 
 #[test]
@@ -46,13 +49,15 @@ fn a_trace_that_cannot_be_read_is_refused_with_the_cause() {
     for (file, cause) in [
         (&b"a 1\n\nb 1.5\n"[..], "line 3: \"1.5\" is not a size"),
         (b"a 16777217\n", "line 1"),
-        (b"GET /a 12\n", "a key without spaces"),
+        (b"GET /a 12\n", "line 1: it has 3 fields"),
+        (b"1,a,10\n2,a,10\n", "a heading that names all its columns"),
+        (b"size,key\n10,\n", "line 2: it has no key"),
         (b"a\nbl\xE5\n\n\n", "line 2 is neither UTF-8"),
         (b"\0\0\0\x01\0", "cut short"),
         (b"# nothing\n", "no reads"),
         (b"", "no reads"),
     ] {
-        let error = reads(file).unwrap_err().to_string();
+        let error = format!("{:#}", reads(file).unwrap_err());
         assert!(error.contains(cause), "{error}");
     }
 }
