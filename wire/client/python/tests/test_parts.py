@@ -9,7 +9,10 @@ import unittest
 
 import imip
 from imip import commd, ecs
+from imip._calls import Call, Resend
+from imip._copies import Copies
 from imip._keys import CallKeys, UnusableArgumentError
+from imip._session import Session
 from imip._wire import Decoder, parse
 from imip._words import word, words
 
@@ -32,6 +35,38 @@ class Decoding(unittest.TestCase):
     def test_what_no_mux_writes_is_refused(self) -> None:
         for stream in b"HTTP/1.1\n\n", b"a 1 .\nbody_length: -1\n\n", b"a 1 .\nbody_length: x\n\n", b"\xff 1 .\n\n":
             self.assertRaises(ValueError, Decoder().feed, stream)
+
+
+class Timers(unittest.TestCase):
+    def connected_session(self) -> Session:
+        session = Session("mux.sock", Copies(0))
+        session.connected(0, 0)
+        session.received(b"welcome h .\nversion: 2\n\n", 0)
+        return session
+
+    def fails_at(self, session: Session, grace: float, start: float) -> float:
+        """When a call fails that nothing answers, while no connect succeeds."""
+        call = Call("cache_clean", ["\ntype: *"], Resend.ALWAYS, start + 30)
+        call.grace, now = grace, start
+        session.submit(call, now)
+        while True:
+            if not session.is_connected and session.wants_to_dial(now):
+                session.dial_failed(imip.NoMux(), now)
+            session.tick(now)
+            if call.is_done:
+                return now
+            now = session.wake_at
+
+    def test_a_mux_that_has_gone_is_waited_for_once(self) -> None:
+        session = self.connected_session()
+        session.disconnected(10)
+        self.assertEqual([self.fails_at(session, *it) for it in ((0, 10), (2, 10), (2, 13))], [10, 12, 13])
+
+    def test_a_frozen_mux_is_waited_for_once_and_used_again_when_it_speaks(self) -> None:
+        session = self.connected_session()
+        self.assertEqual([self.fails_at(session, 0, start) for start in (10, 12)], [11.5, 12])
+        session.received(b"welcome h .\n\n", 20)
+        self.assertEqual(self.fails_at(session, 0, 30), 31.5)
 
 
 class Words(unittest.TestCase):

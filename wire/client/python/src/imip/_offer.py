@@ -54,8 +54,11 @@ class Offer:
 
     def review(self, now: float) -> None:
         if self.in_hand and self.is_full and all(job.waits for job in self.in_hand):
-            # What others serve needs more room here only if they ask back, which shows as a stall.
-            if now >= self.wake_at or any(True in job.waits for job in self.in_hand):
+            if any(True in job.waits for job in self.in_hand):
+                # Each step waits for the hubs to hear of it, and a long queue may be ahead of what the handlers need.
+                self.extra, self.wake_at = min(2 * len(self.in_hand), MAX_EXTRA), math.inf
+            elif now >= self.wake_at:
+                # What others serve needs more room here only if they ask back, which shows as a stall.
                 self.extra, self.wake_at = min(len(self.in_hand), MAX_EXTRA), math.inf
             elif self.wake_at == math.inf:
                 self.wake_at = now + _STALL
@@ -63,5 +66,5 @@ class Offer:
         self.wake_at = math.inf
         if self.extra:
             waiting = sum(1 for job in self.in_hand if job.waits)
-            if not waiting or waiting <= self.extra - self.terms.capacity:
+            if 4 * waiting < self.extra:
                 self.extra = waiting

@@ -73,7 +73,7 @@ class Session:
         return not exchange.is_up or not (exchange.output or exchange.can_transmit())
 
     def why_unanswered(self) -> str:
-        return str(self._dial_error or f"the mux at {self.path} does not answer; {SEE_THE_MUX}")
+        return str(self._dial_error or f"the mux at {self.path} has not answered; {SEE_THE_MUX}")
 
     def submit(self, wait: Wait, now: float) -> None:
         if wait.number or wait.is_done:
@@ -129,7 +129,8 @@ class Session:
         self._connection_number += 1
         self._decoder, self.shared_words = Decoder(), None
         self._say_hello(now, f"\ntime: {wall_time:.3f}" + ("\ntable: yes" if self.copies.limit else ""))
-        self._alarm = min(self._alarm, now + _HELLO_TIMEOUT)
+        self._probe_at = now + _PROBE_AFTER
+        self._alarm = min(self._alarm, self._probe_at)
 
     def dial_failed(self, error: Error, now: float, *, met_a_restart: bool = False) -> None:
         # The jitter spreads a server's mids over the moments after its mux is back.
@@ -152,7 +153,7 @@ class Session:
             # A mux that was stopping may have taken the connection as it went.
             self.dial_failed(self._not_a_mux(), now, met_a_restart=True)
         self.is_connected = self.wants_to_hang_up = False
-        self.shared_words = None
+        self.shared_words, self._probe_at, self._silent_at = None, math.inf, math.inf
         self.copies.clear()
         self.exchange.disconnected(is_output_known=is_output_known)
 
@@ -214,7 +215,7 @@ class Session:
             self._grace_at = self._away_since = now
         elif now >= self._probe_at and self._silent_at == math.inf:
             self._probe_at = math.inf
-            if any(call.grace != math.inf for call in exchange.calls.values()):
+            if self.is_connected and any(call.grace != math.inf for call in exchange.calls.values()):
                 self._probe_at = self._silent_at = now + _PROBE_TIMEOUT
                 if exchange.is_up:
                     self._say_hello(now)
