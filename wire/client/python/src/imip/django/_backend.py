@@ -9,7 +9,7 @@ from typing import Any
 
 from asgiref.sync import sync_to_async
 from django.core import signals
-from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
+from django.core.cache.backends.base import DEFAULT_TIMEOUT, MEMCACHE_MAX_KEY_LENGTH, BaseCache
 from django.core.exceptions import ImproperlyConfigured
 from django.utils.module_loading import import_string
 
@@ -278,6 +278,11 @@ class Cache(BaseCache):  # type: ignore[misc]
             if words and open_transactions():
                 self._entries.clean(words)
             self._entries.clean_now(texts)
+
+    def validate_key(self, key: str) -> None:
+        """Warns, as every backend does, of a key that memcached would refuse. It works here all the same."""
+        if len(key) > MEMCACHE_MAX_KEY_LENGTH or " " in key or not key.isprintable():
+            super().validate_key(key)
 
     aadd = _in_a_thread("add")
     aclean = _in_a_thread("clean")
