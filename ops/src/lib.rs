@@ -1,5 +1,5 @@
 //! IMIP's programs. Each `main` is one call into this library: [`node`] for `mi_hub` and `mi_mux`, [`ctl`] for
-//! `imipctl`, [`its`] for `its`, [`commd`] for `tstsnd`, `tstrcv` and `commdcntl`.
+//! `imipctl`, [`proxy`] for `mi_proxy`, [`its`] for `its`, [`commd`] for `tstsnd`, `tstrcv` and `commdcntl`.
 //!
 //! [`settings`] reads a program's flags, [`daemon`] holds what every daemon does around its real work, and [`exit`]
 //! turns the outcome into one line and a status.
@@ -10,6 +10,7 @@ pub mod daemon;
 pub mod exit;
 pub mod its;
 pub mod node;
+pub mod proxy;
 pub mod settings;
 
 use clap::{Command, CommandFactory};
@@ -23,6 +24,7 @@ pub fn commands() -> Vec<Command> {
         its::ItsFlags::command(),
         node::hub::HubFlags::command(),
         node::mux::MuxFlags::command(),
+        proxy::flags::ProxyFlags::command(),
         commd::send::SendFlags::command(),
         commd::receive::ReceiveFlags::command(),
         commd::control::ControlFlags::command(),

@@ -42,6 +42,7 @@ use std::time::Duration;
 
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Builder;
 
 pub use self::allocator::return_memory_promptly;
 pub use self::lifecycle::{Lifecycle, Prompt};
@@ -93,7 +94,13 @@ pub(crate) fn allow_open_files(wanted: u64) {
 
 /// Runs `work` on this thread. Blocking calls that are still under way when it ends are not waited for.
 pub fn block_on<T>(work: impl Future<Output = Result<T, Stop>>) -> Result<T, Stop> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    block_on_threads(1, work)
+}
+
+/// Like [`block_on`], but with more than one thread the tasks that `work` spawns are spread over that many.
+pub(crate) fn block_on_threads<T>(threads: usize, work: impl Future<Output = Result<T, Stop>>) -> Result<T, Stop> {
+    let mut builder = if threads > 1 { Builder::new_multi_thread() } else { Builder::new_current_thread() };
+    let runtime = builder.worker_threads(threads).enable_all().build();
     let runtime = runtime.map_err(|error| Stop::Failed(format!("cannot start the event loop: {error}")))?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();

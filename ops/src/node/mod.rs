@@ -3,7 +3,7 @@
 mod aliases;
 pub mod hub;
 mod machine_names;
-mod metrics;
+pub(crate) mod metrics;
 pub mod mux;
 mod program_name;
 
@@ -142,9 +142,9 @@ fn run<N: Node>(sources: &Sources, started_with: N, driver: Driver<N::Machine>, 
     };
     if let Some(address) = started_with.shared().metrics {
         let (handle, role) = (driver.handle(), Role::of(driver.handle().credentials().identity()));
-        let address = metrics::start(address, role, move || {
+        let address = metrics::start(address, move || {
             let handle = handle.clone();
-            async move { handle.with(|machine, now| N::STATUS(machine, now)).await }
+            async move { handle.with(|machine, now| N::STATUS(machine, now)).await.map(|status| (role, status)) }
         })?;
         tracing::info!(%address, "serving metrics");
     }

@@ -17,6 +17,7 @@ mod local;
 mod monitoring;
 mod overload;
 mod partitions;
+mod proxy;
 mod reload;
 mod restarts;
 mod serve;

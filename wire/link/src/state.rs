@@ -59,7 +59,7 @@ impl StateFolder {
     }
 
     /// Blocks until `contents` is on the disk.
-    pub(crate) fn save(&self, contents: &[u8]) -> io::Result<()> {
+    pub fn save(&self, contents: &[u8]) -> io::Result<()> {
         durable::replace(&self.file, contents, durable::PRIVATE)
     }
 }

@@ -1,4 +1,4 @@
-//! Runs hub, mux and `serve` as processes of their own, out of `imipctl`'s own executable.
+//! Runs hub, mux, proxy and `serve` as processes of their own, out of `imipctl`'s own executable.
 //!
 //! So `imipctl` needs no other program to be built or installed. A child knows what to be by the name that it is started
 //! under, and reports that it is ready as it would to systemd.
@@ -25,6 +25,7 @@ const START_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) enum Program {
     Hub,
     Mux,
+    Proxy,
     Ctl,
 }
 
@@ -43,6 +44,7 @@ impl Program {
         match self {
             Self::Hub => "imipctl:mi_hub",
             Self::Mux => "imipctl:mi_mux",
+            Self::Proxy => "imipctl:mi_proxy",
             Self::Ctl => "imipctl:imipctl",
         }
     }
@@ -50,8 +52,9 @@ impl Program {
 
 /// If this process is such a child, ties its life to its parent's; and if it is to be a daemon, runs that.
 pub(in crate::ctl) fn run_as_child(sources: &Sources) -> Option<Result<(), Stop>> {
-    let program =
-        [Program::Hub, Program::Mux, Program::Ctl].into_iter().find(|it| sources.program() == it.started_as())?;
+    let program = [Program::Hub, Program::Mux, Program::Proxy, Program::Ctl]
+        .into_iter()
+        .find(|it| sources.program() == it.started_as())?;
     std::thread::spawn(|| {
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
         std::process::exit(0);
@@ -59,6 +62,7 @@ pub(in crate::ctl) fn run_as_child(sources: &Sources) -> Option<Result<(), Stop>
     match program {
         Program::Hub => Some(node::hub::run(sources)),
         Program::Mux => Some(node::mux::run(sources)),
+        Program::Proxy => Some(crate::proxy::run(sources)),
         Program::Ctl => None,
     }
 }

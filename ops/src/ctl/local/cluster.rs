@@ -85,6 +85,12 @@ impl Cluster {
             .map(drop)
     }
 
+    /// Gives the address that it listens on.
+    pub(super) async fn add_proxy(&mut self, socket: &Path, mut arguments: Vec<OsString>) -> Result<String, Stop> {
+        arguments.push(flag("socket", socket));
+        Ok(self.start("the proxy", Program::Proxy, arguments).await?.trim_start_matches(LISTENING_ON).to_owned())
+    }
+
     /// Waits until `hub` sees the cluster in a state that `is_reached`, which is described by `what`.
     pub(super) async fn until(
         &self,

@@ -1,9 +1,11 @@
 //! `imipctl up`.
 
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
+use imip_proxy::origin::WebUrl;
 use imip_wire::{Address, ServerId};
 
 use super::cluster::{Cluster, Logs};
@@ -11,6 +13,7 @@ use super::running::RunningCluster;
 use crate::ctl::style::{FAINT, STRONG, paint, shell_word};
 use crate::daemon::Lifecycle;
 use crate::exit::{Stop, print};
+use crate::proxy::flags as proxy;
 
 const GRACE: Duration = Duration::from_secs(3);
 
@@ -19,6 +22,12 @@ pub(in crate::ctl) struct UpArgs {
     /// The mux's deployment and server
     #[arg(long, value_name = "DEPLOYMENT/SERVER", default_value = "local/dev")]
     server: ServerId,
+    /// Also run mi_proxy, as a cache in front of this web server
+    #[arg(long, value_name = "URL", value_parser = proxy::origin)]
+    origin: Option<WebUrl>,
+    /// Where that proxy listens [default: 127.0.0.1:8080, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR", requires = "origin", value_parser = proxy::listen_address)]
+    listen: Option<SocketAddr>,
 }
 
 impl UpArgs {
@@ -37,9 +46,10 @@ impl UpArgs {
             let _published = running.publish(cluster.folder()).inspect_err(|error| {
                 eprintln!("imipctl: other commands will need --hub and --identity to find this cluster: {error}");
             });
+            let site = self.start_proxy(&mut cluster, &socket).await?;
             lifecycle.ready("up");
             // The cluster is useful even if standard output is closed.
-            let _ = print(self.welcome(&running));
+            let _ = print(self.welcome(&running) + &site);
             tokio::select! {
                 name = cluster.first_loss() => Err(Stop::Failed(format!("{} has stopped; run imipctl up again", name?))),
                 () = lifecycle.interrupted() => Ok(()),
@@ -53,6 +63,18 @@ impl UpArgs {
         cluster.add_mux(&self.server, &hub, socket).await?;
         cluster.until(&hub, "the mux caches", |report| report.servers.iter().any(|server| server.caching)).await?;
         Ok(hub)
+    }
+
+    /// Gives what the welcome says about the site, if there is one.
+    async fn start_proxy(&self, cluster: &mut Cluster, socket: &Path) -> Result<String, Stop> {
+        let Some(origin) = &self.origin else { return Ok(String::new()) };
+        // The web server may be about to take the usual port.
+        let is_free = origin.authority.port_u16() != Some(8080) && TcpListener::bind(proxy::DEFAULT_ADDRESS).is_ok();
+        let usual = if is_free { proxy::DEFAULT_ADDRESS } else { "127.0.0.1:0" };
+        let listen = self.listen.map_or(usual.to_owned(), |address| address.to_string());
+        let flags = [format!("--origin={origin}"), format!("--listen={listen}"), "--purge-from=127.0.0.1,::1".into()];
+        let address = cluster.add_proxy(socket, flags.map(Into::into).into()).await?;
+        Ok(format!("\nsite: http://{address}/ is {origin} behind the cache; see the header Cache-Status.\n"))
     }
 
     fn welcome(&self, RunningCluster { socket, hub, admin }: &RunningCluster) -> String {

@@ -18,31 +18,46 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use rustix::time::{ClockId, clock_gettime};
 
-pub(super) fn render(role: Role, status: Arc<Status>) -> Result<String, fmt::Error> {
+use super::Sample;
+
+pub(super) fn render(sample: Arc<dyn Sample>) -> Result<String, fmt::Error> {
     let (mut registry, mut page) = (Registry::default(), String::new());
-    registry.register_collector(Box::new(Sample { role, status }));
+    registry.register_collector(Box::new(SampleCollector(sample)));
     prometheus_text::encode(&mut page, &registry)?;
     Ok(page)
 }
 
 #[derive(Debug)]
-struct Sample {
-    role: Role,
-    status: Arc<Status>,
-}
+struct SampleCollector(Arc<dyn Sample>);
 
-impl Collector for Sample {
+impl Collector for SampleCollector {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let mut page = Page(encoder);
-        page.node(self.role, &self.status)?;
-        page.requests(&self.status)?;
-        page.cache(&self.status)?;
-        page.peers(self.role, &self.status)?;
+        self.0.write(&mut page)?;
         page.process()
     }
 }
 
-struct Page<'a>(DescriptorEncoder<'a>);
+impl Sample for (Role, Status) {
+    fn why_not_ready(&self) -> Option<&'static str> {
+        match self {
+            (_, status) if status.ready => None,
+            (_, status) if status.draining => Some("draining"),
+            (Role::Hub, _) => Some("not every known hub has admitted this one"),
+            _ => Some("no hub"),
+        }
+    }
+
+    fn write(&self, page: &mut Page) -> fmt::Result {
+        let (role, status) = self;
+        page.node(*role, status)?;
+        page.requests(status)?;
+        page.cache(status)?;
+        page.peers(*role, status)
+    }
+}
+
+pub(crate) struct Page<'a>(DescriptorEncoder<'a>);
 
 impl Page<'_> {
     fn node(&mut self, role: Role, status: &Status) -> fmt::Result {
@@ -135,11 +150,11 @@ impl Page<'_> {
         resident.map_or(Ok(()), |bytes| self.gauge("process_resident_memory_bytes", "Resident memory.", bytes))
     }
 
-    fn gauge(&mut self, name: &str, help: &str, value: impl EncodeGaugeValue) -> fmt::Result {
+    pub(crate) fn gauge(&mut self, name: &str, help: &str, value: impl EncodeGaugeValue) -> fmt::Result {
         self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
     }
 
-    fn gauges<L: EncodeLabelSet>(
+    pub(crate) fn gauges<L: EncodeLabelSet>(
         &mut self,
         name: &str,
         help: &str,
@@ -154,14 +169,14 @@ impl Page<'_> {
         encoder.encode_counter::<NoLabelSet, _, u64>(&value, None)
     }
 
-    fn counters(&mut self, name: &str, help: &str, series: Vec<(Label, u64)>) -> fmt::Result {
+    pub(crate) fn counters(&mut self, name: &str, help: &str, series: Vec<(Label, u64)>) -> fmt::Result {
         let mut family = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
         series.into_iter().try_for_each(|(labels, value)| {
             family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)
         })
     }
 
-    fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) -> fmt::Result {
+    pub(crate) fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) -> fmt::Result {
         let bounds = Histogram::BOUNDS_MICROS.iter().map(|micros| *micros as f64 / 1e6).chain([f64::INFINITY]);
         let buckets: Vec<_> = bounds.zip(histogram.counts).collect();
         let (sum, count) = (histogram.sum_micros as f64 / 1e6, histogram.counts.iter().sum());
@@ -173,7 +188,7 @@ impl Page<'_> {
 type Label = [(&'static str, &'static str); 1];
 
 /// Series that differ in one label.
-fn by(label: &'static str, values: impl IntoIterator<Item = (&'static str, u64)>) -> Vec<(Label, u64)> {
+pub(crate) fn by(label: &'static str, values: impl IntoIterator<Item = (&'static str, u64)>) -> Vec<(Label, u64)> {
     values.into_iter().map(|(word, value)| ([(label, word)], value)).collect()
 }
 

@@ -3,10 +3,11 @@
 //! All of it runs on a thread of its own. Whatever HTTP clients do, the daemon's thread sees only the sampler, which
 //! asks for one status at a time and pauses between them.
 
-mod exposition;
+pub(crate) mod exposition;
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,8 +19,6 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use imip_link::Role;
-use imip_wire::report::Status;
 use prometheus_client::encoding::prometheus_text;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
@@ -37,10 +36,18 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 const SAMPLE_PAUSE: Duration = Duration::from_millis(50);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+/// A daemon's status at one moment.
+pub(crate) trait Sample: fmt::Debug + Send + Sync + 'static {
+    /// Why the daemon should be sent no work, if that is so.
+    fn why_not_ready(&self) -> Option<&'static str>;
+
+    /// Writes the daemon's own metrics.
+    fn write(&self, page: &mut exposition::Page) -> fmt::Result;
+}
+
 /// Starts serving at `address`, until the process ends. `status` gives `None` once the daemon has stopped.
-pub(super) fn start<F: Future<Output = Option<Status>>>(
+pub(crate) fn start<S: Sample, F: Future<Output = Option<S>>>(
     address: SocketAddr,
-    role: Role,
     status: impl Fn() -> F + Send + 'static,
 ) -> Result<SocketAddr, Stop> {
     let refuse = |error| Stop::Failed(format!("cannot serve metrics on {address}: {error}; choose another --metrics"));
@@ -53,16 +60,16 @@ pub(super) fn start<F: Future<Output = Option<Status>>>(
         TcpListener::from_std(listener).map_err(refuse)?
     };
     let (demand, demands) = mpsc::channel(MAX_CONNECTIONS);
-    runtime.spawn(accept(listener, Pages { role, demand }));
+    runtime.spawn(accept(listener, Pages { demand }));
     let thread = std::thread::Builder::new().name("metrics".to_owned());
     thread.spawn(move || runtime.block_on(sample(demands, status))).map_err(refuse)?;
     Ok(bound)
 }
 
-type Demand = oneshot::Sender<Arc<Status>>;
+type Demand = oneshot::Sender<Arc<dyn Sample>>;
 
 /// Gives all who wait one status, which is taken after they asked.
-async fn sample<F: Future<Output = Option<Status>>>(mut demands: mpsc::Receiver<Demand>, status: impl Fn() -> F) {
+async fn sample<S: Sample, F: Future<Output = Option<S>>>(mut demands: mpsc::Receiver<Demand>, status: impl Fn() -> F) {
     let mut waiting = Vec::new();
     while demands.recv_many(&mut waiting, MAX_CONNECTIONS).await > 0 {
         let Some(status) = status().await.map(Arc::new) else { return };
@@ -92,7 +99,6 @@ async fn accept(listener: TcpListener, pages: Pages) {
 
 #[derive(Clone)]
 struct Pages {
-    role: Role,
     demand: mpsc::Sender<Demand>,
 }
 
@@ -108,9 +114,9 @@ impl Pages {
     }
 
     async fn answer(&self, method: &Method, path: &str) -> Response<Full<Bytes>> {
-        let page: fn(Role, Arc<Status>) -> _ = match path {
+        let page: fn(Arc<dyn Sample>) -> _ = match path {
             "/metrics" => metrics,
-            "/healthz" => |_, _| text(StatusCode::OK, "alive"),
+            "/healthz" => |_| text(StatusCode::OK, "alive"),
             "/readyz" => readiness,
             _ => return text(StatusCode::NOT_FOUND, "there are /metrics, /healthz and /readyz"),
         };
@@ -120,33 +126,30 @@ impl Pages {
             return refusal;
         }
         match timeout(STATUS_TIMEOUT, self.status()).await {
-            Ok(Some(status)) => page(self.role, status),
+            Ok(Some(status)) => page(status),
             _ => text(StatusCode::SERVICE_UNAVAILABLE, "the main loop does not answer"),
         }
     }
 
-    async fn status(&self) -> Option<Arc<Status>> {
+    async fn status(&self) -> Option<Arc<dyn Sample>> {
         let (demand, status) = oneshot::channel();
         self.demand.send(demand).await.ok()?;
         status.await.ok()
     }
 }
 
-fn metrics(role: Role, status: Arc<Status>) -> Response<Full<Bytes>> {
-    match exposition::render(role, status) {
+fn metrics(status: Arc<dyn Sample>) -> Response<Full<Bytes>> {
+    match exposition::render(status) {
         Ok(page) => respond(StatusCode::OK, prometheus_text::CONTENT_TYPE, page),
         Err(_) => text(StatusCode::INTERNAL_SERVER_ERROR, "cannot write the metrics"),
     }
 }
 
-fn readiness(role: Role, status: Arc<Status>) -> Response<Full<Bytes>> {
-    let reason = match role {
-        _ if status.ready => return text(StatusCode::OK, "ready"),
-        _ if status.draining => "not ready: draining",
-        Role::Hub => "not ready: not every known hub has admitted this one",
-        _ => "not ready: no hub",
-    };
-    text(StatusCode::SERVICE_UNAVAILABLE, reason)
+fn readiness(status: Arc<dyn Sample>) -> Response<Full<Bytes>> {
+    match status.why_not_ready() {
+        None => text(StatusCode::OK, "ready"),
+        Some(reason) => text(StatusCode::SERVICE_UNAVAILABLE, &format!("not ready: {reason}")),
+    }
 }
 
 fn text(code: StatusCode, line: &str) -> Response<Full<Bytes>> {
@@ -169,7 +172,8 @@ mod tests {
 
     #[test]
     fn a_main_loop_that_is_stuck_is_reported_as_unhealthy() {
-        let address = start((Ipv4Addr::LOCALHOST, 0).into(), Role::Mux, std::future::pending).unwrap();
+        let address =
+            start((Ipv4Addr::LOCALHOST, 0).into(), std::future::pending::<Option<imip_proxy::Report>>).unwrap();
         let (mut stream, mut answer) = (TcpStream::connect(address).unwrap(), String::new());
         stream.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").unwrap();
         stream.read_to_string(&mut answer).unwrap();
