@@ -200,6 +200,9 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
         return outcome;
     }
     let CtlFlags { mux: outer_mux, hub: outer_hub, command, .. } = sources.load()?;
+    if matches!(command, Command::Serve { .. }) {
+        crate::daemon::reap_if_pid_1()?;
+    }
     block_on(async {
         let either = |mux: MuxTarget, hub: HubTarget| {
             // What is typed decides, since a variable for the other way may well be set too.

@@ -254,9 +254,57 @@ fn a_web_server_that_is_down_or_breaks_off_is_an_error_and_a_whole_answer_is_cac
                 BufReader::new(&stream).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
             let length = head[0].len() + usize::from(head[0].contains("cut"));
             let headers = format!("Connection: close\r\nCache-Control: max-age=600\r\nContent-Length: {length}");
+            let headers = format!("{headers}\r\nCache-Groups: \"item 7\"");
             write!(stream, "HTTP/1.1 200 OK\r\n{headers}\r\n\r\n{}", head[0]).unwrap();
         }
     });
     assert_eq!(code(&sites.mid.ask("vic cut")), 502);
     assert_eq!(sites.mid.warm("vic a?b"), "GET /base/vic/a%3Fb HTTP/1.1");
+    assert_eq!(sites.mid.ask("vic a?b").fields.get("tags"), Some("item%207"));
+}
+
+#[test]
+fn a_write_through_a_hard_link_that_was_made_later_is_cleaned() {
+    let mut sites = Sites::new();
+    sites.write(FILE, "old");
+    let _serve = sites.serve(&["--dir", "site", "--cache-for", "1h"]);
+    sites.await_cached("old");
+    fs::hard_link(sites.cluster.path(FILE), sites.cluster.path("twin")).unwrap();
+    sites.write("twin", "new");
+    until("the change is served", || sites.mid.get(FORUM) == "new");
+}
+
+#[test]
+fn a_helper_that_keeps_standard_error_delays_no_answer_and_may_go_on_writing() {
+    let mut sites = Sites::new();
+    let helper = "until [ -e go ] || [ ! -e ca ]; do sleep 0.05; done; echo late >&2; touch survived";
+    let _serve = sites.serve(&["--exec", &format!("({helper}) >/dev/null & echo page")]);
+    assert_eq!(sites.mid.get(FORUM), "page\n");
+    sites.write("go", "");
+    until("the helper has written", || sites.cluster.path("survived").exists());
+}
+
+#[test]
+fn a_folder_and_a_command_give_tags_by_which_they_are_cleaned() {
+    let mut sites = Sites::new();
+    sites.write(FILE, "file");
+    let _dir = sites.serve(&["--dir", "site", "--tag", "customer:{2}"]);
+    assert_eq!(sites.mid.ask(FORUM).fields.get("tags"), Some("customer:moeps"));
+
+    let script = r#"printf 'item %s\r\n\n' "$2" >>"$IMIP_TAG_FILE"; echo lists >>"$IMIP_TAG_FILE"; cat price"#;
+    let mut command =
+        sites.cluster.command("imipctl", &format!("--socket {} serve --type item,other", sites.vic.address));
+    command.args(["--cache-for", "1h", "--tag", "all", "--exec", script]);
+    let exec = sites.cluster.spawn("exec", command);
+    exec.await_log("serving");
+    sites.write("price", "10");
+    let answer = eventually("it is cached", || {
+        Some(sites.mid.call(request("item", "vic 7"))).filter(|answer| answer.fields.get("cache_hit").is_some())
+    });
+    let mut tags: Vec<_> = answer.fields.get("tags").unwrap().split(' ').collect();
+    tags.sort();
+    assert_eq!(tags, ["all", "item%207", "lists"]);
+    sites.write("price", "12");
+    sites.cluster.control(&sites.hub, "flush --tag lists").ok();
+    assert_eq!(text(&sites.mid.call(request("item", "vic 7"))), "12");
 }

@@ -2,15 +2,22 @@
 //!
 //! The request reaches the command as arguments, variables and input, and never as part of its text.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
+use std::pin::pin;
 use std::process::Stdio;
+use std::sync::Arc;
 use std::time::Duration;
 
 use imip_client::{Request, Response};
 use imip_wire::Failure;
+use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::process::{Child, Command};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::process::{Child, ChildStderr, Command};
+use tokio::sync::Semaphore;
 
 use super::{FAILED, too_large};
 
@@ -18,37 +25,61 @@ use super::{FAILED, too_large};
 const WELL_KNOWN_FIELDS: [&str; 5] = ["type", "identifier", "requester", "from", "traceparent"];
 /// How much of the end of standard error is kept.
 const COMPLAINT_BYTES: usize = 1024;
+/// How much of standard error can still be in its pipe when the command has ended.
+const PIPE_BYTES: usize = 64 << 10;
+/// More than this in the file of tags does not fit in a response's header.
+const MAX_TAG_BYTES: usize = 32 << 10;
+/// For how many ended commands standard error is kept open, because a process that they started still has it.
+pub(super) const MAX_HELPERS: usize = 128;
 
 pub(super) struct Exec {
-    pub(super) command: String,
-    pub(super) cache_for: Duration,
-    pub(super) max_body: usize,
+    command: String,
+    cache_for: Duration,
+    max_body: usize,
+    helpers: Arc<Semaphore>,
 }
 
 /// A command in a process group of its own. The whole group is killed if it is given up before it has ended.
 struct Job(Child);
 
+/// A command's standard error, and the last of what has come through it.
+struct Complaints {
+    pipe: ChildStderr,
+    tail: Vec<u8>,
+}
+
 impl Exec {
+    pub(super) fn new(command: String, cache_for: Duration, max_body: usize) -> Self {
+        Self { command, cache_for, max_body, helpers: Arc::new(Semaphore::new(MAX_HELPERS)) }
+    }
+
+    /// Answers once the command has ended and its output is closed, as a shell's `$(...)` does.
     pub(super) async fn answer(&self, request: &Request) -> Result<Response, Failure> {
         let broken = |error: io::Error| FAILED.because(format!("cannot run the command: {error}"));
-        let mut job = Job(self.command_for(request).spawn().map_err(broken)?);
-        let (Some(mut input), Some(output), Some(errors)) =
+        let (mut job, tag_file) = self.start(request).map_err(broken)?;
+        let (Some(mut input), Some(output), Some(pipe)) =
             (job.0.stdin.take(), job.0.stdout.take(), job.0.stderr.take())
         else {
             return Err(broken(io::ErrorKind::BrokenPipe.into()));
         };
+        let mut complaints = Complaints { pipe, tail: Vec::new() };
         let feed = async move {
             // A command need not read its input.
             let _ = input.write_all(request.body()).await;
-            Ok(())
         };
-        let collect = async {
+        let mut finish = pin!(async {
             let mut body = Vec::new();
             output.take(self.max_body as u64 + 1).read_to_end(&mut body).await.map_err(broken)?;
-            if body.len() > self.max_body { Err(too_large("the command's output", self.max_body)) } else { Ok(body) }
-        };
-        let ((), body, complaint) = tokio::try_join!(feed, collect, async { tail(errors).await.map_err(broken) })?;
-        let status = job.0.wait().await.map_err(broken)?;
+            if body.len() > self.max_body {
+                return Err(too_large("the command's output", self.max_body));
+            }
+            Ok((body, job.0.wait().await.map_err(broken)?))
+        });
+        let (body, status) = tokio::select! {
+            finished = &mut finish => finished,
+            _ = async { tokio::join!(feed, complaints.follow()) } => finish.await,
+        }?;
+        let complaint = complaints.finish(&self.helpers);
         if status.success() {
             if !complaint.is_empty() {
                 tracing::info!(
@@ -57,10 +88,31 @@ impl Exec {
                     "the command wrote to standard error"
                 );
             }
-            return Ok(super::response(body, self.cache_for));
+            return self.response(body, tag_file).map_err(broken);
         }
         let last_line = complaint.lines().next_back().map(|line| format!(": {line}")).unwrap_or_default();
         Err(FAILED.because(format!("the command failed ({status}){last_line}")))
+    }
+
+    /// Starts the command. The file for its tags lies in memory, so that no folder need be writable.
+    fn start(&self, request: &Request) -> io::Result<(Job, File)> {
+        // Commands are started on one thread, so only this one inherits the descriptor.
+        let tag_file = memfd_create("tags", MemfdFlags::empty())?;
+        let path = format!("/dev/fd/{}", tag_file.as_raw_fd());
+        let job = Job(self.command_for(request).env("IMIP_TAG_FILE", path).spawn()?);
+        fcntl_setfd(&tag_file, FdFlags::CLOEXEC)?;
+        Ok((job, tag_file.into()))
+    }
+
+    fn response(&self, body: Vec<u8>, tag_file: File) -> io::Result<Response> {
+        let mut tags = Vec::new();
+        tag_file.take(MAX_TAG_BYTES as u64 + 1).read_to_end(&mut tags)?;
+        if tags.len() > MAX_TAG_BYTES {
+            tracing::warn!("the command wrote over {MAX_TAG_BYTES} bytes of tags, so its answer is not cached");
+            return Ok(Response::new(body));
+        }
+        let lines = tags.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&tags).split(|byte| *byte == b'\n');
+        Ok(super::response(body, self.cache_for).with_tags(lines.map(<[u8]>::trim_ascii).filter(|tag| !tag.is_empty())))
     }
 
     fn command_for(&self, request: &Request) -> Command {
@@ -88,11 +140,35 @@ impl Drop for Job {
     }
 }
 
-/// Reads `stream` to its end, and keeps the last of it.
-async fn tail(mut stream: impl AsyncRead + Unpin) -> io::Result<String> {
-    let mut kept = Vec::with_capacity(8 * COMPLAINT_BYTES);
-    while stream.read_buf(&mut kept).await? > 0 {
-        kept.drain(..kept.len().saturating_sub(COMPLAINT_BYTES));
+impl Complaints {
+    /// Reads until the pipe is closed. It is safe to cancel.
+    async fn follow(&mut self) {
+        self.tail.reserve(8 * COMPLAINT_BYTES);
+        while self.pipe.read_buf(&mut self.tail).await.is_ok_and(|length| length > 0) {
+            self.trim();
+        }
     }
-    Ok(String::from_utf8_lossy(&kept).trim().to_owned())
+
+    /// Gives the last of what the command wrote, without waiting for a helper that it has left running.
+    fn finish(mut self, helpers: &Arc<Semaphore>) -> String {
+        let mut rest = vec![0; PIPE_BYTES];
+        let length = rustix::io::read(&self.pipe, &mut rest[..]);
+        self.tail.extend_from_slice(&rest[..length.unwrap_or(0)]);
+        self.trim();
+        let complaint = String::from_utf8_lossy(&self.tail).trim().to_owned();
+        // A helper that writes to a closed pipe is killed by SIGPIPE.
+        if length != Ok(0)
+            && let Ok(place) = helpers.clone().try_acquire_owned()
+        {
+            tokio::spawn(async move {
+                self.follow().await;
+                drop(place);
+            });
+        }
+        complaint
+    }
+
+    fn trim(&mut self) {
+        self.tail.drain(..self.tail.len().saturating_sub(COMPLAINT_BYTES));
+    }
 }

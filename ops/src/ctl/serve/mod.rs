@@ -3,6 +3,7 @@
 mod dir;
 mod exec;
 mod http;
+mod tag;
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -13,12 +14,14 @@ use bytes::Bytes;
 use bytesize::ByteSize;
 use clap::{ArgGroup, Args};
 use imip_client::{Client, Offer, Options, Request, Response};
+use imip_proxy::origin::WebUrl;
 use imip_wire::{Code, Failure, Limits, READ_TYPES};
 use tokio::time::timeout;
 
 use self::dir::{Cleaner, Dir};
 use self::exec::Exec;
-use self::http::{BaseUrl, Http};
+use self::http::Http;
+use self::tag::TagTemplate;
 use crate::daemon::log::{self, LogFlags};
 use crate::daemon::{Lifecycle, allow_open_files};
 use crate::exit::Stop;
@@ -32,9 +35,9 @@ const FAILED: Code = Code(500);
 const FILE_LIFE: Duration = Duration::from_secs(300);
 /// How long the start and the end wait for a folder's cleans. A healthy cluster needs milliseconds.
 const SETTLING: Duration = Duration::from_millis(500);
-/// A command takes the most: three pipes and a handle on its process.
-const FILES_PER_REQUEST: u64 = 4;
-const OWN_FILES: u64 = 64;
+/// A command takes the most: three pipes, the file for its tags and a handle on its process.
+const FILES_PER_REQUEST: u64 = 5;
+const OWN_FILES: u64 = 64 + exec::MAX_HELPERS as u64;
 
 #[derive(Args, Debug)]
 #[command(group = ArgGroup::new("origin").required(true))]
@@ -44,18 +47,22 @@ pub(super) struct ServeArgs {
     #[arg(long, group = "origin")]
     dir: Option<PathBuf>,
     /// Answer with this shell command's output. It gets the identifier's words as $1, $2, ..., the body as input, and
-    /// $IMIP_TYPE, $IMIP_IDENTIFIER, $IMIP_REQUESTER, $IMIP_FROM and $IMIP_FIELD_*
+    /// $IMIP_TYPE, $IMIP_IDENTIFIER, $IMIP_REQUESTER, $IMIP_FROM and $IMIP_FIELD_*. It may append tags to the file
+    /// $IMIP_TAG_FILE, one on each line
     #[arg(long, value_name = "COMMAND", group = "origin", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     exec: Option<String>,
     /// Answer with URL/WORD/WORD/..., one escaped segment for each word of the identifier. The requester goes in the
-    /// header IMIP-Requester, and Cache-Control says how long the answer is cached
+    /// header IMIP-Requester. The answer is cached as HTTP's rules say, with the tags in its Cache-Groups
     #[arg(long, value_name = "URL", group = "origin")]
-    http: Option<BaseUrl>,
-    /// How long answers may be cached; with --http, those that state no max-age [default: 300 with --dir, else 0]
+    http: Option<WebUrl>,
+    /// How long answers may be cached; with --http, those that state no lifetime [default: 300 with --dir, else 0]
     #[arg(long, value_name = "SECONDS", value_parser = value::duration)]
     cache_for: Option<Duration>,
-    /// A request type to answer; may be repeated [default: object; with --exec also user and ACL]
-    #[arg(long = "type", value_name = "TYPE", value_parser = value::word, conflicts_with = "dir")]
+    /// A tag for every answer, in which {1}, {2}, ... stand for the identifier's words; may be repeated
+    #[arg(long = "tag", value_name = "TAG")]
+    tags: Vec<TagTemplate>,
+    /// A request type to answer; may be repeated, or be a list with commas [default: object; with --exec also user and ACL]
+    #[arg(long = "type", value_name = "TYPE", value_parser = value::word, value_delimiter = ',', conflicts_with = "dir")]
     types: Vec<String>,
     /// How many requests are worked on at once
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u32).range(1..=4096))]
@@ -104,7 +111,7 @@ impl ServeArgs {
                 let (dir, cleaner) = Dir::open(root, self.cache_for.unwrap_or(FILE_LIFE), max_body)?;
                 Ok((Origin::Dir(dir), Some(cleaner)))
             }
-            (_, Some(command), _) => Ok((Origin::Exec(Exec { command, cache_for, max_body }), None)),
+            (_, Some(command), _) => Ok((Origin::Exec(Exec::new(command, cache_for, max_body)), None)),
             (.., Some(url)) => Ok((Origin::Http(Box::new(Http::new(url, cache_for, max_body)?)), None)),
             _ => Err(Stop::usage("say what to serve with --dir, --exec or --http")),
         }
@@ -135,10 +142,11 @@ impl ServeArgs {
         // What is fetched while a clean is under way is not cached.
         origin.settle().await;
         let requests = client.incoming(Offer::new(self.capacity).with_types(&types)).await.map_err(Stop::failed)?;
-        let (answering, limit) = (origin.clone(), self.timeout);
+        let (answering, limit, tags) = (origin.clone(), self.timeout, self.tags.clone());
         tokio::spawn(requests.serve(move |request| {
             let origin = answering.clone();
-            async move { Ok(origin.answer(&request, limit).await?) }
+            let tags: Vec<String> = tags.iter().map(|tag| tag.fill_in(request.identifier())).collect();
+            async move { Ok(origin.answer(&request, limit).await?.with_tags(tags)) }
         }));
         tracing::info!(server = %client.server(), types = types.join(" "), "serving");
         lifecycle.ready("serving");

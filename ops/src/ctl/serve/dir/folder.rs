@@ -1,6 +1,6 @@
 //! Finds the file that an identifier names, and never one outside the folder.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
@@ -18,6 +18,25 @@ pub(super) struct Contents {
     pub(super) bytes: Vec<u8>,
     /// The file has no other name, so every change to it is announced under this one.
     pub(super) has_one_name: bool,
+    /// Taken before the bytes were read.
+    pub(super) stamp: Stamp,
+}
+
+/// What the file system says of a file. It differs once the file has been written, replaced or given another name.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Stamp {
+    device: u64,
+    inode: u64,
+    names: u64,
+    bytes: u64,
+    changed: (i64, i64),
+}
+
+impl Stamp {
+    pub(super) fn of(file: &Metadata) -> Self {
+        let changed = (file.ctime(), file.ctime_nsec());
+        Self { device: file.dev(), inode: file.ino(), names: file.nlink(), bytes: file.len(), changed }
+    }
 }
 
 /// Reads `root/CUSTOMER/MODULE/INSTANCE` for the identifier `DEPLOYMENT CUSTOMER MODULE INSTANCE`.
@@ -50,7 +69,7 @@ pub(super) fn read(root: &Path, identifier: &str, max_bytes: usize) -> Result<Co
     if metadata.len().max(bytes.len() as u64) > max_bytes as u64 {
         return Err(too_large(name.display(), max_bytes));
     }
-    Ok(Contents { bytes, has_one_name: is_direct && metadata.nlink() == 1 })
+    Ok(Contents { bytes, has_one_name: is_direct && metadata.nlink() == 1, stamp: Stamp::of(&metadata) })
 }
 
 /// Opens one part of `name` at a time, so that a link put in place meanwhile is met and not followed.
@@ -118,7 +137,8 @@ mod tests {
     #[test]
     fn a_second_name_inside_the_folder_is_served_and_marked() {
         let (_top, site) = site();
-        let page = |has_one_name| Ok(Contents { bytes: b"page".into(), has_one_name });
+        let page = |has_one_name| Ok((b"page".to_vec(), has_one_name));
+        let read = |site, identifier, limit| read(site, identifier, limit).map(|it| (it.bytes, it.has_one_name));
         symlink(site.join("c"), site.join("alias")).unwrap();
         assert_eq!(read(&site, "vic c m page", 100), page(true));
         assert_eq!(read(&site, "vic alias m page", 100), page(false));

@@ -2,6 +2,7 @@
 
 mod folder;
 mod owed;
+mod served;
 mod watch;
 
 use std::io;
@@ -11,11 +12,13 @@ use std::time::Duration;
 
 use imip_client::{Client, Request, Response};
 use imip_wire::{Failure, Pattern};
+use tokio::sync::mpsc;
 use tokio::sync::watch::{Receiver, Sender, channel};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep_until};
 
 use self::owed::Owed;
+use self::served::Served;
 use self::watch::{Part, Watch};
 use super::FAILED;
 use crate::exit::Stop;
@@ -25,12 +28,14 @@ pub(super) struct Dir {
     cache_for: Duration,
     max_body: usize,
     freshness: Receiver<Freshness>,
+    served: Arc<Served>,
 }
 
 /// The half of a [`Dir`] that sends its cleans.
 pub(super) struct Cleaner {
     watch: Watch,
     freshness: Sender<Freshness>,
+    served: Arc<Served>,
 }
 
 #[derive(Default)]
@@ -49,16 +54,20 @@ impl Dir {
             Stop::Failed(format!("cannot watch {shown}: {error}; raise fs.inotify.max_user_instances"))
         })?;
         let (sender, freshness) = channel(Freshness { settled: false, unwatched: watch.unwatched().to_vec() });
-        Ok((Self { root: root.into(), cache_for, max_body, freshness }, Cleaner { watch, freshness: sender }))
+        let served = Arc::new(Served::new(root.clone()));
+        let cleaner = Cleaner { watch, freshness: sender, served: served.clone() };
+        Ok((Self { root: root.into(), cache_for, max_body, freshness, served }, cleaner))
     }
 
     pub(super) async fn answer(&self, request: &Request) -> Result<Response, Failure> {
         let (root, identifier, max_body) = (self.root.clone(), request.identifier().to_owned(), self.max_body);
         let contents = spawn_blocking(move || folder::read(&root, &identifier, max_body)).await;
         let contents = contents.map_err(|error| FAILED.because(error.to_string()))??;
-        let holds_it = |part: &Part| part.iter().zip(request.identifier().split(' ').skip(1)).all(|(a, b)| a == b);
+        let file: Part = request.identifier().split(' ').skip(1).map(str::to_owned).collect();
         // A file whose change could go unnoticed is better slow than stale.
-        let is_watched = contents.has_one_name && !self.freshness.borrow().unwatched.iter().any(holds_it);
+        let is_watched =
+            contents.has_one_name && !self.freshness.borrow().unwatched.iter().any(|part| file.starts_with(part));
+        let is_watched = is_watched && self.served.record(file, contents.stamp, Instant::now() + self.cache_for);
         Ok(super::response(contents.bytes, if is_watched { self.cache_for } else { Duration::ZERO }))
     }
 
@@ -73,10 +82,13 @@ impl Cleaner {
     /// Runs until the folder can no longer be watched.
     pub(super) async fn run(mut self, client: Client) -> io::Error {
         let (mut owed, mut cleans) = (Owed::default(), JoinSet::new());
+        let (report, mut changed_files) = mpsc::channel(1);
+        tokio::spawn(self.served.clone().recheck(report));
         // Nobody knows what changed while this program was not running.
         owed.changed(Part::new(), Instant::now());
         loop {
             while let Some((part, attempt)) = owed.take_due(Instant::now()) {
+                self.served.forget(&part);
                 let client = client.clone();
                 cleans.spawn(async move { (clean(&client, &part).await, part, attempt) });
             }
@@ -88,6 +100,7 @@ impl Cleaner {
                     Ok(parts) => parts.into_iter().for_each(|part| owed.changed(part, Instant::now())),
                     Err(error) => return error,
                 },
+                Some(file) = changed_files.recv() => owed.changed(file, Instant::now()),
                 Some(Ok((confirmed, part, attempt))) = cleans.join_next() => {
                     owed.answered(part, attempt, confirmed, Instant::now());
                 }
