@@ -11,6 +11,7 @@ mod replay;
 mod rounds;
 mod services;
 mod speed;
+mod web;
 
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ pub use replay::Replay;
 pub use rounds::{Contender, Metric};
 
 use crate::report::Finding;
-use crate::system::{MEMCACHED, NATS, Peer, Programs, REDIS};
+use crate::system::{MEMCACHED, NATS, NGINX, Peer, Programs, REDIS, VARNISH, WRK};
 
 /// One part of the comparison, which starts its own servers and stops them again.
 #[derive(Clone, Copy, Debug)]
@@ -77,6 +78,18 @@ pub const ALL: &[Scenario] = &[
         about: "Hit at the mux, 411 B, 1,000 keys, one at a time",
         peers: &[REDIS, MEMCACHED],
         run: speed::hit_serial,
+    },
+    Scenario {
+        name: "proxy-hit",
+        about: "Hit at mi_proxy, 4 KiB, wrk -t1 -c32",
+        peers: &[NGINX, VARNISH, WRK],
+        run: web::hit,
+    },
+    Scenario {
+        name: "proxy-stale",
+        about: "Reads after racing writes, three proxies",
+        peers: &[VARNISH],
+        run: web::stale,
     },
     Scenario { name: "clean", about: "Confirmed clean, 3 hubs, 10 muxes", peers: &[], run: clean::confirmed },
     Scenario {

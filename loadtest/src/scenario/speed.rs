@@ -60,7 +60,7 @@ fn beside_stores(bench: &Bench, keys: u64, in_flight: usize, goal: Goal) -> Resu
     Ok(beside_the_better(bench.alternate(Metric::Rate, contenders)?, goal))
 }
 
-fn beside_the_better([ours, mut better, mut worse]: [Side; 3], goal: Goal) -> Vec<Finding> {
+pub(super) fn beside_the_better([ours, mut better, mut worse]: [Side; 3], goal: Goal) -> Vec<Finding> {
     if worse.value.median > better.value.median {
         std::mem::swap(&mut better, &mut worse);
     }

@@ -7,7 +7,8 @@ mod program;
 mod server;
 mod site;
 pub mod stores;
+pub mod web;
 
-pub use program::{MEMCACHED, NATS, Peer, Programs, REDIS};
+pub use program::{MEMCACHED, NATS, NGINX, Peer, Programs, REDIS, VARNISH, WRK};
 pub use server::{CpuMeter, Server};
 pub use site::{Site, TETHER, free_address, raise_file_limit, tether};

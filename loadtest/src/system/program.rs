@@ -21,19 +21,29 @@ pub const NATS: Peer = Peer { program: "nats-server", install: "pip install nats
 pub const REDIS: Peer = Peer { program: "redis-server", install: "apt-get install redis-server" };
 /// The memcached server.
 pub const MEMCACHED: Peer = Peer { program: "memcached", install: "apt-get install memcached" };
+/// The nginx web server.
+pub const NGINX: Peer = Peer { program: "nginx", install: "apt-get install nginx" };
+/// The Varnish cache.
+pub const VARNISH: Peer = Peer { program: "varnishd", install: "apt-get install varnish" };
+/// The HTTP load generator.
+pub const WRK: Peer = Peer { program: "wrk", install: "apt-get install wrk" };
 
 impl Peer {
     /// Its path, or an error that says how to install it.
     pub fn locate(self) -> Result<PathBuf> {
         let folders = std::env::var_os("PATH").unwrap_or_default();
-        let found = std::env::split_paths(&folders).map(|folder| folder.join(self.program)).find(|path| runs(path));
+        let found = std::env::split_paths(&folders)
+            .chain(["/usr/sbin".into()])
+            .map(|folder| folder.join(self.program))
+            .find(|path| runs(path));
         found.with_context(|| format!("{} is not on the PATH; install it with `{}`", self.program, self.install))
     }
 
     /// The version number that it prints.
     pub fn version(self) -> Option<String> {
-        let output = Command::new(self.locate().ok()?).arg("--version").stdin(Stdio::null()).output().ok()?;
-        let text = String::from_utf8_lossy(&output.stdout);
+        let flag = if [NGINX, VARNISH].contains(&self) { "-V" } else { "--version" };
+        let output = Command::new(self.locate().ok()?).arg(flag).stdin(Stdio::null()).output().ok()?;
+        let text = String::from_utf8_lossy(if output.stdout.is_empty() { &output.stderr } else { &output.stdout });
         let mut numbers = text.split(|c: char| !c.is_ascii_digit() && c != '.');
         numbers.find(|number| number.contains('.')).map(str::to_owned)
     }

@@ -26,6 +26,14 @@ impl Server {
         bail!("{} has stopped: {}", self.name, likely_cause(&String::from_utf8_lossy(&log)))
     }
 
+    /// It and its child processes, for a server that does its work in one of them.
+    pub fn family(&self) -> Vec<Self> {
+        let pids = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let all =
+            pids.filter_map(|entry| Some(Self { pid: entry.file_name().to_str()?.parse().ok()?, ..self.clone() }));
+        all.filter(|it| it.pid == self.pid || it.status("PPid").is_ok_and(|pid| pid == self.pid.to_string())).collect()
+    }
+
     /// Its resident memory, in bytes.
     pub fn resident(&self) -> Result<f64> {
         self.memory("VmRSS")
