@@ -7,6 +7,7 @@ mod harness;
 mod certificates;
 mod cleans;
 mod client;
+mod client_cache;
 mod command_line;
 mod commd;
 mod contract;

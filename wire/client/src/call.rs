@@ -30,7 +30,7 @@ pub enum Resend {
     OnlyOn(u64),
 }
 
-/// A call that has its place in the order of sending. Await it for the answer. Dropping it withdraws the call, unless
+/// A call that is queued. Await it for the answer. Dropping it withdraws the call, unless
 /// it has been sent already.
 #[derive(Debug)]
 #[must_use = "dropping a call withdraws it; await it or detach it"]

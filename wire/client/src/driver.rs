@@ -205,8 +205,8 @@ impl Drop for Driver {
     /// Also runs when the runtime is shut down under a client that other threads still hold.
     fn drop(&mut self) {
         self.shared.close();
-        let mut undelivered = self.shared.exchange().shut_down();
-        self.shared.retry_cleans(std::iter::from_fn(|| undelivered.pop()).collect());
+        let undelivered = self.shared.exchange().shut_down();
+        self.shared.retry_cleans(undelivered);
         self.shared.local.disconnected();
         self.shared.service.close();
         self.shared.link.send_replace(Link::Closed);

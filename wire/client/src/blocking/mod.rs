@@ -2,7 +2,7 @@
 //!
 //! ```
 //! use imip_client::{Offer, Request, Response, blocking::Client};
-//! # #[path = "../tests/client/relay.rs"] mod relay;
+//! # #[path = "../../tests/client/relay.rs"] mod relay;
 //! # fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! # let folder = tempfile::tempdir()?;
 //! # let socket = relay::start(folder.path())?;

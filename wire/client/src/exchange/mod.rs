@@ -2,18 +2,16 @@
 
 mod question;
 mod turns;
-mod undelivered;
 mod watchdog;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Pattern, Table};
+use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Pattern, PendingCleans, Table};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 pub(crate) use self::question::Question;
 use self::turns::Turns;
-pub(crate) use self::undelivered::UndeliveredCleans;
 use self::watchdog::{Alarm, Watchdog};
 use crate::connection::Greeting;
 use crate::local::CopyKey;
@@ -74,7 +72,8 @@ pub(crate) struct Exchange {
     /// Calls that the mux did not take, and when to try them again.
     refused: Option<(Instant, Vec<u64>)>,
     turns: Turns,
-    undelivered: UndeliveredCleans,
+    /// The cleans that no mux has taken, and that are not among the calls.
+    undelivered: PendingCleans,
     watchdog: Watchdog,
     /// The number of the connection that is up, and what its mux said in the welcome.
     link: Option<(u64, Greeting)>,
@@ -133,7 +132,7 @@ impl Exchange {
 
     /// Sends a clean in the background, until a mux has it.
     pub(crate) fn retry_clean(&mut self, clean: Pattern) {
-        self.undelivered.insert(clean);
+        self.undelivered.record(clean);
     }
 
     pub(crate) fn queued_answers(&self) -> usize {
@@ -185,8 +184,10 @@ impl Exchange {
     fn queue_undelivered_clean(&mut self, now: Instant) {
         if self.cleans < CLEAN_RETRY_WINDOW
             && self.refused.is_none()
-            && let Some(clean) = self.undelivered.pop()
+            && let Some(clean) = { self.undelivered.patterns().next().cloned() }
         {
+            // If this attempt fails, the clean is recorded again.
+            self.undelivered.confirm(&clean, self.undelivered.mark());
             self.insert(Call {
                 question: Question::Clean(clean),
                 resend: Resend::Always,
@@ -316,13 +317,13 @@ impl Exchange {
     }
 
     /// Ends every call, and returns the cleans that no mux is known to have.
-    pub(crate) fn shut_down(&mut self) -> UndeliveredCleans {
+    pub(crate) fn shut_down(&mut self) -> Vec<Pattern> {
         for number in self.calls.select(|entry| entry.call.question.is_clean()) {
             if let Some(Call { question: Question::Clean(clean), .. }) = self.remove(number) {
-                self.undelivered.insert(clean);
+                self.undelivered.record(clean);
             }
         }
-        std::mem::replace(self, Self { closed: true, ..Self::default() }).undelivered
+        std::mem::replace(self, Self { closed: true, ..Self::default() }).undelivered.patterns().cloned().collect()
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -339,7 +340,7 @@ impl Exchange {
 
     /// Whether something is under way that no caller may be waiting for.
     pub(crate) fn has_background_work(&self) -> bool {
-        !self.undelivered.is_empty() || self.cleans > 0 || self.turns.has_answered() || self.is_unresponsive()
+        self.undelivered.patterns().len() + self.cleans > 0 || self.turns.has_answered() || self.is_unresponsive()
     }
 
     fn link_number(&self) -> Option<u64> {
@@ -368,7 +369,7 @@ impl Exchange {
     /// The error for a question that no mux takes. A clean is kept for another attempt.
     fn give_up(&mut self, question: &Question, cause: &str) -> Error {
         let Question::Clean(clean) = question else { return Error::Away { cause: cause.into() } };
-        self.undelivered.insert(clean.clone());
+        self.undelivered.record(clean.clone());
         Error::Undelivered { cause: cause.into() }
     }
 
