@@ -27,6 +27,11 @@ impl Latencies {
         self.0.saturating_record(took.as_nanos() as u64);
     }
 
+    /// Counts several that were timed together, each with their mean.
+    pub fn record_batch(&mut self, took: Duration, count: u32) {
+        self.0.saturating_record_n((took / count).as_nanos() as u64, count.into());
+    }
+
     /// How many there are.
     pub fn count(&self) -> u64 {
         self.0.len()

@@ -9,6 +9,7 @@ mod memory;
 mod python;
 mod replay;
 mod rounds;
+mod rust_cache;
 mod services;
 mod speed;
 mod web;
@@ -90,6 +91,12 @@ pub const ALL: &[Scenario] = &[
         about: "Reads after racing writes, three proxies",
         peers: &[VARNISH],
         run: web::stale,
+    },
+    Scenario {
+        name: "rust-cache",
+        about: "Hit inside the process through Rust's Cache, 411 B, 1,000 keys, one thread",
+        peers: &[REDIS],
+        run: rust_cache::local_hits,
     },
     Scenario { name: "clean", about: "Confirmed clean, 3 hubs, 10 muxes", peers: &[], run: clean::confirmed },
     Scenario {
