@@ -35,7 +35,7 @@ pub struct Commproc {
     runtime: Handle,
 }
 
-/// What outlasts an enrollment.
+/// The count of sent and acknowledged messages, which is kept when the commproc enrolls again.
 #[derive(Debug, Default)]
 struct Ledger {
     last_mid: u64,
@@ -44,20 +44,20 @@ struct Ledger {
     posted: u64,
     settled: u64,
     /// An enrollment has ended while the two differed, and the caller has not been told.
-    is_news_lost: bool,
+    has_unreported_loss: bool,
     has_left: bool,
 }
 
 impl Ledger {
     fn lose_enrollment(&mut self) {
-        self.is_news_lost |= self.settled < self.posted;
+        self.has_unreported_loss |= self.settled < self.posted;
         self.settled = self.posted;
     }
 
-    fn take_loss(&mut self) -> Option<Failure> {
+    fn pop_loss(&mut self) -> Option<Failure> {
         let cause =
             "the mux restarted or the enrollment timed out; unacknowledged messages may or may not have arrived";
-        std::mem::take(&mut self.is_news_lost).then(|| Code::LOST.because(cause))
+        std::mem::take(&mut self.has_unreported_loss).then(|| Code::LOST.because(cause))
     }
 }
 
@@ -112,10 +112,9 @@ impl Commproc {
     ) -> Result<(), Error> {
         let (to_host, to_name, to_id) = to.to_fields()?;
         let send = SendMessage { name: self.name.clone(), id: self.address.id, to_host, to_name, to_id, mid, timeout };
-        let patience = timeout.map_or(MAX_TIMEOUT, |timeout| timeout.saturating_add(MARGIN));
+        let limit = timeout.map_or(MAX_TIMEOUT, |timeout| timeout.saturating_add(MARGIN));
         loop {
-            if let Some(answer) =
-                self.call(send.to_message().with_body(body.clone()), Resend::IfUntaken, patience).await?
+            if let Some(answer) = self.call(send.to_message().with_body(body.clone()), Resend::IfUntaken, limit).await?
             {
                 return Ok(expect(Kind::Done, answer).map(drop)?);
             }
@@ -161,7 +160,7 @@ impl Commproc {
     pub async fn acks(&self, wait: Duration) -> Result<Acks, Error> {
         let (deadline, posted) = (clock::now() + wait, self.ledger().posted);
         let ask = |timeout| LastAckMessage { name: self.name.clone(), id: self.address.id, timeout };
-        if let Some(failure) = self.ledger().take_loss() {
+        if let Some(failure) = self.ledger().pop_loss() {
             return Ok(Acks::Failed { mid: None, failure });
         }
         let answer = self.wait_in(deadline, ask).await?;
@@ -178,13 +177,13 @@ impl Commproc {
             ledger.settled = ledger.settled.max(posted);
         }
         let progress = Acks::Progress { last: ledger.last_ack, outstanding };
-        Ok(ledger.take_loss().map_or(progress, |failure| Acks::Failed { mid: None, failure }))
+        Ok(ledger.pop_loss().map_or(progress, |failure| Acks::Failed { mid: None, failure }))
     }
 
     /// Ends the enrollment. Posted messages go on without it. It fails, but has left all the same, if one of them
     /// has failed and [`acks`](Self::acks) has not said so.
     pub async fn leave(self) -> Result<(), Error> {
-        let answer = match self.take_leave() {
+        let answer = match self.leave_once() {
             Some((leave, resend)) => self.client.call(leave, resend, MAX_TIMEOUT).await.ok(),
             None => None,
         };
@@ -193,11 +192,11 @@ impl Commproc {
             Some(Err(failure)) if failure.code != NOT_ENROLLED => return Err(failure.into()),
             _ => self.ledger().lose_enrollment(),
         }
-        self.ledger().take_loss().map_or(Ok(()), |failure| Err(failure.into()))
+        self.ledger().pop_loss().map_or(Ok(()), |failure| Err(failure.into()))
     }
 
     /// `None` if it has left already, or the connection that it was enrolled on has ended.
-    fn take_leave(&self) -> Option<(Message, Resend)> {
+    fn leave_once(&self) -> Option<(Message, Resend)> {
         let has_left = std::mem::replace(&mut self.ledger().has_left, true);
         let Link::Up { number, .. } = self.client.link() else { return None };
         (!has_left)
@@ -236,13 +235,13 @@ impl Commproc {
     }
 
     /// `None` if the enrollment had ended. It has then been renewed, and the call can be made again.
-    async fn call(&self, message: Message, resend: Resend, patience: Duration) -> Result<Option<Message>, Error> {
-        let answer = self.client.call(message, resend, patience).await?;
+    async fn call(&self, message: Message, resend: Resend, limit: Duration) -> Result<Option<Message>, Error> {
+        let answer = self.client.call(message, resend, limit).await?;
         if answer.kind != Kind::Error || Failure::from_message(&answer).code != NOT_ENROLLED {
             return Ok(Some(answer));
         }
         self.ledger().lose_enrollment();
-        enroll(&self.client, &self.name, self.address.id, patience).await?;
+        enroll(&self.client, &self.name, self.address.id, limit).await?;
         Ok(None)
     }
 
@@ -254,7 +253,7 @@ impl Commproc {
 impl Drop for Commproc {
     /// The `leave` is queued here and now, so that it cannot overtake a later enrollment under the same id.
     fn drop(&mut self) {
-        let Some((leave, resend)) = self.take_leave() else { return };
+        let Some((leave, resend)) = self.leave_once() else { return };
         let _inside = self.runtime.enter();
         let queued =
             pin!(self.client.begin_call(leave, resend, UNLIMITED)).poll(&mut Context::from_waker(Waker::noop()));
@@ -264,7 +263,7 @@ impl Drop for Commproc {
     }
 }
 
-async fn enroll(client: &Client, name: &Name, id: u16, patience: Duration) -> Result<Enrolled, Error> {
+async fn enroll(client: &Client, name: &Name, id: u16, limit: Duration) -> Result<Enrolled, Error> {
     let enroll = Enroll { name: name.clone(), id: Some(id) }.to_message();
-    Ok(Enrolled::from_message(&expect(Kind::Enrolled, client.call(enroll, Resend::Always, patience).await?)?)?)
+    Ok(Enrolled::from_message(&expect(Kind::Enrolled, client.call(enroll, Resend::Always, limit).await?)?)?)
 }

@@ -83,7 +83,7 @@ impl fmt::Display for Address {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Letter {
-    /// Who sent it, as the muxes vouch. The host has its main name. Replies can be sent here.
+    /// Who sent it, as the muxes attest. The host has its main name. Replies can be sent here.
     pub sender: Address,
     /// Its bytes.
     pub body: Bytes,
