@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use super::fill::Delegate;
 use super::{Announcement, Client};
 use crate::cache::namespace::{Batch, Namespace, split_keys};
-use crate::cache::{LazyClient, Policy, Value};
+use crate::cache::{LazyClient, Policy, Value, constructors};
 use crate::{Clean, Cleaned, Error, Filled, Options};
 
 /// A [`crate::Cache`] whose calls block. Any number of threads may call at once.
@@ -24,26 +24,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// A cache at the mux that `IMIP_SOCKET` names. It connects when it is first used.
-    pub fn new(namespace: &str) -> Self {
-        Self { client: LazyClient::new(None), namespace: Namespace::new(namespace).into() }
-    }
-
-    /// See [`crate::Cache::with_options`].
-    pub fn with_options(namespace: &str, options: Options) -> Self {
-        Self { client: LazyClient::new(Some(options)), namespace: Namespace::new(namespace).into() }
-    }
-
-    /// See [`crate::Cache::with_client`].
-    pub fn with_client(namespace: &str, client: Client) -> Self {
-        Self { client: LazyClient::from_client(client), namespace: Namespace::new(namespace).into() }
-    }
-
-    /// Another namespace on the same connection.
-    #[must_use]
-    pub fn namespace(&self, namespace: &str) -> Self {
-        Self { client: self.client.clone(), namespace: Namespace::new(namespace).into() }
-    }
+    constructors!(Client);
 
     /// See [`crate::Cache::get_or_set`].
     #[inline]

@@ -66,9 +66,37 @@ impl<C> LazyClient<C> {
     }
 }
 
+/// The constructors of a cache on this type of client.
+macro_rules! constructors {
+    ($client:ty) => {
+        /// A cache at the mux that `IMIP_SOCKET` names. It connects when it is first used.
+        pub fn new(namespace: &str) -> Self {
+            Self { client: LazyClient::new(None), namespace: Namespace::new(namespace).into() }
+        }
+
+        /// The same with a socket and settings of the caller's.
+        pub fn with_options(namespace: &str, options: Options) -> Self {
+            Self { client: LazyClient::new(Some(options)), namespace: Namespace::new(namespace).into() }
+        }
+
+        /// A cache on a connection that is open already. Its cleans wait for the mux if that client's calls do.
+        pub fn with_client(namespace: &str, client: $client) -> Self {
+            Self { client: LazyClient::from_client(client), namespace: Namespace::new(namespace).into() }
+        }
+
+        /// Another namespace on the same connection.
+        #[must_use]
+        pub fn namespace(&self, namespace: &str) -> Self {
+            Self { client: self.client.clone(), namespace: Namespace::new(namespace).into() }
+        }
+    };
+}
+pub(crate) use constructors;
+
 /// One namespace of the deployment's cache. Any string is a key or a tag. Clones share the connection.
 ///
 /// Programs that use the same namespace share its entries, whatever their language. Tags are not namespaced.
+/// The connection runs on the runtime of the first call.
 /// [`blocking::Cache`](crate::blocking::Cache) is the same without `async`.
 #[derive(Clone, Debug)]
 pub struct Cache {
@@ -77,26 +105,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// A cache at the mux that `IMIP_SOCKET` names. It connects when it is first used, on that call's runtime.
-    pub fn new(namespace: &str) -> Self {
-        Self { client: LazyClient::new(None), namespace: Namespace::new(namespace).into() }
-    }
-
-    /// The same with a socket and settings of the caller's.
-    pub fn with_options(namespace: &str, options: Options) -> Self {
-        Self { client: LazyClient::new(Some(options)), namespace: Namespace::new(namespace).into() }
-    }
-
-    /// A cache on a connection that is open already. Its cleans wait for the mux if that client's calls do.
-    pub fn with_client(namespace: &str, client: Client) -> Self {
-        Self { client: LazyClient::from_client(client), namespace: Namespace::new(namespace).into() }
-    }
-
-    /// Another namespace on the same connection.
-    #[must_use]
-    pub fn namespace(&self, namespace: &str) -> Self {
-        Self { client: self.client.clone(), namespace: Namespace::new(namespace).into() }
-    }
+    constructors!(Client);
 
     /// Returns the value of `key`. On a miss, one caller in the deployment computes it while the others wait.
     ///
