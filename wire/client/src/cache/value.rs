@@ -111,6 +111,12 @@ mod tests {
     }
 
     #[test]
+    fn a_float_comes_back_to_the_last_bit() {
+        let mut random = fastrand::Rng::with_seed(1);
+        (0..1000).for_each(|_| drop(stored(random.f64() * 1e5)));
+    }
+
+    #[test]
     fn what_would_not_come_back_is_refused() {
         assert!(encode(&f64::NAN).is_err());
         assert!(encode(&BTreeMap::from([((1, 2), 3)])).is_err());
