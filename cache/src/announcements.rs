@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 
 use imip_wire::control::AnnounceClean;
 use imip_wire::machine::{LinkId, Outbox, ReplyTo};
+use imip_wire::typed::Value;
 use imip_wire::{Code, Failure, Instant, Kind, Message, Pattern, Table, Typed};
 
 use crate::{InFlight, Usage};
@@ -20,9 +21,29 @@ imip_wire::table_id! {
 const LINK_LIMIT: Usage = Usage { messages: 1 << 14, bytes: 8 << 20 };
 const TOTAL_LIMIT: Usage = Usage { messages: 4 * LINK_LIMIT.messages, bytes: 4 * LINK_LIMIT.bytes };
 
+/// The field in which a daemon numbers the announcements that it passes on. A `settle_clean` quotes it, so that one
+/// which comes after its own announcement has timed out does not settle another writer's.
+const NUMBER_FIELD: &str = "imip_announcement";
+
+/// What tells the hub that holds an announcement that its clean has been run.
+pub struct Settlement {
+    hub: LinkId,
+    id: AnnouncementId,
+}
+
+impl Settlement {
+    /// Sends the `settle_clean`.
+    pub fn send(&self, out: &mut Outbox, pattern: &Pattern) {
+        let message = Message { kind: Kind::SettleClean, ..pattern.to_message() };
+        out.send(self.hub, message.with(NUMBER_FIELD, u64::from(self.id)));
+    }
+}
+
 struct Announcement {
     pattern: Pattern,
     link: LinkId,
+    /// The number that the sender has given it, if that is a daemon.
+    number: Option<u64>,
     deadline: Instant,
     /// Who waits to hear that it has been passed on.
     reply_to: Option<ReplyTo>,
@@ -35,15 +56,26 @@ struct Announcement {
 pub struct Announcements {
     table: Table<Announcement, AnnouncementId>,
     /// Those whose link is open. Of equal ones, that with the earliest deadline is settled first.
-    by_link: BTreeSet<(LinkId, Pattern, Instant, AnnouncementId)>,
+    by_link: BTreeSet<(LinkId, Pattern, Option<u64>, Instant, AnnouncementId)>,
     usage: InFlight,
     /// Those that are still to be passed on.
     unsent: BTreeSet<AnnouncementId>,
 }
 
 impl Announcements {
+    /// The number in a daemon's `announce_clean` or `settle_clean`.
+    pub fn number_in(message: &Message) -> Result<Option<u64>, Failure> {
+        Value::read(NUMBER_FIELD, message.fields.get(NUMBER_FIELD))
+    }
+
     /// Takes in an `announce_clean`. It must then be passed on, or answered.
-    pub fn add(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<AnnouncementId, Failure> {
+    pub fn add(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        number: Option<u64>,
+        message: &Message,
+    ) -> Result<AnnouncementId, Failure> {
         let (AnnounceClean { pattern, timeout }, reply_to) =
             (AnnounceClean::from_message(message)?, ReplyTo::of(link, message));
         if self.usage.of(link).reaches(LINK_LIMIT) || self.usage.total().reaches(TOTAL_LIMIT) {
@@ -53,10 +85,9 @@ impl Announcements {
         }
         self.usage.acquire(link, pattern.bytes());
         let deadline = now + timeout;
-        let id = self
-            .table
-            .insert(deadline, Announcement { pattern: pattern.clone(), link, deadline, reply_to, held_by: None });
-        self.by_link.insert((link, pattern, deadline, id));
+        let announcement = Announcement { pattern: pattern.clone(), link, number, deadline, reply_to, held_by: None };
+        let id = self.table.insert(deadline, announcement);
+        self.by_link.insert((link, pattern, number, deadline, id));
         Ok(id)
     }
 
@@ -74,7 +105,8 @@ impl Announcements {
     pub fn pop_unsent(&mut self, now: Instant) -> Option<(AnnouncementId, Message)> {
         let id = self.unsent.pop_first()?;
         let Announcement { pattern, deadline, .. } = self.table.get(id)?;
-        Some((id, AnnounceClean { pattern: pattern.clone(), timeout: *deadline - now }.to_message()))
+        let message = AnnounceClean { pattern: pattern.clone(), timeout: *deadline - now }.to_message();
+        Some((id, message.with(NUMBER_FIELD, u64::from(id))))
     }
 
     /// Notes which hub holds it too, if any does, and gives its sender this answer unless it has had one.
@@ -86,16 +118,18 @@ impl Announcements {
         }
     }
 
-    /// Takes out one announcement of this pattern from this link. Returns the hub that is to be told of that.
-    pub fn settle(&mut self, out: &mut Outbox, link: LinkId, pattern: &Pattern) -> Option<LinkId> {
-        let first = (!self.by_link.is_empty()).then(|| (link, pattern.clone(), Instant::ZERO, 0.into()))?;
-        let (.., id) = self.by_link.range(first..).next().filter(|found| found.0 == link && found.1 == *pattern)?;
-        self.remove(out, *id)?.held_by
-    }
-
-    /// The `settle_clean` for that hub.
-    pub fn settlement(pattern: &Pattern) -> Message {
-        Message { kind: Kind::SettleClean, ..pattern.to_message() }
+    /// Takes out one announcement from this link that has this pattern and number.
+    pub fn settle(
+        &mut self,
+        out: &mut Outbox,
+        link: LinkId,
+        number: Option<u64>,
+        pattern: &Pattern,
+    ) -> Option<Settlement> {
+        let first = (!self.by_link.is_empty()).then(|| (link, pattern.clone(), number, Instant::ZERO, 0.into()))?;
+        let found = self.by_link.range(first..).next();
+        let id = found.filter(|found| found.0 == link && found.1 == *pattern && found.2 == number)?.4;
+        Some(Settlement { hub: self.remove(out, id)?.held_by?, id })
     }
 
     /// A link has closed. Returns the cleans that it had announced, which are to be run now and stay until their
@@ -105,7 +139,7 @@ impl Announcements {
             self.table.get_mut(id).into_iter().for_each(|announcement| announcement.held_by = None);
             self.queue(id);
         }
-        let is_its = |(from, ..): &(LinkId, _, _, _)| *from == link;
+        let is_its = |(from, ..): &(LinkId, _, _, _, _)| *from == link;
         let orphans = (self.usage.of(link).messages > 0).then(|| self.by_link.extract_if(.., is_its));
         orphans.into_iter().flatten().map(|(_, pattern, ..)| pattern).collect()
     }
@@ -132,8 +166,8 @@ impl Announcements {
 
     fn remove(&mut self, out: &mut Outbox, id: AnnouncementId) -> Option<Announcement> {
         let mut announcement = self.table.remove(id)?;
-        let Announcement { pattern, link, deadline, reply_to, .. } = &mut announcement;
-        self.by_link.remove(&(*link, pattern.clone(), *deadline, id));
+        let Announcement { pattern, link, number, deadline, reply_to, .. } = &mut announcement;
+        self.by_link.remove(&(*link, pattern.clone(), *number, *deadline, id));
         self.unsent.remove(&id);
         self.usage.release(*link, pattern.bytes());
         self.usage.pop_satisfied();

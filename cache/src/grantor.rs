@@ -212,7 +212,8 @@ impl Grantor {
 
     /// Takes an acknowledgement from a mux or a hub.
     pub fn acknowledge(&mut self, out: &mut Outbox, now: Instant, link: LinkId, ack: CleanAck) {
-        let is_from_mux = self.muxes.acknowledge(now, link, ack.round, self.next_review + STALLED_AFTER < now);
+        self.notice_own_stall(now);
+        let is_from_mux = self.muxes.acknowledge(now, link, ack.round);
         let Some(round) = self.rounds.get_mut(&ack.round) else { return };
         let report = RoundReport { dropped: ack.dropped, reads_batches: ack.reads_batches };
         if is_from_mux {
@@ -243,6 +244,7 @@ impl Grantor {
         if now < self.next_review {
             return;
         }
+        self.notice_own_stall(now);
         // A lapse is not passed on as an end: each node goes by its own clock.
         for (_, round) in self.rounds.extract_if(.., |_, round| round.ends <= now) {
             self.past_rounds.note(&round);
@@ -265,6 +267,12 @@ impl Grantor {
     /// The pattern of a round that has ended or lapsed. The hub takes all of these after each event.
     pub fn pop_finished(&mut self) -> Option<Pattern> {
         self.finished.pop()
+    }
+
+    fn notice_own_stall(&mut self, now: Instant) {
+        if self.next_review + STALLED_AFTER < now {
+            self.muxes.excuse_delays(now);
+        }
     }
 
     /// Carries out a round here, and passes it to the muxes that it can concern. For the others this hub keeps the

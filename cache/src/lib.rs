@@ -21,7 +21,7 @@ mod round;
 mod store;
 mod terms;
 
-pub use announcements::{AnnouncementId, Announcements};
+pub use announcements::{AnnouncementId, Announcements, Settlement};
 pub use fences::Permit;
 pub use filter::MuxFilters;
 pub use grantor::Grantor;

@@ -27,11 +27,13 @@ pub(crate) struct MuxLeases {
     lease: Duration,
     muxes: BTreeMap<LinkId, MuxLease>,
     probation: Probation,
+    /// When the hub last found that it had stood still itself.
+    hub_stalled: Instant,
 }
 
 impl MuxLeases {
     pub(crate) fn new(lease: Duration) -> Self {
-        Self { lease, muxes: BTreeMap::new(), probation: Probation::new(lease) }
+        Self { lease, muxes: BTreeMap::new(), probation: Probation::new(lease), hub_stalled: Instant::ZERO }
     }
 
     pub(crate) fn add(&mut self, link: LinkId, server: ServerId, reads_batches: bool) {
@@ -90,13 +92,17 @@ impl MuxLeases {
         concerned.map(visit).collect()
     }
 
-    /// Notes an acknowledgement, and returns whether it is a mux's. If the hub itself has just stood still, the mux is
-    /// not blamed for being late.
-    pub(crate) fn acknowledge(&mut self, now: Instant, link: LinkId, round: RoundId, hub_stalled: bool) -> bool {
+    /// The hub itself has just stood still, so no mux is blamed for being late with a round from before now.
+    pub(crate) fn excuse_delays(&mut self, now: Instant) {
+        self.hub_stalled = now;
+    }
+
+    /// Notes an acknowledgement, and returns whether it is a mux's.
+    pub(crate) fn acknowledge(&mut self, now: Instant, link: LinkId, round: RoundId) -> bool {
         let Some(mux) = self.muxes.get_mut(&link) else { return false };
         if let Some((_, sent)) = mux.probe.take_if(|(probe, _)| *probe == round) {
             mux.quickest = mux.quickest.min(now - sent);
-            if !hub_stalled && now - sent > self.lease / 8 + mux.quickest.min(self.lease / 8) {
+            if self.hub_stalled <= sent && now - sent > self.lease / 8 + mux.quickest.min(self.lease / 8) {
                 self.probation.strike(now, &mux.server);
             }
         }

@@ -10,14 +10,15 @@ use crate::{Hub, Purpose};
 impl Hub {
     /// Takes an `announce_clean` or `settle_clean`, from a mux or a hub.
     pub(crate) fn handle_announcement(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
+        let number = Announcements::number_in(message)?;
         if message.kind == Kind::SettleClean {
             let pattern = Pattern::from_fields(&message.fields)?;
-            if let Some(backup) = self.announcements.settle(&mut self.out, link, &pattern) {
-                self.out.send(backup, Announcements::settlement(&pattern));
+            if let Some(for_backup) = self.announcements.settle(&mut self.out, link, number, &pattern) {
+                for_backup.send(&mut self.out, &pattern);
             }
             return Ok(());
         }
-        let id = self.announcements.add(now, link, message)?;
+        let id = self.announcements.add(now, link, number, message)?;
         if self.links.hubs.contains_key(&link) {
             self.confirm_announcement(id, None);
         } else {

@@ -130,6 +130,11 @@ impl Hub {
         let to_daemon = |links: &Links, link, hop| {
             pending.to_daemon(now, links.connection(link).map(|it| it.uptime).unwrap_or_default(), hop)
         };
+        // A daemon's clock comes with its first ask for a lease, a moment after its link has opened.
+        let awaits_clock = |links: &Links, link| {
+            links.is_versioned(link) && links.connection(link).is_some_and(|it| pending.awaits_clock(now, it.uptime))
+        };
+        let is_usable = |links: &Links, link| links.takes_requests(link) && !awaits_clock(links, link);
         let (link, message, choice) = match &request.hop.target {
             _ if self.drain.is_some() && pending.caller.is_daemon() => return self.hand_back(now, id, None),
             // It is about to be ended as timed out.
@@ -139,7 +144,7 @@ impl Hub {
                 return true;
             }
             Some((_, hub)) if hub != me => {
-                let route = self.gossip.route(hub).filter(|route| self.links.takes_requests(route.link));
+                let route = self.gossip.route(hub).filter(|route| is_usable(&self.links, route.link));
                 let Some((route, relays)) = route.zip(request.hop.relays.checked_sub(1)) else {
                     return self.hand_back(now, id, None);
                 };
@@ -148,7 +153,8 @@ impl Hub {
             _ => {
                 let Some(choice) = self.gossip.directory.choose(now, &destination_of(request)) else { return false };
                 if choice.hub == *me {
-                    let Some(link) = self.links.servers.get(&choice.id).copied() else { return false };
+                    let link = self.links.servers.get(&choice.id).copied();
+                    let Some(link) = link.filter(|link| !awaits_clock(&self.links, *link)) else { return false };
                     let Some(mux) = self.links.muxes.get_mut(&link) else { return false };
                     mux.requests += 1;
                     let message = if mux.boot.is_some() {
@@ -158,7 +164,7 @@ impl Hub {
                     };
                     (link, message, Some(choice))
                 } else {
-                    let route = self.gossip.route(&choice.hub).filter(|route| self.links.takes_requests(route.link));
+                    let route = self.gossip.route(&choice.hub).filter(|route| is_usable(&self.links, route.link));
                     let Some(route) = route else { return false };
                     let for_body = Duration::from_millis((request.body.len() / BYTES_PER_EXTRA_MILLI) as u64);
                     let hop = Hop {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use imip_cache::{Caller, Place, Question, Source, Usage};
+use imip_cache::{Caller, Place, Question, RequestTable, Source, Usage};
 use imip_topology::Destination;
 use imip_wire::control::Hits;
 use imip_wire::machine::{LinkId, ReplyTo, RequestId};
@@ -22,6 +22,8 @@ const FAIR_SHARE: Usage = Usage { messages: 4, bytes: 64 << 10 };
 
 /// How long a request rests after the hub has said `busy`.
 const PAUSE: Duration = Duration::from_millis(50);
+/// How long it rests while the clock of a new hub is unknown.
+const PAUSE_FOR_CLOCK: Duration = Duration::from_millis(10);
 
 /// The requests that cannot go to a hub yet.
 #[derive(Default)]
@@ -120,6 +122,10 @@ impl Mux {
                 }
                 self.serve(now, id);
             }
+            // A hub of this version tells us its clock in its first answer about a lease.
+            Some((_, hub)) if hub.knows_fills && pending.awaits_clock(now, hub.uptime) => {
+                self.held.resting.insert(now + PAUSE_FOR_CLOCK, id);
+            }
             Some((link, hub)) => {
                 let (message, deadline) = (pending.to_daemon(now, hub.uptime, Hop::default()), pending.deadline());
                 self.references.ask(&mut self.out, link, message, deadline, Purpose::Fetch(id));
@@ -153,6 +159,11 @@ impl Mux {
     }
 
     pub(crate) fn handle_fill_answer(&mut self, now: Now, link: LinkId, id: RequestId, answer: Message) {
+        if answer.kind == Kind::Fill && self.drain.is_some() {
+            // A mid may hold a turn for long, and the mux could not stop meanwhile.
+            RequestTable::decline(&mut self.out, link, &answer);
+            return self.requests.hand_back(&mut self.out, now.mono, id, None);
+        }
         let from = (link, self.source(link));
         let question = self.requests.handle_fill_answer(&mut self.out, &mut self.cache, now, id, from, answer);
         self.ask_about_fill(id, question);

@@ -12,7 +12,7 @@ use imip_wire::report::Outcome;
 use imip_wire::{Code, Instant, Kind, MAX_TIMEOUT, Message, Now, Response, Typed};
 
 use super::pending::Turn;
-use super::{Place, RequestTable, Waiters};
+use super::{Place, RequestTable, Waiters, ttl_by_own_clock};
 use crate::leased_cache::Accept;
 use crate::{LeasedCache, Source};
 
@@ -187,6 +187,8 @@ impl RequestTable {
         };
         if source == Source::ClockOff {
             response.ttl_left = Some(std::time::Duration::ZERO);
+        } else if !pending.caller.is_daemon() {
+            response.ttl_left = ttl_by_own_clock(now, &response);
         }
         let (bytes, asker) = (response.fields.as_str().len() + response.body.len(), pending.reply_to.link);
         (turn.answer, pending.place) = (Some(response.clone()), Place::AtHub);

@@ -201,8 +201,7 @@ impl RequestTable {
 
     /// Passes a mid's answer back to the hub that asked. The hubs decide what is cached of it.
     pub fn relay(&mut self, out: &mut Outbox, now: Now, id: RequestId, mut response: Response) {
-        response.ttl_left =
-            response.cache_until.map(|until| until.since_epoch().saturating_sub(now.wall.since_epoch()));
+        response.ttl_left = ttl_by_own_clock(now, &response);
         let outcome = response.code.map_or(Outcome::Fetched, Outcome::from);
         self.end(out, now.mono, id, Some((outcome, response.into_hop_message())), Waiters::GoSideBySide);
     }
@@ -425,4 +424,9 @@ impl RequestTable {
             self.end_fetch(out, now, id, &request.key, then);
         }
     }
+}
+
+/// The time to live of a mid's answer. Only its own mux shares its wall clock, so that is where it is worked out.
+fn ttl_by_own_clock(now: Now, response: &Response) -> Option<Duration> {
+    response.cache_until.map(|until| until.since_epoch().saturating_sub(now.wall.since_epoch()))
 }

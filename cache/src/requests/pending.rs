@@ -97,6 +97,11 @@ impl PendingRequest {
         self.deadline <= now && !self.request.is_repeatable()
     }
 
+    /// Whether it cannot go to a daemon yet, because it needs a deadline on that daemon's clock, which is unknown.
+    pub fn awaits_clock(&self, now: Instant, peer: PeerUptime) -> bool {
+        !self.request.is_repeatable() && peer.at(now).is_none()
+    }
+
     /// Its place in a queue: when it came in, less what it had waited before that.
     pub fn seniority(&self) -> Instant {
         self.arrived.before(self.request.hop.age)

@@ -4,7 +4,7 @@ mod queue;
 
 use std::time::Duration;
 
-use imip_cache::{AnnouncementId, Announcements};
+use imip_cache::AnnouncementId;
 use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::typed::Value;
 use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Pattern};
@@ -27,14 +27,14 @@ impl Mux {
         };
         self.requests.in_flight.acquire(link, pattern.bytes());
         // From here on the clean is ours to see through. The hub keeps the announcement until it has been run.
-        let announced_at = self.announcements.settle(&mut self.out, link, &pattern);
-        self.cleans.add(Clean { pattern, mid: Some(link), reply_to, announced_at, asked: now, timeout });
+        let settlement = self.announcements.settle(&mut self.out, link, None, &pattern);
+        self.cleans.add(Clean { pattern, mid: Some(link), reply_to, settlement, asked: now, timeout });
         Ok(())
     }
 
     pub(crate) fn handle_announcement(&mut self, now: Instant, link: LinkId, message: &Message) -> Result<(), Failure> {
         if self.admit(ReplyTo::required(link, message)?).is_some() {
-            let id = self.announcements.add(now, link, message)?;
+            let id = self.announcements.add(now, link, None, message)?;
             self.announcements.queue(id);
             self.announce_timers.insert(now + ANNOUNCE_WITHIN, id);
         }
@@ -122,8 +122,8 @@ impl Mux {
         let Some(mid) = clean.mid else { return };
         self.requests.in_flight.release(mid, clean.pattern.bytes());
         let Some(answer) = answer else { return };
-        if let Some(hub) = clean.announced_at.filter(|_| answer.kind == Kind::Cleaned) {
-            self.out.send(hub, Announcements::settlement(&clean.pattern));
+        if let Some(settlement) = clean.settlement.filter(|_| answer.kind == Kind::Cleaned) {
+            settlement.send(&mut self.out, &clean.pattern);
         }
         let is_confirmed = answer.kind == Kind::Cleaned && answer.fields.get("unreached").is_none();
         self.requests.stats.count_clean(is_confirmed, now - clean.asked);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use imip_cache::Usage;
+use imip_cache::{Settlement, Usage};
 use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::state::Change;
 use imip_wire::{Instant, Kind, MAX_TIMEOUT, Mark, Message, Pattern, PendingCleans, Table};
@@ -22,8 +22,8 @@ pub(crate) struct Clean {
     /// The mid that sent it. `None` for one that is replayed from the disk.
     pub(crate) mid: Option<LinkId>,
     pub(crate) reply_to: Option<ReplyTo>,
-    /// The hub that holds the announcement which this clean settles.
-    pub(crate) announced_at: Option<LinkId>,
+    /// For the hub that holds the announcement which this clean settles.
+    pub(crate) settlement: Option<Settlement>,
     pub(crate) asked: Instant,
     pub(crate) timeout: Duration,
 }
@@ -99,7 +99,7 @@ impl CleanQueue {
                 pattern,
                 mid: None,
                 reply_to: None,
-                announced_at: None,
+                settlement: None,
                 asked: now,
                 timeout: MAX_TIMEOUT,
             });
