@@ -26,7 +26,7 @@ pub struct Manner {
     /// The most that is added to that at random.
     pub jitter: Duration,
     /// How long its objects may be cached.
-    pub life: Option<Duration>,
+    pub ttl: Option<Duration>,
     /// How many requests in a hundred it answers `busy`.
     pub busy_percent: u32,
     /// How many responses in a hundred are large.
@@ -38,8 +38,8 @@ pub struct Manner {
 impl Manner {
     /// A mid that answers at once, with objects that may be cached for an hour.
     pub fn origin() -> Self {
-        let (work, jitter, life) = (Duration::from_millis(1), Duration::ZERO, Some(Duration::from_secs(3600)));
-        Self { capacity: Some(64), work, jitter, life, busy_percent: 0, bulk_percent: 0, dies: false }
+        let (work, jitter, ttl) = (Duration::from_millis(1), Duration::ZERO, Some(Duration::from_secs(3600)));
+        Self { capacity: Some(64), work, jitter, ttl, busy_percent: 0, bulk_percent: 0, dies: false }
     }
 
     /// A mid that only asks.
@@ -68,7 +68,7 @@ pub(crate) struct Config {
 struct Job {
     asker: ReplyTo,
     work: usize,
-    life: Option<Duration>,
+    ttl: Option<Duration>,
 }
 
 /// A machine like the daemons, except that its monotonic clock shows true time.
@@ -169,16 +169,16 @@ impl Client {
         if manner.dies {
             return self.out.push(Action::Exit);
         }
-        let life = manner.life.filter(|_| request.fields.get("type") == Some("object"));
+        let ttl = manner.ttl.filter(|_| request.fields.get("type") == Some("object"));
         let done = now + manner.work + manner.jitter.mul_f64(self.random.f64().powi(3));
-        self.jobs.insert(done, Job { asker, work: works.len() - 1, life });
+        self.jobs.insert(done, Job { asker, work: works.len() - 1, ttl });
     }
 
-    fn respond(&mut self, now: Now, Job { asker, work, life }: Job) {
+    fn respond(&mut self, now: Now, Job { asker, work, ttl }: Job) {
         let mut response = Message::new(Kind::Response).with("work", work);
-        if let Some(life) = life {
-            self.history.borrow_mut().works[work].expires = Some(now.mono + life);
-            response = response.with("cache_until", WallTime::new(now.wall.since_epoch() + life));
+        if let Some(ttl) = ttl {
+            self.history.borrow_mut().works[work].expires = Some(now.mono + ttl);
+            response = response.with("cache_until", WallTime::new(now.wall.since_epoch() + ttl));
         }
         if self.random.u32(..100) < self.config.manner.bulk_percent {
             response = response.with_body(&BULK_BODY[..]);

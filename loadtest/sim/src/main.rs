@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::{Parser, Subcommand, value_parser};
-use imip_sim::chaos::{self, Tally};
+use imip_sim::chaos::{self, Stats};
 use imip_sim::{Tracer, scale};
 
 const PROGRESS_EVERY: u64 = 10_000;
@@ -76,10 +76,10 @@ fn run(seeds: std::ops::Range<u64>, max_failures: u64) -> io::Result<bool> {
         eprintln!("seed {} panicked", SEED.load(Ordering::Relaxed));
         report_panic(panic);
     }));
-    let (mut out, mut tally, mut passed, mut failed) = (io::stdout(), Tally::default(), 0, 0);
+    let (mut out, mut stats, mut passed, mut failed) = (io::stdout(), Stats::default(), 0, 0);
     for seed in seeds {
         SEED.store(seed, Ordering::Relaxed);
-        match chaos::run(seed, None, &mut tally) {
+        match chaos::run(seed, None, &mut stats) {
             Ok(()) => passed += 1,
             Err(violation) => {
                 failed += 1;
@@ -92,7 +92,7 @@ fn run(seeds: std::ops::Range<u64>, max_failures: u64) -> io::Result<bool> {
             eprintln!("{} seeds so far, {failed} failed", passed + failed);
         }
     }
-    writeln!(out, "{tally}\n{passed} passed, {failed} failed")?;
+    writeln!(out, "{stats}\n{passed} passed, {failed} failed")?;
     if failed > 0 {
         writeln!(out, "see what happened with: imip-sim replay SEED --trace")?;
     }
@@ -102,10 +102,10 @@ fn run(seeds: std::ops::Range<u64>, max_failures: u64) -> io::Result<bool> {
 fn replay(seed: u64, trace: bool) -> io::Result<bool> {
     // A reader that has seen enough, such as `head`, is no reason to stop the run.
     let tracer = trace.then(|| -> Tracer { Box::new(|line| drop(writeln!(io::stdout(), "{line}"))) });
-    let mut tally = Tally::default();
-    let verdict = chaos::run(seed, tracer, &mut tally);
+    let mut stats = Stats::default();
+    let verdict = chaos::run(seed, tracer, &mut stats);
     let outcome = verdict.as_ref().map_or_else(ToString::to_string, |()| "passed".to_owned());
-    writeln!(io::stdout(), "{tally}\nseed {seed}: {outcome}")?;
+    writeln!(io::stdout(), "{stats}\nseed {seed}: {outcome}")?;
     Ok(verdict.is_ok())
 }
 

@@ -90,7 +90,7 @@ fn manner(dice: &mut Dice) -> Manner {
     Manner {
         capacity: dice.pick(&[None, Some(1), Some(4), Some(64), Some(64)]),
         jitter: dice.millis(&[0, 20, 300, 4_000]),
-        life: dice.chance(95).then(|| Duration::from_secs(dice.pick(&[1, 3, 3600, 3600, 3600, 3600]))),
+        ttl: dice.chance(95).then(|| Duration::from_secs(dice.pick(&[1, 3, 3600, 3600, 3600, 3600]))),
         busy_percent: dice.pick(&[0, 0, 0, 30]),
         bulk_percent: dice.pick(&[0, 0, 30]),
         ..Manner::origin()

@@ -6,7 +6,7 @@ use imip_wire::control::{Forget, Member, Membership, MoveServer};
 use imip_wire::{Instant, Lane, Table};
 
 use super::cluster::Cluster;
-use super::{Dice, Tally};
+use super::{Dice, Stats};
 use crate::check::Violation;
 use crate::{Answer, CallId, NodeId, Obstacle, Question, World};
 
@@ -128,12 +128,12 @@ impl Schedule {
         world: &mut World,
         cluster: &mut Cluster,
         dice: &mut Dice,
-        tally: &mut Tally,
+        stats: &mut Stats,
     ) -> Result<(), Violation> {
         match self.steps.pop_expired(world.now()) {
             Some(Step::Strike(fault)) => {
                 if let Some(undo) = self.strike(fault, world, cluster, dice)? {
-                    *tally.faults.entry(fault).or_default() += 1;
+                    *stats.faults.entry(fault).or_default() += 1;
                     let longest = dice.millis(&[500, 3_000, 5_000, 9_000]);
                     self.steps.insert(world.now() + dice.up_to(longest), Step::Undo(undo));
                 }
@@ -141,7 +141,7 @@ impl Schedule {
             Some(Step::Undo(Undo::Return(hub, call))) if !matches!(world.answer(call), Some(Answer::Done(_))) => {
                 self.steps.insert(world.now() + Duration::from_millis(500), Step::Undo(Undo::Return(hub, call)));
             }
-            Some(Step::Undo(undo)) => self.undo(undo, world, cluster, dice, tally, false),
+            Some(Step::Undo(undo)) => self.undo(undo, world, cluster, dice, stats, false),
             Some(Step::AwaitMerge(hub)) => {
                 let hubs_up = world.topology(hub).map(|seen| seen.hubs.iter().filter(|hub| hub.up).count());
                 if hubs_up == Some(cluster.hubs.len()) {
@@ -155,10 +155,10 @@ impl Schedule {
         Ok(())
     }
 
-    pub(super) fn undo_all(mut self, world: &mut World, cluster: &Cluster, dice: &mut Dice, tally: &mut Tally) {
+    pub(super) fn undo_all(mut self, world: &mut World, cluster: &Cluster, dice: &mut Dice, stats: &mut Stats) {
         while let Some(step) = self.steps.pop_expired(Instant::NEVER) {
             if let Step::Undo(undo) = step {
-                self.undo(undo, world, cluster, dice, tally, true);
+                self.undo(undo, world, cluster, dice, stats, true);
             }
         }
         cluster.spare_hubs.iter().for_each(|hub| world.set_peers(*hub, &[dice.pick(&cluster.hubs)]));
@@ -277,7 +277,7 @@ impl Schedule {
         is_remembered && world.is_running(hub) && self.forgotten != Some(hub) && !self.has_split
     }
 
-    fn undo(&self, undo: Undo, world: &mut World, cluster: &Cluster, dice: &mut Dice, tally: &mut Tally, is_end: bool) {
+    fn undo(&self, undo: Undo, world: &mut World, cluster: &Cluster, dice: &mut Dice, stats: &mut Stats, is_end: bool) {
         match undo {
             Undo::Nothing => {}
             Undo::Clear(from, to, obstacle) => world.clear(from, to, &obstacle),
@@ -291,7 +291,7 @@ impl Schedule {
             Undo::Decongest(node) => world.set_congested(node, false),
             Undo::Return(hub, call) => {
                 let is_forgotten = matches!(world.answer(call), Some(Answer::Done(_)));
-                tally.forgotten += u64::from(is_forgotten);
+                stats.forgotten += u64::from(is_forgotten);
                 // A hub whose state file makes it one of two would cache alone, if it were cut off from the other.
                 let could_cache_alone = !is_end && roster_on_disk(world, hub).len() < 3;
                 if is_forgotten && (could_cache_alone || dice.0.bool()) {

@@ -2,13 +2,13 @@
 
 mod cluster;
 mod faults;
-mod tally;
+mod stats;
 
 use std::time::Duration;
 
 pub use faults::Fault;
 use imip_wire::Instant;
-pub use tally::Tally;
+pub use stats::Stats;
 
 use self::cluster::Cluster;
 use self::faults::Schedule;
@@ -21,8 +21,8 @@ const STORM: Duration = Duration::from_secs(10);
 /// Few objects, so that reads and cleans keep meeting.
 const OBJECTS: u32 = 2;
 
-/// Runs one seed, and adds what happened in it to `tally`.
-pub fn run(seed: u64, tracer: Option<Tracer>, tally: &mut Tally) -> Result<(), Violation> {
+/// Runs one seed, and adds what happened in it to `stats`.
+pub fn run(seed: u64, tracer: Option<Tracer>, stats: &mut Stats) -> Result<(), Violation> {
     let mut dice = Dice(fastrand::Rng::with_seed(seed));
     let mut world = World::new(dice.0.u64(..), conditions(&mut dice));
     tracer.into_iter().for_each(|tracer| world.trace_to(tracer));
@@ -38,15 +38,15 @@ pub fn run(seed: u64, tracer: Option<Tracer>, tally: &mut Tally) -> Result<(), V
         let next_question = world.now() + dice.up_to(pace);
         while schedule.next() <= next_question {
             run_to(&mut world, schedule.next());
-            schedule.step(&mut world, &mut cluster, &mut dice, tally)?;
+            schedule.step(&mut world, &mut cluster, &mut dice, stats)?;
         }
         run_to(&mut world, next_question);
         use_cluster(&mut world, &cluster, &mut dice);
     }
 
-    schedule.undo_all(&mut world, &cluster, &mut dice, tally);
+    schedule.undo_all(&mut world, &cluster, &mut dice, stats);
     let verdict = recover(&mut world, &cluster);
-    tally.add_run(&world);
+    stats.add_run(&world);
     // Of two violations, the one of safety says more.
     world.check().and(verdict)
 }
@@ -58,7 +58,7 @@ fn recover(world: &mut World, cluster: &Cluster) -> Result<(), Violation> {
     world.end_split(Duration::ZERO);
     let rested = world.now();
     check::recovery::is_serving(world, &cluster.readers, OBJECTS)?;
-    check::owed_cleans_have_run(&world.history(), rested)
+    check::kept_cleans_have_run(&world.history(), rested)
 }
 
 fn run_to(world: &mut World, at: Instant) {

@@ -1,8 +1,8 @@
 //! What must hold in every run. Each checker has a file of its own and knows nothing of the others.
 
 mod answers;
-mod lives;
-mod owed;
+mod expiry;
+mod kept_cleans;
 pub(crate) mod recovery;
 mod repeats;
 pub(crate) mod spinning;
@@ -12,7 +12,7 @@ use std::error::Error;
 use std::fmt;
 
 use imip_wire::{Instant, InvalidName};
-pub use owed::owed_cleans_have_run;
+pub use kept_cleans::kept_cleans_have_run;
 
 use crate::History;
 
@@ -54,6 +54,6 @@ impl From<InvalidName> for Violation {
 pub fn safety(history: &History, now: Instant) -> Result<(), Violation> {
     staleness::check(history)?;
     repeats::check(history)?;
-    lives::check(history)?;
+    expiry::check(history)?;
     answers::check(history, now)
 }

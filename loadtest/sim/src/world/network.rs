@@ -177,7 +177,7 @@ impl World {
                 return;
             } else if let Some(parcel) = self.take_parcel(link) {
                 if parcel.message.kind == Kind::Response {
-                    self.note_uncounted_life(link, &parcel);
+                    self.note_uncounted_time(link, &parcel);
                 }
                 self.handle(node, Event::Received(link, parcel.message));
             } else {
@@ -271,7 +271,7 @@ impl World {
     }
 
     /// See [`crate::Work::uncounted`].
-    fn note_uncounted_life(&self, link: LinkId, response: &Parcel) {
+    fn note_uncounted_time(&self, link: LinkId, response: &Parcel) {
         let Some(work) = work_of(&response.message) else { return };
         let behind = response.ahead_nanos - self.wall_clock_ahead(self.ends[link.0 as usize].node);
         let misread = if self.is_between_daemons(link) { 0 } else { behind.max(0).unsigned_abs() };

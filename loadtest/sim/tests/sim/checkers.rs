@@ -3,7 +3,7 @@
 use imip_sim::{Answer, History, Question, check};
 use imip_wire::Code;
 
-use crate::stage::{PAGE, secs, story};
+use crate::stage::{PAGE, scenario, secs};
 
 /// The calls of the history below.
 const OLD_READ: usize = 0;
@@ -12,7 +12,7 @@ const NEW_READ: usize = 2;
 const ORDER: usize = 3;
 
 fn objects(checker: &str, falsify: fn(&mut History)) {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         for question in [Question::read(PAGE), Question::clean(PAGE), Question::read(PAGE), Question::order()] {
             s.call(a.mid, question);
             s.pass(0.1);
@@ -21,7 +21,7 @@ fn objects(checker: &str, falsify: fn(&mut History)) {
         let (mut history, later) = (History { calls, works, ..History::default() }, s.now() + secs(31.0));
         falsify(&mut history);
         let rested = history.calls[CLEAN].answered().unwrap() + secs(0.01);
-        let verdict = check::safety(&history, later).and(check::owed_cleans_have_run(&history, rested));
+        let verdict = check::safety(&history, later).and(check::kept_cleans_have_run(&history, rested));
         assert_eq!(verdict.map_err(|violation| violation.checker), Err(checker));
     });
 }
@@ -37,15 +37,15 @@ fn a_stale_read_is_seen() {
 
 #[test]
 fn an_unconfirmed_clean_that_never_ran_is_seen() {
-    objects("owed clean", |history| {
+    objects("lost clean", |history| {
         serve_the_old_copy(history);
         history.calls[CLEAN].answers[0].1 = Answer::Unreached("h2".into());
     });
 }
 
 #[test]
-fn an_entry_that_outlives_its_life_is_seen() {
-    objects("outlived", |history| {
+fn an_entry_that_outlives_its_ttl_is_seen() {
+    objects("expired", |history| {
         serve_the_old_copy(history);
         history.calls[CLEAN].answers[0].1 = Answer::Disconnected;
         history.works[0].expires = history.calls[CLEAN].sent;
@@ -69,7 +69,7 @@ fn a_missing_second_late_or_foreign_answer_is_seen() {
 
 #[test]
 fn a_cluster_that_does_not_come_to_rest_is_seen() {
-    story(|s, [a, b, _]| {
+    scenario(|s, [a, b, _]| {
         s.cut(&[a.hub], &[b.hub]);
         s.pass(3.0);
         assert_eq!(s.settle().map_err(|violation| violation.checker), Err("recovery"));

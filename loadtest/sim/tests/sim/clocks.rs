@@ -4,11 +4,11 @@ use imip_sim::Question;
 use imip_wire::Code;
 use imip_wire::control::NotCaching;
 
-use crate::stage::{PAGE, secs, story};
+use crate::stage::{PAGE, scenario, secs};
 
 #[test]
 fn a_hello_from_a_wrong_clock_is_refused_until_the_clock_is_set() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         for daemon in [a.mux, b.hub] {
             s.set_wall_clock(daemon, 6.0);
             s.restart(daemon);
@@ -25,7 +25,7 @@ fn a_hello_from_a_wrong_clock_is_refused_until_the_clock_is_set() {
 
 #[test]
 fn a_clock_that_goes_wrong_later_stops_the_cache_but_no_request() {
-    story(|s, [_, b, c]| {
+    scenario(|s, [_, b, c]| {
         s.set_wall_clock(b.mux, -60.0);
         s.set_wall_clock(c.hub, 60.0);
         let reads = s.keep_asking(&[b, c], &[], 3.0);
@@ -40,9 +40,9 @@ fn a_clock_that_goes_wrong_later_stops_the_cache_but_no_request() {
 
 #[test]
 fn a_step_back_lengthens_no_entrys_life() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let origin = s.origin;
-        s.change_manner(origin, |manner| manner.life = Some(secs(2.0)));
+        s.change_manner(origin, |manner| manner.ttl = Some(secs(2.0)));
         s.warm(&[a]);
         let everyone: Vec<_> = s.hubs().chain(s.muxes()).collect();
         s.pass(1.0);
@@ -55,9 +55,9 @@ fn a_step_back_lengthens_no_entrys_life() {
 
 #[test]
 fn a_step_that_no_heartbeat_has_shown_yet_lengthens_no_entrys_life() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let origin = s.origin;
-        s.change_manner(origin, |manner| manner.life = Some(secs(1.0)));
+        s.change_manner(origin, |manner| manner.ttl = Some(secs(1.0)));
         let daemons = [a.hub, b.hub, b.mux];
         daemons.into_iter().for_each(|daemon| s.set_wall_clock(daemon, -3600.0));
         s.read(b);

@@ -3,11 +3,11 @@
 use imip_sim::{Answer, Manner, Obstacle, Question};
 use imip_wire::{Code, Kind, Lane};
 
-use crate::stage::{PAGE, Site, Stage, secs, story};
+use crate::stage::{PAGE, Site, Stage, scenario, secs};
 
 /// Harms the hub that the origin and a reader are on, while every site reads.
 fn costs_at_most_four_seconds(harm: fn(&mut Stage, [Site; 3])) {
-    story(|s, sites| {
+    scenario(|s, sites| {
         s.set_work(0.02);
         let mut reads = s.keep_asking(&sites, &[], 0.2);
         harm(s, sites);
@@ -56,7 +56,7 @@ fn a_hub_that_can_hear_but_not_send_costs_at_most_four_seconds_and_no_read() {
 
 #[test]
 fn an_order_that_a_hub_dies_under_is_not_repeated_unless_it_is_idempotent() {
-    story(|s, [_, b, _]| {
+    scenario(|s, [_, b, _]| {
         let once = s.begin_slow(b, Question::order(), 1.0);
         let again = s.begin_slow(b, Question::idempotent_order(), 1.0);
         s.crash(b.hub);
@@ -67,7 +67,7 @@ fn an_order_that_a_hub_dies_under_is_not_repeated_unless_it_is_idempotent() {
 
 #[test]
 fn a_restarted_mux_remembers_the_hubs_that_it_was_never_given() {
-    story(|s, [_, b, _]| {
+    scenario(|s, [_, b, _]| {
         s.crash(b.hub);
         s.restart(b.mux);
         assert!(s.call(b.mid, Question::read(PAGE)).is_response());
@@ -76,7 +76,7 @@ fn a_restarted_mux_remembers_the_hubs_that_it_was_never_given() {
 
 #[test]
 fn a_rolling_restart_of_the_hubs_fails_nothing_of_any_type() {
-    story(|s, sites: [Site; 3]| {
+    scenario(|s, sites: [Site; 3]| {
         s.set_work(0.1);
         let (others, mut calls) = ([Question::order(), Question::clean(PAGE)], Vec::new());
         for site in sites {
@@ -97,7 +97,7 @@ fn a_rolling_restart_of_the_hubs_fails_nothing_of_any_type() {
 #[test]
 fn stopping_a_hub_that_others_relay_through_or_to_fails_nothing() {
     for stopped in 0..2 {
-        story(|s, sites: [Site; 4]| {
+        scenario(|s, sites: [Site; 4]| {
             s.cut(&[sites[0].hub], &[sites[3].hub]);
             s.pass(3.0);
             s.set_work(0.01);
@@ -116,7 +116,7 @@ fn stopping_a_hub_that_others_relay_through_or_to_fails_nothing() {
 
 #[test]
 fn nothing_is_relayed_to_a_hub_that_may_exit_at_any_moment() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.cut(&[a.hub], &[c.hub]);
         s.pass(3.0);
         s.obstruct(b.hub, c.hub, Obstacle::Stall(Lane::Control));
@@ -132,7 +132,7 @@ fn nothing_is_relayed_to_a_hub_that_may_exit_at_any_moment() {
 
 #[test]
 fn a_restart_of_the_only_hub_fails_nothing() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.set_work(0.1);
         let mut calls = s.keep_asking(&[a], &[Question::order()], 0.3);
         s.terminate(a.hub);
@@ -144,7 +144,7 @@ fn a_restart_of_the_only_hub_fails_nothing() {
 
 #[test]
 fn a_restart_of_the_serving_mux_fails_nothing() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.set_work(0.1);
         let (vic, orders) = (s.vic, [Question::order()]);
         let mut calls = s.keep_asking(&[a, b], &orders, 0.3);
@@ -158,7 +158,7 @@ fn a_restart_of_the_serving_mux_fails_nothing() {
 
 #[test]
 fn a_stopping_mux_finishes_what_it_took_and_says_what_it_did_not() {
-    story(|s, [_, b]| {
+    scenario(|s, [_, b]| {
         let taken = s.begin_slow(b, Question::order(), 1.0);
         s.terminate(b.mux);
         assert_eq!(s.call(b.mid, Question::order()), Answer::NotTaken);
@@ -169,7 +169,7 @@ fn a_stopping_mux_finishes_what_it_took_and_says_what_it_did_not() {
 
 #[test]
 fn reconnect_loses_nothing_repeats_nothing_and_makes_no_pause() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.set_work(0.1);
         let mut calls = Vec::new();
         for (mux, to) in [(b.mux, a.hub), (s.vic, b.hub), (s.vic, b.hub)] {
@@ -184,7 +184,7 @@ fn reconnect_loses_nothing_repeats_nothing_and_makes_no_pause() {
 
 #[test]
 fn a_mux_stays_where_it_is_if_the_new_hub_cannot_be_reached() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.cut(&[a.mux], &[b.hub]);
         assert_eq!(s.reconnect(b.hub, a.mux, b.hub).code(), Some(Code::NO_HUB));
         assert_eq!(s.hub_of(a.mux).as_deref(), Some("h1"));
@@ -193,7 +193,7 @@ fn a_mux_stays_where_it_is_if_the_new_hub_cannot_be_reached() {
 
 #[test]
 fn a_late_offer_on_a_link_that_the_mux_has_left_does_not_unlist_it() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.obstruct(a.mux, a.hub, Obstacle::StallAt(Kind::Offer));
         s.close_links(a.mux, a.hub);
         s.pass(0.05);
@@ -210,7 +210,7 @@ fn a_late_offer_on_a_link_that_the_mux_has_left_does_not_unlist_it() {
 
 #[test]
 fn a_spec_only_mux_asks_serves_and_follows_a_stopping_hub() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let origin = s.origin;
         s.crash(origin);
         let plain = s.add_spec_only_mux("vic/plain", &[b.hub], Manner::origin()).unwrap();

@@ -3,7 +3,7 @@
 use imip_sim::{Answer, NodeId, Question};
 use imip_wire::control::NotCaching;
 
-use crate::stage::{PAGE, Stage, secs, story};
+use crate::stage::{PAGE, Stage, scenario, secs};
 
 fn restart_without_state(s: &mut Stage, hub: NodeId, peers: &[NodeId], expect_hubs: Option<u32>) {
     s.lose_state(hub);
@@ -26,7 +26,7 @@ fn introduce(s: &mut Stage, one: NodeId, other: NodeId) -> NodeId {
 
 #[test]
 fn a_hub_that_finds_only_itself_waits_for_those_that_know_it() {
-    story(|s, [a, b, _]| {
+    scenario(|s, [a, b, _]| {
         s.warm(&[b]);
         s.split_off(&[a]);
         s.crash(a.mux);
@@ -47,7 +47,7 @@ fn a_hub_that_finds_only_itself_waits_for_those_that_know_it() {
 
 #[test]
 fn a_hub_that_finds_only_itself_founds_late_and_says_so() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         restart_without_state(s, a.hub, &[a.hub], None);
         s.pass(5.5);
         assert_eq!(s.not_caching(a.hub), Some(NotCaching::Joining));
@@ -64,7 +64,7 @@ fn a_hub_that_finds_only_itself_founds_late_and_says_so() {
 #[test]
 fn a_hub_that_expects_others_founds_nothing_however_long_it_is_alone() {
     for has_peer in [false, true] {
-        story(|s, [a, b, _]| {
+        scenario(|s, [a, b, _]| {
             s.warm(&[b]);
             s.split_off(&[a]);
             restart_without_state(s, a.hub, has_peer.then_some(a.hub).as_slice(), Some(3));
@@ -80,7 +80,7 @@ fn a_hub_that_expects_others_founds_nothing_however_long_it_is_alone() {
 
 #[test]
 fn a_hub_whose_muxes_know_other_hubs_founds_nothing_until_those_are_forgotten() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.split_off(&[a]);
         restart_without_state(s, a.hub, &[a.hub], None);
@@ -101,7 +101,7 @@ fn a_hub_whose_muxes_know_other_hubs_founds_nothing_until_those_are_forgotten() 
 
 #[test]
 fn a_mux_leads_a_lone_hub_to_the_cluster() {
-    story(|s, [a, _]| {
+    scenario(|s, [a, _]| {
         let [lone] = second_cluster(s);
         assert_eq!(s.reconnect(a.hub, a.mux, lone), Answer::Done(None));
         s.settle().unwrap();
@@ -111,7 +111,7 @@ fn a_mux_leads_a_lone_hub_to_the_cluster() {
 
 #[test]
 fn a_name_that_led_only_to_the_hub_itself_or_to_one_neighbour_is_dialled_again() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         let [lone, left, right] = [(); 3].map(|()| s.plan_hub().unwrap());
         for (hub, answer) in [(lone, lone), (left, right), (right, left)] {
             s.configure_hub(hub, |config| config.peers = vec!["hubs.test:2345".parse().unwrap()]);
@@ -129,7 +129,7 @@ fn a_name_that_led_only_to_the_hub_itself_or_to_one_neighbour_is_dialled_again()
 
 #[test]
 fn clusters_that_merge_drop_what_the_other_had_cleaned() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[a, b]);
         let [other] = second_cluster(s);
         assert_eq!(s.command(other, Question::clean(PAGE)), Answer::Confirmed);
@@ -149,7 +149,7 @@ fn clusters_that_merge_drop_what_the_other_had_cleaned() {
 
 #[test]
 fn a_merged_cluster_confirms_nothing_while_some_hubs_still_lease_each_other_by_the_old_count() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         let others: [NodeId; 5] = second_cluster(s);
         s.split_off(&[c]);
         s.mend(&[c.hub], &[b.hub]);
@@ -169,7 +169,7 @@ fn a_merged_cluster_confirms_nothing_while_some_hubs_still_lease_each_other_by_t
 
 #[test]
 fn a_cache_that_a_mux_carries_over_during_a_merge_is_emptied() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         let [other] = second_cluster(s);
         assert_eq!(s.command(other, Question::clean(PAGE)), Answer::Confirmed);
@@ -189,7 +189,7 @@ fn a_cache_that_a_mux_carries_over_during_a_merge_is_emptied() {
 
 #[test]
 fn a_merge_does_not_wait_for_a_peer_that_is_gone() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         let gone = s.plan_hub().unwrap();
         s.set_peers(a.hub, &[gone]);
         s.restart(a.hub);

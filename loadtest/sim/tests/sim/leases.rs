@@ -4,13 +4,13 @@ use imip_sim::{Answer, Obstacle, Question};
 use imip_wire::control::NotCaching;
 use imip_wire::{Kind, Lane};
 
-use crate::stage::{PAGE, secs, story};
+use crate::stage::{PAGE, scenario, secs};
 
 const BEGIN: Obstacle = Obstacle::StallAt(Kind::CleanBegin);
 
 #[test]
 fn a_paused_mux_wakes_without_its_stale_copy() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.pause(b.mux);
         s.clean(a);
@@ -22,7 +22,7 @@ fn a_paused_mux_wakes_without_its_stale_copy() {
 
 #[test]
 fn a_much_read_page_needs_a_lease_like_any_other() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         (0..12).for_each(|_| assert!(s.call(b.mid, Question::bare_read(PAGE)).is_response()));
         s.isolate(b.mux);
         s.clean(a);
@@ -32,7 +32,7 @@ fn a_much_read_page_needs_a_lease_like_any_other() {
 
 #[test]
 fn a_slow_clock_is_waited_out_by_a_fast_one() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.set_drift(a.hub, 20);
         let far = s.add_site(a.hub);
         s.settle().unwrap();
@@ -45,7 +45,7 @@ fn a_slow_clock_is_waited_out_by_a_fast_one() {
 
 #[test]
 fn without_a_lease_no_request_joins_a_fetch() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.begin_slow_read(b, 3.5);
         s.obstruct(b.hub, b.mux, Obstacle::Stall(Lane::Control));
         let clean = s.begin_clean(a);
@@ -57,7 +57,7 @@ fn without_a_lease_no_request_joins_a_fetch() {
 
 #[test]
 fn a_grant_that_comes_late_is_worth_no_more_for_it() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.obstruct(b.hub, b.mux, Obstacle::StallAt(Kind::LeaseGrant));
         s.obstruct(b.hub, b.mux, BEGIN);
@@ -73,7 +73,7 @@ fn a_grant_that_comes_late_is_worth_no_more_for_it() {
 
 #[test]
 fn a_lease_is_waited_out_after_its_link_has_closed() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.isolate(b.mux);
         s.part(b.hub, b.mux);
@@ -84,7 +84,7 @@ fn a_lease_is_waited_out_after_its_link_has_closed() {
 
 #[test]
 fn a_restarted_hub_waits_out_the_leases_that_it_has_forgotten() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.warm(&[a]);
         s.isolate(a.mux);
         s.restart(a.hub);
@@ -95,7 +95,7 @@ fn a_restarted_hub_waits_out_the_leases_that_it_has_forgotten() {
 
 #[test]
 fn a_hub_that_acknowledges_and_restarts_does_not_refill_from_one_that_is_not_yet_reached() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[a]);
         s.obstruct(c.hub, a.hub, BEGIN);
         let clean = s.begin_clean(c);
@@ -114,7 +114,7 @@ fn a_hub_that_acknowledges_and_restarts_does_not_refill_from_one_that_is_not_yet
 
 #[test]
 fn a_mux_that_gives_its_lease_back_stops_using_it() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[c]);
         s.cut(&[c.mux], &[a.hub, b.hub]);
         s.stop(c.hub);
@@ -128,7 +128,7 @@ fn a_mux_that_gives_its_lease_back_stops_using_it() {
 
 #[test]
 fn a_stopping_hub_keeps_its_lease_while_a_lost_mux_may_rely_on_it() {
-    story(|s, [_, b, c]| {
+    scenario(|s, [_, b, c]| {
         s.warm(&[c]);
         s.isolate(c.mux);
         s.part(c.hub, c.mux);

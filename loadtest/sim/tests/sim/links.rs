@@ -3,11 +3,11 @@
 use imip_sim::{Answer, Obstacle};
 use imip_wire::{Kind, Lane};
 
-use crate::stage::story;
+use crate::stage::scenario;
 
 #[test]
 fn a_mux_that_was_cut_off_comes_back_empty() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.isolate(b.mux);
         s.part(b.hub, b.mux);
@@ -18,7 +18,7 @@ fn a_mux_that_was_cut_off_comes_back_empty() {
 
 #[test]
 fn a_hub_that_was_cut_off_comes_back_empty_and_so_do_its_muxes() {
-    story(|s, [_, b, c]| {
+    scenario(|s, [_, b, c]| {
         s.warm(&[c]);
         s.split_off(&[c]);
         s.pass(5.0);
@@ -29,7 +29,7 @@ fn a_hub_that_was_cut_off_comes_back_empty_and_so_do_its_muxes() {
 
 #[test]
 fn a_slow_fetch_from_before_a_missed_clean_is_not_stored_after_the_relink() {
-    story(|s, [a, b, _]| {
+    scenario(|s, [a, b, _]| {
         let slow = s.begin_slow_read(a, 10.0);
         s.split_off(&[a]);
         s.pass(5.0);
@@ -43,7 +43,7 @@ fn a_slow_fetch_from_before_a_missed_clean_is_not_stored_after_the_relink() {
 
 #[test]
 fn a_whole_round_may_pass_before_the_grantor_reads_the_greeting() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.part(b.hub, c.hub);
         s.pass(3.0);
         s.warm(&[c]);
@@ -62,7 +62,7 @@ fn a_whole_round_may_pass_before_the_grantor_reads_the_greeting() {
 
 #[test]
 fn a_mux_that_joins_in_the_middle_of_a_round_is_told_of_it() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[a]);
         s.obstruct(b.hub, a.hub, Obstacle::StallAt(Kind::CleanBegin));
         let clean = s.begin_clean(b);
@@ -77,7 +77,7 @@ fn a_mux_that_joins_in_the_middle_of_a_round_is_told_of_it() {
 
 #[test]
 fn a_hub_that_relinks_in_the_middle_of_a_round_is_told_of_it() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.part(b.hub, c.hub);
         s.pass(3.0);
         s.warm(&[c]);
@@ -91,7 +91,7 @@ fn a_hub_that_relinks_in_the_middle_of_a_round_is_told_of_it() {
 
 #[test]
 fn a_mux_with_two_links_obeys_cleans_on_the_old_one_too() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[c]);
         let keeps_the_old_link = s.novelty();
         s.begin_slow(c, keeps_the_old_link, 10.0);
@@ -106,7 +106,7 @@ fn a_mux_with_two_links_obeys_cleans_on_the_old_one_too() {
 
 #[test]
 fn the_other_caches_stay_warm_through_one_hubs_restart() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[a, b, c]);
         s.restart(c.hub);
         s.settle().unwrap();

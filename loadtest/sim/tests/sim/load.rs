@@ -3,7 +3,7 @@
 use imip_sim::{Manner, Obstacle, Question};
 use imip_wire::Lane;
 
-use crate::stage::{Site, Stage, secs, story};
+use crate::stage::{Site, Stage, scenario, secs};
 
 /// Runs for `seconds`, with each hub as busy as its muxes make it. Returns how often a mux moved.
 fn moves_under_load(s: &mut Stage, sites: &[Site], percent_per_mux: u32, seconds: u32) -> usize {
@@ -25,7 +25,7 @@ fn moves_under_load(s: &mut Stage, sites: &[Site], percent_per_mux: u32, seconds
 
 #[test]
 fn an_overloaded_hub_sheds_muxes_without_flapping() {
-    story(|s, [_, b]| {
+    scenario(|s, [_, b]| {
         let sites: Vec<Site> = [b].into_iter().chain((0..4).map(|_| s.add_site(b.hub))).collect();
         s.settle().unwrap();
         assert_eq!(moves_under_load(s, &sites, 24, 90), 2);
@@ -35,12 +35,12 @@ fn an_overloaded_hub_sheds_muxes_without_flapping() {
 
 #[test]
 fn hubs_that_are_all_overloaded_move_nobody() {
-    story(|s, sites: [Site; 2]| assert_eq!(moves_under_load(s, &sites, 95, 40), 0));
+    scenario(|s, sites: [Site; 2]| assert_eq!(moves_under_load(s, &sites, 95, 40), 0));
 }
 
 #[test]
 fn a_hub_with_more_than_its_most_muxes_sends_the_rest_away() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         let small = s.plan_hub().unwrap();
         s.set_peers(small, &[a.hub]);
         s.configure_hub(small, |config| config.max_muxes = Some(2));
@@ -53,7 +53,7 @@ fn a_hub_with_more_than_its_most_muxes_sends_the_rest_away() {
 
 #[test]
 fn a_flooding_mid_harms_only_itself() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let mux = s.add_mux("vic/slow", &[a.hub]).unwrap();
         s.add_mid(mux, Manner { capacity: Some(1), work: secs(1.0), ..Manner::origin() });
         let flooder = s.add_mid(b.mux, Manner::asker());
@@ -74,7 +74,7 @@ fn a_flooding_mid_harms_only_itself() {
 
 #[test]
 fn cleans_leases_and_small_requests_pass_stuck_bulk_traffic() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.obstruct(b.hub, a.hub, Obstacle::Stall(Lane::Bulk));
         let bulky = s.ask(b.mid, Question::order().with_body(&[0; 64 << 10]));
         let calls = s.keep_asking(&[b], &[Question::clean(1)], 3.0);

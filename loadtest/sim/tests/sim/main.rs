@@ -1,4 +1,4 @@
-//! The simulator's tests: random seeds, and stories that stage one order of events each.
+//! The simulator's tests: random seeds, and scenarios that stage one order of events each.
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test's helpers fail as the test itself does")]
 

@@ -2,7 +2,7 @@
 
 use imip_sim::{Answer, Manner, NodeId, Question};
 
-use crate::stage::{Site, Stage, secs, story};
+use crate::stage::{Site, Stage, scenario, secs};
 
 /// Sends `count` orders at once, and returns how many of them `mid` carried out.
 fn share_of(s: &mut Stage, mid: NodeId, site: Site, count: usize) -> usize {
@@ -31,7 +31,7 @@ fn restart_gracefully(s: &mut Stage, hub: NodeId) {
 
 #[test]
 fn a_server_at_a_far_hub_gets_only_what_the_near_one_has_no_room_for() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let (_, far) = second_origin(s, b.hub);
         s.set_apart(&[a.hub], &[b.hub], secs(0.2));
         s.pass(5.0);
@@ -41,7 +41,7 @@ fn a_server_at_a_far_hub_gets_only_what_the_near_one_has_no_room_for() {
 
 #[test]
 fn a_server_that_is_far_from_its_hub_counts_as_far_at_every_hub() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let (mux, far) = second_origin(s, a.hub);
         s.set_apart(&[a.hub], &[mux], secs(0.2));
         s.pass(5.0);
@@ -51,7 +51,7 @@ fn a_server_that_is_far_from_its_hub_counts_as_far_at_every_hub() {
 
 #[test]
 fn a_few_milliseconds_of_distance_change_nothing() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let (_, other) = second_origin(s, b.hub);
         s.set_apart(&[a.hub], &[b.hub], secs(0.012));
         s.pass(5.0);
@@ -61,7 +61,7 @@ fn a_few_milliseconds_of_distance_change_nothing() {
 
 #[test]
 fn muxes_return_after_a_rolling_restart_with_their_caches_and_fail_nothing() {
-    story(|s, sites: [Site; 3]| {
+    scenario(|s, sites: [Site; 3]| {
         let before = hubs_of(s, &sites);
         for site in sites {
             s.pass(6.5);
@@ -79,7 +79,7 @@ fn muxes_return_after_a_rolling_restart_with_their_caches_and_fail_nothing() {
 
 #[test]
 fn a_mux_stays_where_an_operator_has_sent_it_and_returns_there() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         assert_eq!(s.reconnect(a.hub, b.mux, c.hub), Answer::Done(None));
         s.pass(30.0);
         assert_eq!(hubs_of(s, &[b]), ["h3"]);
@@ -91,7 +91,7 @@ fn a_mux_stays_where_an_operator_has_sent_it_and_returns_there() {
 
 #[test]
 fn a_mux_that_started_while_its_first_hub_was_down_goes_there_later() {
-    story(|s, [a, b, _]| {
+    scenario(|s, [a, b, _]| {
         s.stop(b.hub);
         let mux = s.add_mux("snc/late", &[b.hub, a.hub]).unwrap();
         s.pass(40.0);
@@ -103,7 +103,7 @@ fn a_mux_that_started_while_its_first_hub_was_down_goes_there_later() {
 
 #[test]
 fn a_mux_does_not_return_to_a_hub_that_is_not_caching() {
-    story(|s, [_, b, _]| {
+    scenario(|s, [_, b, _]| {
         s.stop(b.hub);
         s.set_disk_failing(b.hub, true);
         s.start(b.hub);
@@ -117,7 +117,7 @@ fn a_mux_does_not_return_to_a_hub_that_is_not_caching() {
 
 #[test]
 fn a_mux_does_not_return_to_a_hub_that_is_far_away() {
-    story(|s, [_, b, _]| {
+    scenario(|s, [_, b, _]| {
         restart_gracefully(s, b.hub);
         s.set_apart(&[b.hub], &[b.mux], secs(0.2));
         s.pass(40.0);

@@ -4,11 +4,11 @@ use imip_sim::{Answer, Obstacle};
 use imip_wire::control::NotCaching;
 use imip_wire::{Code, Kind};
 
-use crate::stage::{secs, story};
+use crate::stage::{scenario, secs};
 
 #[test]
 fn a_minority_forwards_without_its_caches() {
-    story(|s, [a, b, _]| {
+    scenario(|s, [a, b, _]| {
         s.warm(&[a]);
         s.split_off(&[a]);
         s.clean(b);
@@ -25,7 +25,7 @@ fn a_minority_forwards_without_its_caches() {
 
 #[test]
 fn two_hubs_of_five_are_a_minority_too() {
-    story(|s, [a, b, c, _, _]| {
+    scenario(|s, [a, b, c, _, _]| {
         s.warm(&[a, b]);
         s.split_off(&[a, b]);
         s.clean(c);
@@ -36,7 +36,7 @@ fn two_hubs_of_five_are_a_minority_too() {
 
 #[test]
 fn each_half_of_a_split_cluster_caches_and_says_what_it_cannot_know() {
-    story(|s, [a, b, c, _]| {
+    scenario(|s, [a, b, c, _]| {
         s.warm(&[a, b]);
         s.split_off(&[a, b]);
         let answer = s.try_clean(c);
@@ -49,7 +49,7 @@ fn each_half_of_a_split_cluster_caches_and_says_what_it_cannot_know() {
 
 #[test]
 fn requests_and_cleans_go_through_a_third_hub() {
-    story(|s, [a, _, c]| {
+    scenario(|s, [a, _, c]| {
         s.warm(&[a]);
         s.cut(&[a.hub], &[c.hub]);
         s.pass(3.0);
@@ -65,7 +65,7 @@ fn requests_and_cleans_go_through_a_third_hub() {
 
 #[test]
 fn every_hub_of_the_majority_must_wait_out_the_missing_one() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[c]);
         s.cut(&[b.hub], &[c.hub]);
         s.pass(3.0);
@@ -77,7 +77,7 @@ fn every_hub_of_the_majority_must_wait_out_the_missing_one() {
 
 #[test]
 fn a_dead_hub_of_three_delays_only_the_first_cleans() {
-    story(|s, [_, b, c]| {
+    scenario(|s, [_, b, c]| {
         s.crash(c.hub);
         let first = s.begin_clean(b);
         s.confirm(first);
@@ -91,7 +91,7 @@ fn a_dead_hub_of_three_delays_only_the_first_cleans() {
 
 #[test]
 fn a_clean_that_was_answered_unreached_survives_a_crash_and_is_run_again() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[a]);
         s.split_off(&[b]);
         assert_eq!(s.try_clean(b), Answer::Unreached("h1".into()));
@@ -102,7 +102,7 @@ fn a_clean_that_was_answered_unreached_survives_a_crash_and_is_run_again() {
 
 #[test]
 fn a_hub_that_cannot_keep_an_unconfirmed_clean_says_so() {
-    story(|s, [_, b]| {
+    scenario(|s, [_, b]| {
         s.split_off(&[b]);
         s.set_disk_failing(b.hub, true);
         assert_eq!(s.try_clean(b).code(), Some(Code::OVERLOADED));

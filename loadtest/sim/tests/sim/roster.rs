@@ -4,11 +4,11 @@ use imip_sim::{Answer, Question};
 use imip_wire::Code;
 use imip_wire::control::NotCaching;
 
-use crate::stage::{PAGE, secs, story};
+use crate::stage::{PAGE, scenario, secs};
 
 #[test]
 fn new_hubs_that_join_through_a_cut_off_hub_do_not_make_it_a_majority() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[a, b]);
         s.split_off(&[a]);
         let new = [(); 2].map(|()| s.add_hub(&[a.hub]).unwrap());
@@ -28,7 +28,7 @@ fn new_hubs_that_join_through_a_cut_off_hub_do_not_make_it_a_majority() {
 
 #[test]
 fn a_hub_that_is_cut_off_before_it_hears_of_an_admission_counts_the_newcomer_anyway() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let late = s.add_site(b.hub);
         s.pass(0.03);
         s.warm(&[late]);
@@ -43,7 +43,7 @@ fn a_hub_that_is_cut_off_before_it_hears_of_an_admission_counts_the_newcomer_any
 
 #[test]
 fn what_a_hub_acknowledged_while_joining_vouches_for_nobody_once_it_is_admitted() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.part(a.hub, b.hub);
         s.pass(3.0);
@@ -62,7 +62,7 @@ fn what_a_hub_acknowledged_while_joining_vouches_for_nobody_once_it_is_admitted(
 
 #[test]
 fn new_hubs_that_reach_only_each_other_do_not_form_a_cluster() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.warm(&[a]);
         let new = [(); 2].map(|()| s.plan_hub().unwrap());
         s.cut(&new, &[a.hub]);
@@ -81,7 +81,7 @@ fn new_hubs_that_reach_only_each_other_do_not_form_a_cluster() {
 
 #[test]
 fn a_founder_that_restarts_alone_remembers_the_others() {
-    story(|s, [a, b, _]| {
+    scenario(|s, [a, b, _]| {
         s.split_off(&[a]);
         s.restart(a.hub);
         s.pass(8.0);
@@ -93,7 +93,7 @@ fn a_founder_that_restarts_alone_remembers_the_others() {
 
 #[test]
 fn a_hub_grants_nothing_until_it_has_a_state_file() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.crash(a.hub);
         s.pass(5.0);
         s.set_disk_failing(a.hub, true);
@@ -112,7 +112,7 @@ fn a_hub_grants_nothing_until_it_has_a_state_file() {
 
 #[test]
 fn a_hub_that_has_lost_its_state_folder_rejoins_safely() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.isolate(b.mux);
         s.crash(b.hub);
@@ -127,7 +127,7 @@ fn a_hub_that_has_lost_its_state_folder_rejoins_safely() {
 
 #[test]
 fn the_cleans_that_a_hub_lost_with_its_state_folder_are_made_up_for() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[a]);
         s.split_off(&[b]);
         assert_eq!(s.try_clean(b), Answer::Unreached("h1".into()));
@@ -140,7 +140,7 @@ fn the_cleans_that_a_hub_lost_with_its_state_folder_are_made_up_for() {
 
 #[test]
 fn a_hub_that_anyone_hears_cannot_be_forgotten() {
-    story(|s, [a, _, c]| {
+    scenario(|s, [a, _, c]| {
         s.cut(&[a.hub], &[c.hub]);
         let Answer::Failed(refusal) = s.forget(a.hub, c.hub) else { panic!("it was forgotten") };
         assert_eq!(refusal, Code::FORBIDDEN.because("h3 is still heard by h2; stop it first"));
@@ -149,7 +149,7 @@ fn a_hub_that_anyone_hears_cannot_be_forgotten() {
 
 #[test]
 fn forgetting_waits_for_the_leases_of_the_hubs_muxes() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.split_off(&[b]);
         s.pass(5.0);
@@ -162,7 +162,7 @@ fn forgetting_waits_for_the_leases_of_the_hubs_muxes() {
 
 #[test]
 fn forgetting_makes_up_for_the_cleans_that_the_hub_still_owed() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[a]);
         s.split_off(&[b]);
         assert_eq!(s.try_clean(b), Answer::Unreached("h1".into()));
@@ -174,7 +174,7 @@ fn forgetting_makes_up_for_the_cleans_that_the_hub_still_owed() {
 
 #[test]
 fn the_last_of_three_hubs_works_alone_once_both_others_are_forgotten() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.crash(b.hub);
         s.crash(c.hub);
         assert!(matches!(s.forget(a.hub, b.hub), Answer::Done(Some(note)) if note.contains("h3")));
@@ -192,7 +192,7 @@ fn the_last_of_three_hubs_works_alone_once_both_others_are_forgotten() {
 
 #[test]
 fn a_forgotten_hub_counts_until_every_other_hub_knows() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.crash(c.hub);
         s.split_off(&[a]);
         assert!(matches!(s.forget(a.hub, c.hub), Answer::Done(Some(_))));
@@ -208,7 +208,7 @@ fn a_forgotten_hub_counts_until_every_other_hub_knows() {
 
 #[test]
 fn a_hub_that_learns_of_a_forget_waits_out_what_it_had_granted() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[c]);
         s.split_off(&[a]);
         assert!(matches!(s.forget(a.hub, c.hub), Answer::Done(Some(_))));

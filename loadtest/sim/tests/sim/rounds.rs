@@ -3,13 +3,13 @@
 use imip_sim::{Obstacle, Question};
 use imip_wire::Kind;
 
-use crate::stage::{PAGE, story};
+use crate::stage::{PAGE, scenario};
 
 const BEGIN: Obstacle = Obstacle::StallAt(Kind::CleanBegin);
 
 #[test]
 fn a_clean_drops_its_object_everywhere_and_nothing_else() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[a, b, c]);
         s.call(c.mid, Question::read(PAGE + 1));
         s.clean(b);
@@ -20,7 +20,7 @@ fn a_clean_drops_its_object_everywhere_and_nothing_else() {
 
 #[test]
 fn a_fetch_that_a_clean_overtakes_is_neither_joined_nor_stored() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let slow = s.begin_slow_read(b, 0.3);
         s.clean(a);
         s.read(b);
@@ -31,7 +31,7 @@ fn a_fetch_that_a_clean_overtakes_is_neither_joined_nor_stored() {
 
 #[test]
 fn a_cleaned_hub_does_not_refill_from_one_that_is_not_yet_reached() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         s.warm(&[a]);
         s.obstruct(b.hub, a.hub, BEGIN);
         let clean = s.begin_clean(b);
@@ -44,7 +44,7 @@ fn a_cleaned_hub_does_not_refill_from_one_that_is_not_yet_reached() {
 
 #[test]
 fn a_hub_acknowledges_only_when_its_muxes_have() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[b]);
         s.obstruct(b.hub, b.mux, BEGIN);
         s.clean(a);
@@ -53,10 +53,10 @@ fn a_hub_acknowledges_only_when_its_muxes_have() {
 }
 
 #[test]
-fn a_begin_that_is_stalled_until_the_bars_have_lapsed_confirms_nothing() {
-    // A bar lasts 6 s, and only 5.88 s on a clock that is 2% fast.
+fn a_begin_that_is_stalled_until_the_fences_have_lapsed_confirms_nothing() {
+    // A fence lasts 6 s, and only 5.88 s on a clock that is 2% fast.
     for stalled_for in [5.89, 6.5] {
-        story(|s, [a, b]| {
+        scenario(|s, [a, b]| {
             s.set_drift(b.mux, 20);
             s.warm(&[a]);
             s.obstruct(b.hub, a.hub, BEGIN);
@@ -71,8 +71,8 @@ fn a_begin_that_is_stalled_until_the_bars_have_lapsed_confirms_nothing() {
 }
 
 #[test]
-fn a_bar_outlives_the_link_that_brought_it() {
-    story(|s, [a, b, c]| {
+fn a_fence_outlives_the_link_that_brought_it() {
+    scenario(|s, [a, b, c]| {
         s.warm(&[a]);
         s.obstruct(b.hub, a.hub, BEGIN);
         let clean = s.begin_clean(b);
@@ -86,7 +86,7 @@ fn a_bar_outlives_the_link_that_brought_it() {
 
 #[test]
 fn two_hubs_that_were_both_missing_do_not_pass_a_finished_round_back_and_forth() {
-    story(|s, [a, b, c]| {
+    scenario(|s, [a, b, c]| {
         for (from, to) in [(b, a), (c, a)] {
             s.obstruct(from.hub, to.hub, Obstacle::StallAt(Kind::CleanAck));
         }

@@ -3,7 +3,7 @@
 use imip_sim::{Answer, Manner, NodeId, Question};
 use imip_wire::Code;
 
-use crate::stage::{PAGE, Stage, secs, story};
+use crate::stage::{PAGE, Stage, scenario, secs};
 
 /// Returns how long it took for a question to get this code.
 fn fails_after(s: &mut Stage, mid: NodeId, question: Question, code: Code) -> f64 {
@@ -14,7 +14,7 @@ fn fails_after(s: &mut Stage, mid: NodeId, question: Question, code: Code) -> f6
 
 #[test]
 fn an_unknown_destination_is_waited_for_one_second() {
-    story(|s, [_, b]| {
+    scenario(|s, [_, b]| {
         let waited = fails_after(s, b.mid, Question::read(PAGE).with("server", "adm2"), Code::NO_DESTINATION);
         assert!((1.0..1.1).contains(&waited), "{waited}");
 
@@ -28,7 +28,7 @@ fn an_unknown_destination_is_waited_for_one_second() {
 
 #[test]
 fn a_destination_that_was_there_is_waited_for_ten_seconds() {
-    story(|s, [_, b]| {
+    scenario(|s, [_, b]| {
         let origin = s.origin;
         s.crash(origin);
         let call = s.ask(b.mid, Question::read(PAGE));
@@ -45,7 +45,7 @@ fn a_destination_that_was_there_is_waited_for_ten_seconds() {
 
 #[test]
 fn every_destination_is_waited_for_ten_seconds_after_a_restart() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.stop(a.hub);
         s.start(a.hub);
         let waited = fails_after(s, a.mid, Question::read(PAGE).with("server", "adm2"), Code::NO_DESTINATION);
@@ -55,7 +55,7 @@ fn every_destination_is_waited_for_ten_seconds_after_a_restart() {
 
 #[test]
 fn a_busy_mid_is_waited_for_and_its_askers_are_served_in_turn() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let origin = s.origin;
         s.change_manner(origin, |manner| (manner.capacity, manner.work) = (None, secs(0.3)));
         s.restart(origin);
@@ -68,7 +68,7 @@ fn a_busy_mid_is_waited_for_and_its_askers_are_served_in_turn() {
 
 #[test]
 fn a_mid_that_says_busy_is_passed_over_even_for_an_order() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let mux = s.add_mux("vic/adm2", &[b.hub]).unwrap();
         s.add_mid(mux, Manner { busy_percent: 100, ..Manner::origin() });
         s.settle().unwrap();
@@ -80,7 +80,7 @@ fn a_mid_that_says_busy_is_passed_over_even_for_an_order() {
 #[test]
 fn a_read_that_kills_mids_is_given_to_three_at_most() {
     for question in [Question::read(PAGE), Question::read(PAGE).with("server", "adm1")] {
-        story(|s, [_, b]| {
+        scenario(|s, [_, b]| {
             let (vic, origin, doomed) = (s.vic, s.origin, Manner { dies: true, ..Manner::origin() });
             s.change_manner(origin, |manner| manner.dies = true);
             for _ in 0..7 {
@@ -99,7 +99,7 @@ fn a_read_that_kills_mids_is_given_to_three_at_most() {
 
 #[test]
 fn a_herd_costs_one_fetch() {
-    story(|s, sites: [_; 3]| {
+    scenario(|s, sites: [_; 3]| {
         s.set_work(0.2);
         let reads: Vec<_> = sites.repeat(10).iter().map(|site| s.ask(site.mid, Question::read(PAGE))).collect();
         s.all_succeed(&reads);
@@ -109,9 +109,9 @@ fn a_herd_costs_one_fetch() {
 
 #[test]
 fn an_uncacheable_herd_goes_on_side_by_side() {
-    story(|s, sites: [_; 3]| {
+    scenario(|s, sites: [_; 3]| {
         let origin = s.origin;
-        s.change_manner(origin, |manner| (manner.life, manner.work) = (None, secs(0.2)));
+        s.change_manner(origin, |manner| (manner.ttl, manner.work) = (None, secs(0.2)));
         let reads: Vec<_> = sites.repeat(10).iter().map(|site| s.ask(site.mid, Question::read(PAGE))).collect();
         // One turn for the first fetch, and one for each hop at which others had waited for it.
         assert!(s.all_succeed(&reads) < secs(0.7));
@@ -121,7 +121,7 @@ fn an_uncacheable_herd_goes_on_side_by_side() {
 
 #[test]
 fn a_waiter_survives_the_death_or_the_timeout_of_the_first_asker() {
-    story(|s, [_, b]| {
+    scenario(|s, [_, b]| {
         let second = s.add_mid(b.mux, Manner::asker());
         let impatient = s.begin_slow(b, Question::read(PAGE).within(secs(0.2)), 1.0);
         assert!(s.call(second, Question::read(PAGE)).is_response());
@@ -138,7 +138,7 @@ fn a_waiter_survives_the_death_or_the_timeout_of_the_first_asker() {
 
 #[test]
 fn without_a_hub_only_local_requests_are_served() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         let vic = s.vic;
         let neighbour = s.add_mid(vic, Manner::asker());
         s.crash(a.hub);
@@ -150,7 +150,7 @@ fn without_a_hub_only_local_requests_are_served() {
 
 #[test]
 fn a_second_mux_with_a_name_that_is_taken_is_refused_until_the_first_dies() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         let (vic, twin) = (s.vic, s.add_mux("vic/adm1", &[a.hub]).unwrap());
         s.add_mid(twin, Manner::origin());
         let orders = s.keep_asking(&[a], &[Question::order()], 3.0);
@@ -165,7 +165,7 @@ fn a_second_mux_with_a_name_that_is_taken_is_refused_until_the_first_dies() {
 
 #[test]
 fn two_muxes_with_one_name_at_two_hubs_are_named_by_all_four() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         let twin = s.add_mux("vic/adm1", &[b.hub]).unwrap();
         s.pass(60.0);
         assert!([s.vic, a.hub, twin, b.hub].iter().all(|node| s.warns_of(*node, "duplicate server name")));
@@ -177,7 +177,7 @@ fn two_muxes_with_one_name_at_two_hubs_are_named_by_all_four() {
 
 #[test]
 fn a_mux_that_is_cut_off_and_moves_is_not_taken_for_two() {
-    story(|s, [a, b, _]| {
+    scenario(|s, [a, b, _]| {
         s.cut(&[b.mux], &[b.hub]);
         s.pass(10.0);
         assert_ne!(s.hub_of(b.mux).as_deref(), Some(s.name(b.hub)));
@@ -187,7 +187,7 @@ fn a_mux_that_is_cut_off_and_moves_is_not_taken_for_two() {
 
 #[test]
 fn a_mux_that_restarts_takes_its_name_back_at_once() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         let vic = s.vic;
         s.restart(vic);
         let read = s.ask(a.mid, Question::read(PAGE));

@@ -3,37 +3,37 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use imip_sim::chaos::{self, Fault, Tally};
+use imip_sim::chaos::{self, Fault, Stats};
 
 const SEEDS: u64 = 500;
 
-fn trace(seed: u64) -> (Vec<String>, Tally) {
-    let (lines, mut tally) = (Rc::new(RefCell::new(Vec::new())), Tally::default());
+fn trace(seed: u64) -> (Vec<String>, Stats) {
+    let (lines, mut stats) = (Rc::new(RefCell::new(Vec::new())), Stats::default());
     let written = Rc::clone(&lines);
-    chaos::run(seed, Some(Box::new(move |line| written.borrow_mut().push(line.to_string()))), &mut tally).unwrap();
-    (lines.take(), tally)
+    chaos::run(seed, Some(Box::new(move |line| written.borrow_mut().push(line.to_string()))), &mut stats).unwrap();
+    (lines.take(), stats)
 }
 
 #[test]
 fn random_runs_break_no_rule_though_everything_happens_in_them() {
-    let mut tally = Tally::default();
+    let mut stats = Stats::default();
     for seed in 0..SEEDS {
-        if let Err(violation) = chaos::run(seed, None, &mut tally) {
+        if let Err(violation) = chaos::run(seed, None, &mut stats) {
             panic!("{violation}\nsee it with: cargo run -p imip-sim -- replay {seed} --trace");
         }
     }
-    assert!(tally.runs.keys().copied().eq(1..=7), "{tally}");
-    assert!(Fault::ALL.iter().all(|fault| tally.faults.get(fault) >= Some(&20)) && tally.forgotten >= 10, "{tally}");
+    assert!(stats.runs.keys().copied().eq(1..=7), "{stats}");
+    assert!(Fault::ALL.iter().all(|fault| stats.faults.get(fault) >= Some(&20)) && stats.forgotten >= 10, "{stats}");
     let often = [("hit at a mux", 30), ("hit at a hub", 3), ("shared", 3), ("fetched", 10), ("confirmed", 5)];
-    assert!(often.iter().all(|(ending, per_seed)| tally.answers.get(ending) >= Some(&(per_seed * SEEDS))), "{tally}");
-    assert!(["unreached", "not taken", "done"].iter().all(|ending| tally.answers.contains_key(ending)), "{tally}");
-    assert!([4, 5, 7, 8, 9].iter().all(|code| tally.codes.contains_key(code)), "{tally}");
+    assert!(often.iter().all(|(ending, per_seed)| stats.answers.get(ending) >= Some(&(per_seed * SEEDS))), "{stats}");
+    assert!(["unreached", "not taken", "done"].iter().all(|ending| stats.answers.contains_key(ending)), "{stats}");
+    assert!([4, 5, 7, 8, 9].iter().all(|code| stats.codes.contains_key(code)), "{stats}");
 }
 
 #[test]
 fn a_seed_replays_event_for_event_with_or_without_a_trace() {
     for seed in 0..30 {
-        let (first, mut untraced) = (trace(seed), Tally::default());
+        let (first, mut untraced) = (trace(seed), Stats::default());
         chaos::run(seed, None, &mut untraced).unwrap();
         assert!(first.0.len() > 500 && first == trace(seed) && first.1 == untraced, "seed {seed}");
     }

@@ -1,4 +1,4 @@
-//! The cluster that every story starts from, and the words that stories are told in.
+//! The cluster that every scenario starts from, and the words that scenarios are written in.
 
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
@@ -6,10 +6,10 @@ use std::time::Duration;
 use imip_sim::{Answer, CallId, Conditions, Manner, NodeId, Question, World, check};
 use imip_wire::control::{Forget, MoveServer, NotCaching};
 
-/// Each story is told with this many seeds, which vary its delays and who notices what first.
-const TELLINGS: u64 = 8;
+/// Each scenario is run with this many seeds, which vary its delays and who notices what first.
+const RUNS: u64 = 8;
 
-/// The object that the stories are about.
+/// The object that the scenarios are about.
 pub(crate) const PAGE: u32 = 1;
 
 /// A hub, with one mux and a mid there that asks.
@@ -28,10 +28,10 @@ pub(crate) struct Stage {
     last_object: u32,
 }
 
-/// Tells a story on a cluster of `N` hubs, and has the checkers judge it. `IMIP_SIM_TRACE=SEED` traces one telling.
-pub(crate) fn story<const N: usize>(plot: impl Fn(&mut Stage, [Site; N])) {
+/// Runs a scenario on a cluster of `N` hubs, and has the checkers judge it. `IMIP_SIM_TRACE=SEED` traces one run.
+pub(crate) fn scenario<const N: usize>(plot: impl Fn(&mut Stage, [Site; N])) {
     let traced = std::env::var("IMIP_SIM_TRACE").ok().and_then(|seed| seed.parse().ok());
-    for seed in traced.map_or(0..TELLINGS, |seed| seed..seed + 1) {
+    for seed in traced.map_or(0..RUNS, |seed| seed..seed + 1) {
         println!("seed {seed}");
         let mut world = World::new(seed, Conditions::default());
         if traced.is_some() {
@@ -43,8 +43,8 @@ pub(crate) fn story<const N: usize>(plot: impl Fn(&mut Stage, [Site; N])) {
         let mut stage = Stage { world, vic, origin, last_object: 100 };
         let sites = std::array::from_fn(|index| stage.add_site(hubs[index]));
         stage.settle().unwrap();
-        // New hubs are wary for one lease. After that, each telling starts at another point between two heartbeats.
-        stage.pass(2.0 + 0.5 * seed as f64 / TELLINGS as f64);
+        // New hubs are wary for one lease. After that, each run starts at another point between two heartbeats.
+        stage.pass(2.0 + 0.5 * seed as f64 / RUNS as f64);
         plot(&mut stage, sites);
         stage.check().unwrap();
     }
@@ -225,7 +225,7 @@ impl Stage {
         self.settle().unwrap();
         let rested = self.now();
         sites.iter().for_each(|site| assert!(self.read(*site).is_response()));
-        check::owed_cleans_have_run(&self.history(), rested).unwrap();
+        check::kept_cleans_have_run(&self.history(), rested).unwrap();
     }
 }
 

@@ -4,7 +4,7 @@ use imip_sim::{NodeId, Question};
 use imip_wire::Code;
 use imip_wire::state::StateError;
 
-use crate::stage::{PAGE, Stage, secs, story};
+use crate::stage::{PAGE, Stage, scenario, secs};
 
 // Files that a release has written must open for ever, so these two are never edited.
 const HUB_V1: &str = include_str!("fixtures/hub-v1.json");
@@ -18,7 +18,7 @@ fn start_from(s: &mut Stage, daemon: NodeId, file: &str) -> Result<(), StateErro
 
 #[test]
 fn a_hubs_state_file_of_version_1_opens() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         start_from(s, a.hub, HUB_V1).unwrap();
         let hubs = s.topology(a.hub).unwrap().hubs.into_iter();
         let hubs: Vec<_> = hubs.skip(1).map(|hub| format!("{} {} {}", hub.name, hub.membership, hub.address)).collect();
@@ -29,7 +29,7 @@ fn a_hubs_state_file_of_version_1_opens() {
 
 #[test]
 fn a_muxs_state_file_of_version_1_opens_and_its_clean_is_run() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.warm(&[a]);
         start_from(s, a.mux, MUX_V1).unwrap();
         s.settle().unwrap();
@@ -39,7 +39,7 @@ fn a_muxs_state_file_of_version_1_opens_and_its_clean_is_run() {
 
 #[test]
 fn a_damaged_foreign_or_newer_state_file_is_refused_and_left_alone() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         for (daemon, own, foreign) in [(a.hub, HUB_V1, MUX_V1), (a.mux, MUX_V1, HUB_V1)] {
             for damaged in ["", "{}", "\0\0\0\0", &own[..own.len() / 2], &own.replace("\"hubs\"", "\"nubs\"")] {
                 assert!(matches!(start_from(s, daemon, damaged), Err(StateError::Damaged(_))), "{damaged:?}");
@@ -55,7 +55,7 @@ fn a_damaged_foreign_or_newer_state_file_is_refused_and_left_alone() {
 #[test]
 fn a_mux_without_a_hub_keeps_its_cleans_even_over_a_crash() {
     for crashes in [false, true] {
-        story(|s, [a, b]| {
+        scenario(|s, [a, b]| {
             s.warm(&[a]);
             s.isolate(b.mux);
             s.pass(3.0);
@@ -72,7 +72,7 @@ fn a_mux_without_a_hub_keeps_its_cleans_even_over_a_crash() {
 
 #[test]
 fn a_stopping_mux_takes_its_unsent_cleans_to_its_next_start() {
-    story(|s, [a, b]| {
+    scenario(|s, [a, b]| {
         s.warm(&[a]);
         s.isolate(b.mux);
         let clean = s.begin_clean(b);
@@ -85,7 +85,7 @@ fn a_stopping_mux_takes_its_unsent_cleans_to_its_next_start() {
 
 #[test]
 fn a_restart_with_a_shorter_lease_still_waits_out_the_longer() {
-    story(|s, [a]| {
+    scenario(|s, [a]| {
         s.warm(&[a]);
         s.isolate(a.mux);
         s.configure_hub(a.hub, |config| config.lease = secs(0.4));

@@ -18,7 +18,7 @@ pub(super) fn check(history: &History) -> Result<(), Violation> {
             }
             Some(_) => continue,
         };
-        return Err(Violation::new("outlived", detail));
+        return Err(Violation::new("expired", detail));
     }
     Ok(())
 }

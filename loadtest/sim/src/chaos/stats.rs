@@ -11,7 +11,7 @@ use crate::{Answer, World};
 
 /// Counts over any number of runs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct Stats {
     /// Runs, by their number of hubs.
     pub runs: BTreeMap<usize, u64>,
     /// Virtual time.
@@ -28,7 +28,7 @@ pub struct Tally {
     pub codes: BTreeMap<u32, u64>,
 }
 
-impl Tally {
+impl Stats {
     pub(super) fn add_run(&mut self, world: &World) {
         *self.runs.entry(world.hubs().count()).or_default() += 1;
         self.simulated += world.now() - Instant::ZERO;
@@ -55,7 +55,7 @@ impl Tally {
     }
 }
 
-impl fmt::Display for Tally {
+impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{} events in {:.1} simulated hours", self.events, self.simulated.as_secs_f64() / 3600.0)?;
         writeln!(f, "runs by number of hubs: {:?}", self.runs)?;
