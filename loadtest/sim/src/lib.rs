@@ -31,5 +31,5 @@ mod world;
 
 pub use client::Manner;
 pub use history::{Answer, Call, CallId, History, Work};
-pub use question::{Question, Topic};
+pub use question::{Item, Question, Scope, Tag, Topic};
 pub use world::{Conditions, NodeId, Obstacle, Tracer, Traffic, World};

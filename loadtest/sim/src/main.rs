@@ -113,18 +113,25 @@ fn measure(sizes: &[u16], muxes_per_hub: usize) -> io::Result<bool> {
     let mut out = io::stdout();
     writeln!(
         out,
-        "| hubs | muxes | links | converged within | cold start | a hub joins | a mux joins | a clean | an idle second |"
+        "| hubs | muxes | links | converged within | cold start | a hub joins | a mux joins | a clean | a busy clean | an idle second |"
     )?;
-    writeln!(out, "|---|---|---|---|---|---|---|---|---|")?;
+    writeln!(out, "|---|---|---|---|---|---|---|---|---|---|")?;
     for hubs in sizes.iter().copied().map(usize::from) {
         let muxes = hubs * muxes_per_hub;
         match scale::measure(hubs, muxes) {
-            Ok(scale::Costs { links, time_to_converge, cold_start, mux_join, clean, hub_join, idle_second }) => {
-                writeln!(
-                    out,
-                    "| {hubs} | {muxes} | {links} | {time_to_converge:.2?} | {cold_start} | {hub_join} | {mux_join} | {clean} | {idle_second} |"
-                )?
-            }
+            Ok(scale::Costs {
+                links,
+                time_to_converge,
+                cold_start,
+                mux_join,
+                clean,
+                busy_clean,
+                hub_join,
+                idle_second,
+            }) => writeln!(
+                out,
+                "| {hubs} | {muxes} | {links} | {time_to_converge:.2?} | {cold_start} | {hub_join} | {mux_join} | {clean} | {busy_clean} | {idle_second} |"
+            )?,
             Err(violation) => return writeln!(out, "{hubs} hubs: {violation}").map(|()| false),
         }
     }

@@ -95,14 +95,7 @@ impl CleanQueue {
         let open: BTreeSet<&Pattern> = open.filter_map(|id| Some(&self.open.get(id)?.pattern)).collect();
         let idle: Vec<Pattern> = self.pending.patterns().filter(|pattern| !open.contains(pattern)).cloned().collect();
         for pattern in idle {
-            self.add(Clean {
-                pattern,
-                mid: None,
-                reply_to: None,
-                settlement: None,
-                asked: now,
-                timeout: MAX_TIMEOUT,
-            });
+            self.add(Clean { pattern, mid: None, reply_to: None, settlement: None, asked: now, timeout: MAX_TIMEOUT });
         }
     }
 

@@ -36,6 +36,8 @@ pub enum Fault {
     Terminate,
     /// A mid or a spec-only mux is killed, then restarted.
     MidCrash,
+    /// A mid is frozen, perhaps with a turn in hand or in the middle of checking a copy.
+    MidPause,
     /// An operator moves a mux.
     Reconnect,
     /// One or two new hubs start at once.
@@ -56,7 +58,7 @@ pub enum Fault {
 
 impl Fault {
     /// Every kind.
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 19] = [
         Self::Stall,
         Self::OneWayCut,
         Self::Cut,
@@ -67,6 +69,7 @@ impl Fault {
         Self::PowerLoss,
         Self::Terminate,
         Self::MidCrash,
+        Self::MidPause,
         Self::Reconnect,
         Self::Join,
         Self::Forget,
@@ -205,7 +208,12 @@ impl Schedule {
             Fault::Crash => stop(world, victim, World::crash),
             Fault::PowerLoss => stop(world, victim, World::lose_power),
             Fault::Terminate => stop(world, victim, World::terminate),
-            Fault::MidCrash => stop(world, dice.pick(&cluster.origins), World::crash),
+            Fault::MidCrash => stop(world, dice.pick(&cluster.mids()), World::crash),
+            Fault::MidPause => {
+                let mid = dice.pick(&cluster.readers);
+                world.pause(mid);
+                Undo::Resume(mid)
+            }
             Fault::Reconnect => {
                 let mux = cluster.spec_only_mux.filter(|_| dice.0.bool()).unwrap_or(dice.pick(&cluster.muxes));
                 let (server, to) = (world.name(mux).parse()?, world.address(dice.pick(&cluster.hubs)));

@@ -3,23 +3,23 @@
 mod cluster;
 mod faults;
 mod stats;
+mod workload;
 
 use std::time::Duration;
 
 pub use faults::Fault;
+use imip_cache::LeaseTiming;
 use imip_wire::Instant;
 pub use stats::Stats;
 
 use self::cluster::Cluster;
 use self::faults::Schedule;
+use self::workload::Workload;
 use crate::check::{self, Violation};
-use crate::client::BULK_BODY;
-use crate::{Conditions, Question, Tracer, World};
+use crate::{Conditions, NodeId, Tracer, World};
 
 /// How long the cluster is used and harmed: five leases, which is longer than a round lives.
 const STORM: Duration = Duration::from_secs(10);
-/// Few objects, so that reads and cleans keep meeting.
-const OBJECTS: u32 = 2;
 
 /// Runs one seed, and adds what happened in it to `stats`.
 pub fn run(seed: u64, tracer: Option<Tracer>, stats: &mut Stats) -> Result<(), Violation> {
@@ -28,10 +28,16 @@ pub fn run(seed: u64, tracer: Option<Tracer>, stats: &mut Stats) -> Result<(), V
     tracer.into_iter().for_each(|tracer| world.trace_to(tracer));
     let mut cluster = Cluster::build(&mut world, &mut dice)?;
     // Most clusters form in peace. The others are harmed from their first moment.
+    let mut warm = Vec::new();
     if dice.chance(85) {
         world.run_for(Duration::from_millis(500));
+        warm = check::losses::warm(&mut world, &cluster.readers);
     }
+    // A hub's log of rounds starts when it first caches, so one that joins later cannot tell anyone what they missed.
+    let is_formed = world.hubs().all(|hub| world.status(hub).is_some_and(|status| status.not_caching.is_none()));
+    cluster.stir_up(&mut world, &mut dice);
 
+    let mut workload = Workload::draw(&mut dice);
     let mut schedule = Schedule::draw(&mut dice, world.now(), STORM);
     let (end, pace) = (world.now() + STORM, dice.millis(&[100, 200, 300]));
     while world.now() < end {
@@ -41,23 +47,34 @@ pub fn run(seed: u64, tracer: Option<Tracer>, stats: &mut Stats) -> Result<(), V
             schedule.step(&mut world, &mut cluster, &mut dice, stats)?;
         }
         run_to(&mut world, next_question);
-        use_cluster(&mut world, &cluster, &mut dice);
+        workload.step(&mut world, &cluster, &mut dice);
     }
 
+    let is_small = cluster.tiny_limits.is_some() || cluster.tiny_cache.is_some();
+    let has_whole_logs = is_formed && !world.history().has_hub_stopped;
+    if is_small || !has_whole_logs || workload.has_cleaned_everything() {
+        warm.clear();
+    }
+    stats.kept_warm += u64::from(!warm.is_empty());
     schedule.undo_all(&mut world, &cluster, &mut dice, stats);
-    let verdict = recover(&mut world, &cluster);
+    let verdict = recover(&mut world, &cluster, &workload, &warm);
     stats.add_run(&world);
     // Of two violations, the one of safety says more.
     world.check().and(verdict)
 }
 
-fn recover(world: &mut World, cluster: &Cluster) -> Result<(), Violation> {
+fn recover(world: &mut World, cluster: &Cluster, workload: &Workload, warm: &[NodeId]) -> Result<(), Violation> {
     cluster.calm_down(world);
     // A daemon that is still draining exits later, and is then started again.
     world.settle_with(|world| world.nodes().for_each(|node| world.start(node)))?;
     world.end_split(Duration::ZERO);
     let rested = world.now();
-    check::recovery::is_serving(world, &cluster.readers, OBJECTS)?;
+    if cluster.tiny_limits.is_some() {
+        // A round that did not fit fences everything until it lapses.
+        world.run_for(LeaseTiming::default().round_life());
+    }
+    check::losses::is_still_warm(world, warm)?;
+    check::recovery::is_serving(world, &cluster.readers, workload.items())?;
     check::kept_cleans_have_run(&world.history(), rested)
 }
 
@@ -74,29 +91,6 @@ fn conditions(dice: &mut Dice) -> Conditions {
         codec: dice.chance(10),
         event_budget: 200_000,
     }
-}
-
-fn use_cluster(world: &mut World, cluster: &Cluster, dice: &mut Dice) {
-    let (asker, object) = (dice.pick(&cluster.askers), dice.0.u32(..OBJECTS));
-    let question = match dice.0.u32(..100) {
-        0..64 => {
-            // All at once, so that fetches are shared and every cache is looked into.
-            for reader in cluster.readers.iter().filter(|_| dice.chance(60)) {
-                world.ask(*reader, Question::read(object).within(Duration::from_secs(4)));
-            }
-            return;
-        }
-        64..70 => Question::read(object),
-        70..74 => Question::read(object).with("server", "s0"),
-        74..77 => Question::order(),
-        77..80 => Question::order().with_body(b""),
-        80..82 => Question::order().with("server", "s0"),
-        82..84 => Question::order().with_body(&BULK_BODY),
-        84..86 => Question::idempotent_order(),
-        86..99 => Question::clean(object),
-        _ => Question::clean_everything(),
-    };
-    world.ask(asker, question.within(dice.millis(&[300, 2_000, 4_000, 8_000])));
 }
 
 /// The choices that make up a run, apart from those of the world itself.

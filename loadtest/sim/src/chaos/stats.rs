@@ -22,6 +22,8 @@ pub struct Stats {
     pub faults: BTreeMap<Fault, u64>,
     /// Hubs that were forgotten, and returned.
     pub forgotten: u64,
+    /// Runs in which no entry could be lost without a clean, and that were checked for it.
+    pub kept_warm: u64,
     /// Calls, by how they ended.
     pub answers: BTreeMap<&'static str, u64>,
     /// Errors, by their code.
@@ -36,10 +38,19 @@ impl Stats {
         let history = world.history();
         for (id, answer) in history.calls.iter().enumerate().filter_map(|(id, call)| Some((id, call.answer()?))) {
             let ending = match answer {
+                Answer::Response { is_stale: true, .. } => "expired copy",
+                Answer::Response { hit: Some(_), work, .. } if history.works[*work].code.is_some() => "cached error",
+                Answer::Response { hit: Some(cache), .. } if cache == Answer::COPY => "hit in a mid",
+                Answer::Response { hit: Some(_), work, .. } if !history.works[*work].parts.is_empty() => {
+                    "hit of a page"
+                }
                 Answer::Response { hit: Some(cache), .. } if cache.contains('/') => "hit at a mux",
                 Answer::Response { hit: Some(_), .. } => "hit at a hub",
                 Answer::Response { work, .. } if history.works[*work].call != id => "shared",
+                Answer::Response { .. } if history.calls[id].is_fill() => "filled",
                 Answer::Response { .. } => "fetched",
+                Answer::Busy => "busy",
+                Answer::Announced => "announced",
                 Answer::Confirmed => "confirmed",
                 Answer::Unreached(_) => "unreached",
                 Answer::Done(_) => "done",
@@ -61,6 +72,7 @@ impl fmt::Display for Stats {
         writeln!(f, "runs by number of hubs: {:?}", self.runs)?;
         writeln!(f, "faults: {:?}", self.faults)?;
         writeln!(f, "hubs forgotten: {}", self.forgotten)?;
+        writeln!(f, "runs that kept their caches warm: {}", self.kept_warm)?;
         writeln!(f, "answers: {:?}", self.answers)?;
         write!(f, "errors by code: {:?}", self.codes)
     }

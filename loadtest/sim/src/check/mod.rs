@@ -2,9 +2,11 @@
 
 mod answers;
 mod expiry;
+mod herds;
 mod kept_cleans;
+pub(crate) mod losses;
+mod orders;
 pub(crate) mod recovery;
-mod repeats;
 pub(crate) mod spinning;
 mod staleness;
 
@@ -53,7 +55,8 @@ impl From<InvalidName> for Violation {
 /// The checks that hold at every moment, however broken the cluster is.
 pub fn safety(history: &History, now: Instant) -> Result<(), Violation> {
     staleness::check(history)?;
-    repeats::check(history)?;
+    orders::check(history)?;
     expiry::check(history)?;
-    answers::check(history, now)
+    answers::check(history, now)?;
+    herds::check(history)
 }

@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use imip_wire::report::{Queues, TopologyReport};
 
 use super::Violation;
-use crate::{Answer, NodeId, Question, World};
+use crate::{Answer, Item, NodeId, Question, World};
 
 const TOLERATED_SKEW_SECONDS: f64 = 5.0;
+/// Nothing has asked for it before, so no short-lived entry can stand in the way of a hit.
+const NEW_OBJECT: u32 = 800;
 
 /// Whether the running daemons form one whole, caching and idle cluster.
 pub(crate) fn is_at_rest(world: &World) -> Result<(), Violation> {
@@ -51,26 +53,25 @@ fn lists_the_servers(world: &World, seen: &TopologyReport) -> bool {
     listed.all(|(name, server)| mids.remove(name.as_str()) == Some(server.mids) && server.load == 0) && mids.is_empty()
 }
 
-/// Whether a cluster at rest serves each object to each of these mids, then from a cache, and confirms a clean.
-pub(crate) fn is_serving(world: &mut World, readers: &[NodeId], objects: u32) -> Result<(), Violation> {
+/// Whether a cluster at rest serves each item to each of these mids, then from a cache, and confirms a clean.
+pub(crate) fn is_serving(world: &mut World, readers: &[NodeId], items: &[Item]) -> Result<(), Violation> {
     let failure = |what: &str, answer: Answer| Err(Violation::new("recovery", format!("{what} got {answer:?}")));
-    let reads = readers.iter().flat_map(|reader| (0..objects).map(move |object| (*reader, object)));
-    let calls: Vec<_> = reads.map(|(reader, object)| world.ask(reader, Question::read(object))).collect();
+    let reads = readers.iter().flat_map(|reader| items.iter().map(move |item| (*reader, *item)));
+    let calls: Vec<_> = reads.map(|(reader, item)| world.ask(reader, Question::get(item))).collect();
     if let Some(answer) = calls.into_iter().map(|call| world.wait(call)).find(|answer| !answer.is_response()) {
         return failure("a read", answer);
     }
-    // This object is new, so that no short-lived entry from before can stand in the way of a hit.
     for reader in readers {
         // Twice, since a link that the mux has just left may still tell it to empty its cache.
         for _ in 0..2 {
-            world.call(*reader, Question::read(objects));
+            world.call(*reader, Question::read(NEW_OBJECT));
         }
-        match world.call(*reader, Question::read(objects)) {
-            answer if answer.hit() == world.mux_of(*reader).map(|mux| world.name(mux)) => {}
+        match world.call(*reader, Question::read(NEW_OBJECT)) {
+            answer if world.is_near_hit(*reader, &answer) => {}
             answer => return failure("a repeated read", answer),
         }
     }
-    match readers.first().map(|reader| world.call(*reader, Question::clean(objects))) {
+    match readers.first().map(|reader| world.call(*reader, Question::clean(NEW_OBJECT))) {
         Some(Answer::Confirmed) | None => Ok(()),
         Some(answer) => failure("a clean", answer),
     }

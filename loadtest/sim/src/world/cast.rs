@@ -36,8 +36,19 @@ impl World {
 
     /// Adds the mux of `DEPLOYMENT/SERVER`, which tries these hubs in order.
     pub fn add_mux(&mut self, server: &str, hubs: &[NodeId]) -> Result<NodeId, InvalidName> {
+        self.add_mux_with(server, hubs, |_| {})
+    }
+
+    /// The same, with settings other than the defaults.
+    pub fn add_mux_with(
+        &mut self,
+        server: &str,
+        hubs: &[NodeId],
+        change: impl FnOnce(&mut imip_mux::Config),
+    ) -> Result<NodeId, InvalidName> {
         let id: ServerId = server.parse()?;
-        let config = imip_mux::Config::new(id.clone(), hubs.iter().map(|hub| self.address(*hub)).collect());
+        let mut config = imip_mux::Config::new(id.clone(), hubs.iter().map(|hub| self.address(*hub)).collect());
+        change(&mut config);
         let mux = self.add(server.to_owned(), Some(Identity::Mux(id)), Setup::Mux(config), None);
         self.start(mux);
         Ok(mux)
@@ -45,7 +56,10 @@ impl World {
 
     /// Adds a mux that knows only the original specification. It asks and serves by itself, as if it were a mid.
     pub fn add_spec_only_mux(&mut self, server: &str, hubs: &[NodeId], manner: Manner) -> Result<NodeId, InvalidName> {
-        Ok(self.add_client(server.to_owned(), Some(Identity::Mux(server.parse()?)), Role::SpecOnlyMux, hubs, manner))
+        let mux =
+            self.add_client(server.to_owned(), Some(Identity::Mux(server.parse()?)), Role::SpecOnlyMux, hubs, manner);
+        self.history.borrow_mut().spec_only_muxes.push(mux);
+        Ok(mux)
     }
 
     /// Adds a mid beside a mux.
@@ -137,9 +151,10 @@ impl World {
         homes: &[NodeId],
         manner: Manner,
     ) -> NodeId {
-        let config = client::Config { role, homes: homes.iter().map(|home| self.address(*home)).collect(), manner };
-        let client =
-            self.add(name, identity, Setup::Client(config), homes.first().copied().filter(|_| role == Role::Mid));
+        let (mux, deployment) = (homes.first().copied().filter(|_| role == Role::Mid), name.split('/').next());
+        let homes = homes.iter().map(|home| self.address(*home)).collect();
+        let config = client::Config { role, homes, manner, mux, deployment: deployment.unwrap_or_default().into() };
+        let client = self.add(name, identity, Setup::Client(config), mux);
         self.start(client);
         client
     }
@@ -157,6 +172,7 @@ impl World {
             is_disk_failing: false,
             is_congested: false,
             obstacles: Vec::new(),
+            garbled: None,
             dns_answer: None,
             run: 0,
             process: None,

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use imip_wire::Instant;
 use imip_wire::machine::{Event, LinkId};
+use imip_wire::{Instant, Kind};
 
 use super::network::far;
 use super::{NodeId, Obstacle, World};
@@ -12,14 +12,20 @@ impl World {
     /// SIGKILL. A save that is under way is kept or lost, at random.
     pub fn crash(&mut self, node: NodeId) {
         self.note(node, format_args!("FAULT crashes"));
-        self.history.borrow_mut().losses.push((node, self.now));
+        self.note_stop(node);
         self.end_process(node).into_iter().for_each(|link| self.break_off(link));
     }
 
-    /// Crashes a daemon's server, so that its monotonic clock starts again from zero.
+    /// Crashes a daemon's server, so that its monotonic clock starts again from zero. Its mids are restarted at once.
     pub fn lose_power(&mut self, daemon: NodeId) {
         self.crash(daemon);
         self.nodes[daemon.0].clock.reboot(self.now);
+        for mid in self.nodes() {
+            if self.mux_of(mid) == Some(daemon) && self.is_running(mid) {
+                self.crash(mid);
+                self.start(mid);
+            }
+        }
     }
 
     /// Crashes a daemon and removes its state file.
@@ -41,6 +47,7 @@ impl World {
 
     /// SIGTERM.
     pub fn terminate(&mut self, daemon: NodeId) {
+        self.note_stop(daemon);
         self.tell(daemon, self.nodes[daemon.0].run, Event::Terminate);
     }
 
@@ -128,9 +135,16 @@ impl World {
         self.doom_links(a, b).into_iter().for_each(|end| self.hang_up_now(end));
     }
 
+    /// Makes the next message of this kind that reaches a daemon unreadable to it.
+    pub fn garble_next(&mut self, daemon: NodeId, kind: Kind) {
+        self.note(daemon, format_args!("FAULT cannot read the next {kind}"));
+        self.nodes[daemon.0].garbled = Some(kind);
+    }
+
     /// Steps a server's wall clock to this many seconds ahead of true time; negative for behind.
     pub fn set_wall_clock(&mut self, node: NodeId, ahead_seconds: f64) {
         self.note(node, format_args!("FAULT has its wall clock {ahead_seconds} s ahead"));
+        self.history.borrow_mut().has_clock_stepped = true;
         self.nodes[node.0].clock.ahead_nanos = (ahead_seconds * 1e9) as i64;
     }
 
@@ -149,6 +163,7 @@ impl World {
     /// Makes a daemon's driver find its queues full for half of the requests and responses, or no longer.
     pub fn set_congested(&mut self, daemon: NodeId, is_congested: bool) {
         self.note(daemon, format_args!("FAULT congested: {is_congested}"));
+        self.history.borrow_mut().has_congestion = true;
         self.nodes[daemon.0].is_congested = is_congested;
     }
 

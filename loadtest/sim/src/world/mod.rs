@@ -20,10 +20,10 @@ pub use network::{Obstacle, Traffic};
 
 use self::agenda::{Agenda, Happening};
 use self::network::End;
-use self::process::{Node, Program};
+use self::process::{Node, Program, Setup};
 use crate::check::{self, Violation};
 use crate::history::At;
-use crate::{Answer, Call, CallId, History, Question};
+use crate::{Answer, CallId, History, Question};
 
 /// How long a healthy cluster may take to come to rest: an abandoned request's timeout, and as much again.
 const SETTLES_WITHIN: Duration = MAX_TIMEOUT.saturating_mul(2);
@@ -144,15 +144,18 @@ impl World {
 
     /// Has a mid, an operator or a spec-only mux send a question, as soon as it is connected.
     pub fn ask(&mut self, asker: NodeId, question: Question) -> CallId {
-        let Question { topic, timeout, message, is_traced } = question;
-        let (id, mux) = (self.history().calls.len(), self.mux_of(asker));
-        let message = if is_traced { message.with("traceparent", id) } else { message };
-        let answers = if self.is_running(asker) { Vec::new() } else { vec![(self.now, Answer::Disconnected)] };
-        self.history.borrow_mut().calls.push(Call { asker, mux, topic, timeout, sent: None, answers });
-        self.note(asker, format_args!("asks {topic:?} as call {id}"));
+        let id = self.history().calls.len();
+        self.note(asker, format_args!("asks {:?} as call {id}", question.topic));
+        if let Setup::Client(config) = &self.nodes[asker.0].setup
+            && !self.is_running(asker)
+        {
+            let mut history = self.history.borrow_mut();
+            history.add_call(asker, config, &question);
+            history.calls[id].answers.push((self.now, Answer::Disconnected));
+        }
         self.act(asker, |program, now| {
             if let Program::Client(client) = program {
-                client.ask(now.mono, id, message);
+                client.ask(now.mono, question);
             }
         });
         id
@@ -173,6 +176,13 @@ impl World {
     /// The answer to a call, if it has come.
     pub fn answer(&self, call: CallId) -> Option<Answer> {
         self.history().calls[call].answer().cloned()
+    }
+
+    /// Whether an answer has come from a mid's own copy or from its mux's cache.
+    pub(crate) fn is_near_hit(&self, mid: NodeId, answer: &Answer) -> bool {
+        answer
+            .hit()
+            .is_some_and(|cache| cache == Answer::COPY || Some(cache) == self.mux_of(mid).map(|it| self.name(it)))
     }
 
     /// What has been asked, done and heard so far.

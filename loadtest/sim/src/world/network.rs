@@ -105,6 +105,7 @@ impl World {
             }
             Some(to) if !self.is_running(to) => DialError::Failed("connection refused".into()),
             Some(to) => {
+                self.pass_table(to, from);
                 self.add_end(from, to, Some(id));
                 return self.add_end(to, from, None);
             }
@@ -120,7 +121,9 @@ impl World {
         }
         if self.nodes[from.0].is_congested && self.random.bool() {
             match message.kind {
-                Kind::Request => return self.post(link, Message::new(Kind::Busy).answering(message.my_ref)),
+                Kind::Request | Kind::GetOrFill => {
+                    return self.post(link, Message::new(Kind::Busy).answering(message.my_ref));
+                }
                 Kind::Response => {
                     message = Code::OVERLOADED.because("the queue is full").to_message().answering(message.your_ref);
                 }
@@ -175,9 +178,10 @@ impl World {
                 self.handle(node, *opened);
             } else if self.end(link).opening.is_some() {
                 return;
-            } else if let Some(parcel) = self.take_parcel(link) {
-                if parcel.message.kind == Kind::Response {
-                    self.note_uncounted_time(link, &parcel);
+            } else if let Some(mut parcel) = self.take_parcel(link) {
+                self.note_uncounted_time(link, &parcel);
+                if let Some(kind) = self.nodes[node.0].garbled.take_if(|kind| *kind == parcel.message.kind) {
+                    parcel.message = Message::new(kind);
                 }
                 self.handle(node, Event::Received(link, parcel.message));
             } else {

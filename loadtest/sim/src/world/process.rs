@@ -2,20 +2,26 @@
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use imip_hub::Hub;
 use imip_mux::Mux;
+use imip_wire::generations::GenerationTable;
 use imip_wire::machine::{Action, Event, LinkId, Machine};
 use imip_wire::state::StateError;
-use imip_wire::{Identity, Instant, Now};
+use imip_wire::{Identity, Instant, Kind, Now};
 
 use super::agenda::Happening;
 use super::clock::Clock;
 use super::{NodeId, Obstacle, World};
 use crate::check::Violation;
 use crate::check::spinning::{self, Spins};
-use crate::client::{self, Client};
+use crate::client::{self, Client, Copies};
+
+/// The words of a mux's table of generations. Entries in later slots get no stamp, which is then tried too.
+const TABLE_WORDS: usize = 32;
 
 /// What a node runs when it is started.
 pub(super) enum Setup {
@@ -56,6 +62,8 @@ pub(super) struct Node {
     pub(super) is_congested: bool,
     /// What stands in the way of messages to this node, by their sender.
     pub(super) obstacles: Vec<(NodeId, Obstacle)>,
+    /// The next message of this kind arrives without its fields.
+    pub(super) garbled: Option<Kind>,
     /// The node that every DNS name leads to from here.
     pub(super) dns_answer: Option<NodeId>,
     /// Counts its starts.
@@ -85,6 +93,9 @@ impl World {
         }
         self.note(id, format_args!("starts"));
         let (now, seed, node) = (self.clocks(id), self.random.u64(..), &mut self.nodes[id.0]);
+        if let Setup::Mux(config) = &mut node.setup {
+            config.generations = Some(GenerationTable::new(Arc::new([const { AtomicU64::new(0) }; TABLE_WORDS])));
+        }
         let saved = node.state_file.as_deref();
         let program = match &node.setup {
             Setup::Hub(config) => Program::Hub(Hub::new(config.clone(), saved, seed, now)?.into()),
@@ -159,8 +170,11 @@ impl World {
     /// Does something to a running program, then carries out what it wants.
     pub(super) fn act(&mut self, node: NodeId, deed: impl FnOnce(&mut Program, Now)) {
         self.now = self.now + Duration::from_nanos(1);
-        let now = self.clocks(node);
+        let (now, server_clock) = (self.clocks(node), self.nodes[self.nodes[node.0].host.0].clock.mono(self.now));
         let Some(process) = self.process(node) else { return };
+        if let Program::Client(client) = &mut process.program {
+            (client.server_clock, client.is_frozen) = (server_clock, process.paused_since.is_some());
+        }
         deed(&mut process.program, now);
         while let Some(action) = self.process(node).and_then(|process| process.program.machine().poll_action()) {
             match action {
@@ -219,8 +233,8 @@ impl World {
 
     /// Takes a node's process away, and returns the links that it had.
     pub(super) fn end_process(&mut self, id: NodeId) -> BTreeSet<LinkId> {
-        let Some(mut process) = self.nodes[id.0].process.take() else { return BTreeSet::new() };
-        if let Program::Client(client) = &mut process.program {
+        let Some(process) = self.nodes[id.0].process.take() else { return BTreeSet::new() };
+        if let Program::Client(client) = &process.program {
             client.abandon_calls(self.now);
         }
         if process.writing.is_some() && self.random.bool() {
@@ -228,6 +242,21 @@ impl World {
         }
         self.history.borrow_mut().holdups.extend(process.paused_since.map(|since| (id, since, self.now)));
         process.links
+    }
+
+    pub(super) fn note_stop(&self, node: NodeId) {
+        let mut history = self.history.borrow_mut();
+        history.stops.push((node, self.now));
+        history.has_hub_stopped |= matches!(self.nodes[node.0].setup, Setup::Hub(_));
+    }
+
+    /// Gives a mid the table of the mux that has just accepted its connection. Its earlier copies go.
+    pub(super) fn pass_table(&mut self, mux: NodeId, mid: NodeId) {
+        let Setup::Mux(imip_mux::Config { generations: Some(table), .. }) = &self.nodes[mux.0].setup else { return };
+        let copies = Copies::new(table.clone());
+        if let Some(Process { program: Program::Client(client), .. }) = self.process(mid) {
+            client.copies = Some(copies);
+        }
     }
 
     pub(super) fn report_breach(&mut self, node: NodeId, what: &str) {
@@ -244,7 +273,7 @@ impl World {
 
     fn exit(&mut self, node: NodeId) {
         self.note(node, format_args!("exits"));
-        self.history.borrow_mut().losses.extend(self.nodes[node.0].is_disk_failing.then_some((node, self.now)));
+        self.note_stop(node);
         self.end_process(node).into_iter().for_each(|link| self.close(node, link));
     }
 

@@ -1,6 +1,6 @@
 //! Each checker objects to a history that has been falsified in its way.
 
-use imip_sim::{Answer, History, Question, check};
+use imip_sim::{Answer, History, Item, Question, Scope, Tag, Topic, Work, check};
 use imip_wire::Code;
 
 use crate::stage::{PAGE, scenario, secs};
@@ -17,8 +17,7 @@ fn objects(checker: &str, falsify: fn(&mut History)) {
             s.call(a.mid, question);
             s.pass(0.1);
         }
-        let (calls, works) = (s.history().calls.clone(), s.history().works.clone());
-        let (mut history, later) = (History { calls, works, ..History::default() }, s.now() + secs(31.0));
+        let (mut history, later) = (s.history().clone(), s.now() + secs(31.0));
         falsify(&mut history);
         let rested = history.calls[CLEAN].answered().unwrap() + secs(0.01);
         let verdict = check::safety(&history, later).and(check::kept_cleans_have_run(&history, rested));
@@ -33,6 +32,39 @@ fn serve_the_old_copy(history: &mut History) {
 #[test]
 fn a_stale_read_is_seen() {
     objects("stale read", serve_the_old_copy);
+}
+
+#[test]
+fn a_page_that_is_built_from_a_stale_part_is_seen() {
+    objects("stale read", |history| {
+        history.calls[CLEAN].topic = Topic::Clean(Scope::Tag(Tag::Row(PAGE)));
+        history.calls[NEW_READ].topic = Topic::Read(Item::Page(PAGE));
+        history.works[1].parts.push(0);
+    });
+}
+
+#[test]
+fn an_announced_clean_that_never_ran_is_seen() {
+    objects("lost clean", |history| {
+        serve_the_old_copy(history);
+        history.calls[CLEAN].topic = Topic::Announce(Scope::Object(PAGE));
+        history.calls[CLEAN].answers[0].1 = Answer::Announced;
+    });
+}
+
+#[test]
+fn a_herd_that_reaches_the_origin_is_seen() {
+    objects("herd", |history| {
+        for _ in 0..4 {
+            history.works.push(Work { call: history.calls.len(), ..history.works[0].clone() });
+            history.calls.push(history.calls[OLD_READ].clone());
+        }
+    });
+}
+
+#[test]
+fn an_order_that_is_begun_long_after_its_timeout_is_seen() {
+    objects("late order", |history| history.works[2].began = history.works[2].began + secs(31.0));
 }
 
 #[test]

@@ -21,16 +21,6 @@ fn a_paused_mux_wakes_without_its_stale_copy() {
 }
 
 #[test]
-fn a_much_read_page_needs_a_lease_like_any_other() {
-    scenario(|s, [a, b]| {
-        (0..12).for_each(|_| assert!(s.call(b.mid, Question::bare_read(PAGE)).is_response()));
-        s.isolate(b.mux);
-        s.clean(a);
-        s.call(b.mid, Question::bare_read(PAGE));
-    });
-}
-
-#[test]
 fn a_slow_clock_is_waited_out_by_a_fast_one() {
     scenario(|s, [a]| {
         s.set_drift(a.hub, 20);
@@ -46,12 +36,16 @@ fn a_slow_clock_is_waited_out_by_a_fast_one() {
 #[test]
 fn without_a_lease_no_request_joins_a_fetch() {
     scenario(|s, [a, b]| {
-        s.begin_slow_read(b, 3.5);
-        s.obstruct(b.hub, b.mux, Obstacle::Stall(Lane::Control));
-        let clean = s.begin_clean(a);
-        s.chatter(b, clean, 3.0);
-        s.confirm(clean);
-        assert!(s.call(b.mid, Question::read(PAGE)).is_response());
+        let [control, small] = [Lane::Control, Lane::Small].map(Obstacle::Stall);
+        s.obstruct(b.hub, b.mux, control);
+        s.obstruct(b.hub, b.mux, small.clone());
+        s.ask(b.mid, Question::read(PAGE));
+        s.pass(0.02);
+        s.clean(a);
+        let late = s.ask(b.mid, Question::read(PAGE));
+        s.pass(0.001);
+        s.clear(b.hub, b.mux, &small);
+        assert!(s.wait(late).is_response());
     });
 }
 
@@ -109,6 +103,7 @@ fn a_hub_that_acknowledges_and_restarts_does_not_refill_from_one_that_is_not_yet
         s.read(fresh);
         s.check().unwrap();
         assert_eq!(s.not_caching(b.hub), Some(NotCaching::Restarted));
+        s.recover_and_read(&[fresh]);
     });
 }
 

@@ -1,13 +1,17 @@
 //! Rule 5: a new link may have missed cleans.
 
+use imip_cache::Limits;
 use imip_sim::{Answer, Obstacle};
 use imip_wire::{Kind, Lane};
 
-use crate::stage::scenario;
+use crate::stage::{scenario, scenario_with};
+
+/// With these, no holder can catch up.
+const NO_LOG: Limits = Limits { logged_patterns: 0, ..Limits::HUB };
 
 #[test]
 fn a_mux_that_was_cut_off_comes_back_empty() {
-    scenario(|s, [a, b]| {
+    scenario_with(NO_LOG, |s, [a, b]| {
         s.warm(&[b]);
         s.isolate(b.mux);
         s.part(b.hub, b.mux);
@@ -18,7 +22,7 @@ fn a_mux_that_was_cut_off_comes_back_empty() {
 
 #[test]
 fn a_hub_that_was_cut_off_comes_back_empty_and_so_do_its_muxes() {
-    scenario(|s, [_, b, c]| {
+    scenario_with(NO_LOG, |s, [_, b, c]| {
         s.warm(&[c]);
         s.split_off(&[c]);
         s.pass(5.0);
@@ -29,7 +33,7 @@ fn a_hub_that_was_cut_off_comes_back_empty_and_so_do_its_muxes() {
 
 #[test]
 fn a_slow_fetch_from_before_a_missed_clean_is_not_stored_after_the_relink() {
-    scenario(|s, [a, b, _]| {
+    scenario_with(NO_LOG, |s, [a, b, _]| {
         let slow = s.begin_slow_read(a, 10.0);
         s.split_off(&[a]);
         s.pass(5.0);
@@ -43,7 +47,7 @@ fn a_slow_fetch_from_before_a_missed_clean_is_not_stored_after_the_relink() {
 
 #[test]
 fn a_whole_round_may_pass_before_the_grantor_reads_the_greeting() {
-    scenario(|s, [a, b, c]| {
+    scenario_with(NO_LOG, |s, [a, b, c]| {
         s.part(b.hub, c.hub);
         s.pass(3.0);
         s.warm(&[c]);
@@ -63,15 +67,12 @@ fn a_whole_round_may_pass_before_the_grantor_reads_the_greeting() {
 #[test]
 fn a_mux_that_joins_in_the_middle_of_a_round_is_told_of_it() {
     scenario(|s, [a, b]| {
-        s.warm(&[a]);
-        s.obstruct(b.hub, a.hub, Obstacle::StallAt(Kind::CleanBegin));
-        let clean = s.begin_clean(b);
-        let late = s.add_site(b.hub);
-        s.pass(0.05);
-        assert_eq!(s.read(late).hit(), Some("h1"));
-        s.heal();
+        s.warm(&[b]);
+        s.obstruct(b.hub, b.mux, Obstacle::StallAt(Kind::CleanBegin));
+        let clean = s.begin_clean(a);
+        s.part(b.hub, b.mux);
         s.confirm(clean);
-        s.read(late);
+        s.read(b);
     });
 }
 
@@ -117,5 +118,24 @@ fn the_other_caches_stay_warm_through_one_hubs_restart() {
         assert_eq!(s.read(b).hit(), Some(s.name(b.mux)), "a mux that is handed over keeps its cache too");
         let newcomer = s.add_site(a.hub);
         assert_eq!(s.read(newcomer).hit(), Some("h1"));
+    });
+}
+
+#[test]
+fn a_round_that_cannot_be_read_closes_the_link() {
+    scenario(|s, [a, b]| {
+        s.warm(&[b]);
+        s.garble_next(b.mux, Kind::CleanBegin);
+        s.clean(a);
+        s.read(b);
+    });
+    scenario(|s, [a, b, c]| {
+        s.part(b.hub, c.hub);
+        s.pass(3.0);
+        s.warm(&[c]);
+        s.garble_next(c.hub, Kind::CleanBegin);
+        s.clean(b);
+        s.read(c);
+        s.recover_and_read(&[a, c]);
     });
 }

@@ -13,5 +13,7 @@ fn messages_per_link_do_not_grow_with_the_cluster() {
     }
     // A begin, an acknowledgement and an end for each other hub, and the clean and its answer. No mux holds a match.
     assert_eq!(large.clean, 3 * 11 + 2);
+    // The same for each hub, and for each of the ten muxes that hold the object.
+    assert!(large.busy_clean <= 3 * (11 + 10) + 2, "{large:?}");
     assert!(large.time_to_converge.as_secs() < 1, "{large:?}");
 }

@@ -3,7 +3,8 @@
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use imip_sim::{Answer, CallId, Conditions, Manner, NodeId, Question, World, check};
+use imip_cache::Limits;
+use imip_sim::{Answer, CallId, Conditions, Item, Manner, NodeId, Question, Scope, World, check};
 use imip_wire::control::{Forget, MoveServer, NotCaching};
 
 /// Each scenario is run with this many seeds, which vary its delays and who notices what first.
@@ -11,6 +12,8 @@ const RUNS: u64 = 8;
 
 /// The object that the scenarios are about.
 pub(crate) const PAGE: u32 = 1;
+/// One that they leave alone.
+pub(crate) const OTHER: Item = Item::Object(2);
 
 /// A hub, with one mux and a mid there that asks.
 #[derive(Clone, Copy)]
@@ -25,11 +28,17 @@ pub(crate) struct Stage {
     world: World,
     pub(crate) vic: NodeId,
     pub(crate) origin: NodeId,
+    limits: Limits,
     last_object: u32,
 }
 
 /// Runs a scenario on a cluster of `N` hubs, and has the checkers judge it. `IMIP_SIM_TRACE=SEED` traces one run.
 pub(crate) fn scenario<const N: usize>(plot: impl Fn(&mut Stage, [Site; N])) {
+    scenario_with(Limits::HUB, plot);
+}
+
+/// The same, with these limits at every daemon.
+pub(crate) fn scenario_with<const N: usize>(limits: Limits, plot: impl Fn(&mut Stage, [Site; N])) {
     let traced = std::env::var("IMIP_SIM_TRACE").ok().and_then(|seed| seed.parse().ok());
     for seed in traced.map_or(0..RUNS, |seed| seed..seed + 1) {
         println!("seed {seed}");
@@ -37,10 +46,15 @@ pub(crate) fn scenario<const N: usize>(plot: impl Fn(&mut Stage, [Site; N])) {
         if traced.is_some() {
             world.trace_to(Box::new(|line| println!("{line}")));
         }
-        let hubs = world.add_hubs(N).unwrap();
+        let hubs = [(); N].map(|()| world.plan_hub().unwrap());
+        for (index, hub) in hubs.into_iter().enumerate() {
+            world.set_peers(hub, &hubs[..index.min(1)]);
+            world.configure_hub(hub, |config| config.limits = limits);
+            world.start(hub);
+        }
         let vic = world.add_mux("vic/adm1", &hubs[..1]).unwrap();
         let origin = world.add_mid(vic, Manner::origin());
-        let mut stage = Stage { world, vic, origin, last_object: 100 };
+        let mut stage = Stage { world, vic, origin, limits, last_object: 100 };
         let sites = std::array::from_fn(|index| stage.add_site(hubs[index]));
         stage.settle().unwrap();
         // New hubs are wary for one lease. After that, each run starts at another point between two heartbeats.
@@ -58,8 +72,43 @@ impl Stage {
     /// Adds a mux and a mid at a hub.
     pub(crate) fn add_site(&mut self, hub: NodeId) -> Site {
         let name = format!("snc/web{}", self.muxes().count());
-        let mux = self.add_mux(&name, &[hub]).unwrap();
+        let mux = self.world.add_mux_with(&name, &[hub], |config| config.limits = self.limits).unwrap();
         Site { hub, mux, mid: self.add_mid(mux, Manner::asker()) }
+    }
+
+    /// Adds another mid at a site.
+    pub(crate) fn add_mid_at(&mut self, site: Site, manner: Manner) -> Site {
+        let mid = self.add_mid(site.mux, manner);
+        self.pass(0.05);
+        Site { mid, ..site }
+    }
+
+    /// Asks for an item, and waits for as long as it takes.
+    pub(crate) fn get(&mut self, site: Site, item: Item) -> Answer {
+        self.call(site.mid, Question::get(item))
+    }
+
+    /// Whether a site's mux answers a read of this item from its cache.
+    pub(crate) fn has_cached(&mut self, site: Site, item: Item) -> bool {
+        self.get(site, item).hit() == Some(self.name(site.mux))
+    }
+
+    /// How often mids have computed this item.
+    pub(crate) fn fetches(&self, item: Item) -> usize {
+        self.history().works_on(item).count()
+    }
+
+    pub(crate) fn change_origin(&mut self, change: impl FnOnce(&mut Manner)) {
+        self.world.change_manner(self.origin, change);
+    }
+
+    pub(crate) fn clean_all(&mut self, site: Site, scope: Scope) {
+        assert_eq!(self.call(site.mid, Question::clean_all(scope)), Answer::Confirmed);
+    }
+
+    /// Lets time pass until the very moment at which a daemon has begun a round.
+    pub(crate) fn await_round(&mut self, daemon: NodeId) {
+        assert!(self.run_until(secs(1.0), |world| world.status(daemon).unwrap().queues.rounds > 0));
     }
 
     /// Reads the page. The checkers judge the answer, which may well be an error.
