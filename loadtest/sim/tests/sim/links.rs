@@ -1,7 +1,7 @@
 //! Rule 5: a new link may have missed cleans.
 
 use imip_cache::Limits;
-use imip_sim::{Answer, Obstacle};
+use imip_sim::{Answer, Obstacle, Scope};
 use imip_wire::{Kind, Lane};
 
 use crate::stage::{scenario, scenario_with};
@@ -137,5 +137,16 @@ fn a_round_that_cannot_be_read_closes_the_link() {
         s.clean(b);
         s.read(c);
         s.recover_and_read(&[a, c]);
+    });
+}
+
+#[test]
+fn a_mux_whose_lease_still_runs_keeps_its_cache_though_it_cannot_catch_up() {
+    scenario_with(Limits { open_patterns: 0, ..Limits::HUB }, |s, [a, b]| {
+        s.warm(&[b]);
+        s.clean_all(a, Scope::Object(7));
+        assert_eq!(s.reconnect(a.hub, b.mux, a.hub), Answer::Done(None));
+        s.pass(1.0);
+        assert_eq!(s.read(b).hit(), Some(s.name(b.mux)));
     });
 }
