@@ -65,6 +65,11 @@ impl Grantor {
     pub fn inherit_leases(&mut self, now: Instant, length: Duration) {
         self.unheard_until = self.unheard_until.max(now + LeaseTiming::wait_out(length));
         self.unrecorded_until = self.unrecorded_until.max(self.unheard_until);
+        // A hub that has lost its state learns this only from another hub, and may have started rounds by then.
+        for round in self.rounds.values_mut() {
+            round.unheard_until = self.unheard_until;
+            round.acks.remove(&self.me);
+        }
     }
 
     /// We have just been admitted. Leases from before then were counted without us, so we cannot attest their end

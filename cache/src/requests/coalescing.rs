@@ -131,6 +131,19 @@ impl RequestTable {
         }
     }
 
+    /// If this waiter's fetch has been outlasted, the latest to join it starts a new one. That is often the same asker's
+    /// next try, since a request times out a little sooner at the nodes nearer to its asker.
+    pub(super) fn replace_outlasted_fetch(&mut self, out: &mut Outbox, now: Instant, timed_out: RequestId) {
+        let flight = self.pending.get(timed_out).and_then(|it| self.flights.get(&it.request.key));
+        let Some((timeout, latest)) = flight.and_then(|it| it.outlasted.zip(it.waiters.last().copied())) else {
+            return;
+        };
+        if self.pending.get(latest).is_some_and(|waiter| now + timeout / 2 < waiter.deadline) {
+            self.stop_waiting(latest);
+            self.join_or_fetch(out, now, latest);
+        }
+    }
+
     /// Takes a request out of the waiters, if it is one.
     pub(super) fn stop_waiting(&mut self, id: RequestId) {
         let Some(waiter) = self.pending.get_mut(id).filter(|it| matches!(it.place, Place::Behind(_))) else { return };

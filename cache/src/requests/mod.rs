@@ -210,6 +210,7 @@ impl RequestTable {
     pub fn fail(&mut self, out: &mut Outbox, cache: &mut LeasedCache, now: Instant, id: RequestId, failure: &Failure) {
         if failure.code == Code::TIMED_OUT {
             self.note_timed_out_waiter(id);
+            self.replace_outlasted_fetch(out, now, id);
         }
         if !(failure.code.is_outage() && self.answer_from_cache(out, cache, now, id, Accept::IfError)) {
             self.end_with_error(out, now, id, failure.code, failure.to_message());
