@@ -5,10 +5,13 @@
 #![no_main]
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use imip_hub::Hub;
 use imip_mux::Mux;
+use imip_wire::generations::GenerationTable;
 use imip_wire::machine::{Action, DialId, Event, LinkId, Machine, Peer, Transport};
 use imip_wire::{Decoder, Identity, Instant, Limits, MAX_TIMEOUT, Message, Now, WallTime};
 
@@ -89,6 +92,7 @@ impl World {
         let mut hub = imip_hub::Config::new("h1".parse().unwrap(), address.clone());
         let mut mux = imip_mux::Config::new("vic/adm1".parse().unwrap(), vec![address]);
         (hub.cache_bytes, mux.cache_bytes) = (CACHE_BYTES, CACHE_BYTES);
+        mux.generations = Some(GenerationTable::new(Arc::new([const { AtomicU64::new(0) }; 16])));
         let (hub, mux) = (Hub::new(hub, None, 1, at(elapsed)).unwrap(), Mux::new(mux, None, 2, at(elapsed)).unwrap());
         let (uplinks, peers, exited) = Default::default();
         let mut world = Self { hub, mux, elapsed, last_link: 0, uplinks, peers, exited };

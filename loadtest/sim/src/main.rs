@@ -8,6 +8,9 @@ use clap::{Parser, Subcommand, value_parser};
 use imip_sim::chaos::{self, Stats};
 use imip_sim::{Tracer, scale};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const PROGRESS_EVERY: u64 = 10_000;
 
 /// The seed that is running, so that a panic can name it.

@@ -27,9 +27,9 @@ pub(super) struct Cluster {
     /// The readers and the origins.
     pub(super) askers: Vec<NodeId>,
     /// Bounds so small that a few cleans overflow them, in place of the daemons' own.
-    pub(super) tiny_limits: Option<Limits>,
+    tiny_limits: Option<Limits>,
     /// A size that holds only a few entries, in place of the daemons' own.
-    pub(super) tiny_cache: Option<u64>,
+    tiny_cache: Option<u64>,
 }
 
 impl Cluster {
@@ -84,6 +84,11 @@ impl Cluster {
     /// The hubs and our own muxes.
     pub(super) fn daemons(&self) -> Vec<NodeId> {
         [&self.hubs[..], &self.muxes].concat()
+    }
+
+    /// Whether its daemons have less room than they would by default.
+    pub(super) fn is_small(&self) -> bool {
+        self.tiny_limits.is_some() || self.tiny_cache.is_some()
     }
 
     /// Whatever serves requests or fills.

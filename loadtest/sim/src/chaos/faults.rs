@@ -304,8 +304,9 @@ impl Schedule {
                 let could_cache_alone = !is_end && roster_on_disk(world, hub).len() < 3;
                 if is_forgotten && (could_cache_alone || dice.0.bool()) {
                     *world.state_file(hub) = None;
-                    world.set_peers(hub, &cluster.hubs);
                 }
+                // Nobody dials a forgotten hub.
+                world.set_peers(hub, &cluster.hubs);
                 world.start(hub);
             }
         }

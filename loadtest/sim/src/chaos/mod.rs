@@ -8,7 +8,6 @@ mod workload;
 use std::time::Duration;
 
 pub use faults::Fault;
-use imip_cache::LeaseTiming;
 use imip_wire::Instant;
 pub use stats::Stats;
 
@@ -39,7 +38,7 @@ pub fn run(seed: u64, tracer: Option<Tracer>, stats: &mut Stats) -> Result<(), V
 
     let mut workload = Workload::draw(&mut dice);
     let mut schedule = Schedule::draw(&mut dice, world.now(), STORM);
-    let (end, pace) = (world.now() + STORM, dice.millis(&[100, 200, 300]));
+    let (end, pace) = (world.now() + STORM, dice.millis(&[150, 400, 600, 600]));
     while world.now() < end {
         let next_question = world.now() + dice.up_to(pace);
         while schedule.next() <= next_question {
@@ -50,9 +49,8 @@ pub fn run(seed: u64, tracer: Option<Tracer>, stats: &mut Stats) -> Result<(), V
         workload.step(&mut world, &cluster, &mut dice);
     }
 
-    let is_small = cluster.tiny_limits.is_some() || cluster.tiny_cache.is_some();
     let has_whole_logs = is_formed && !world.history().has_hub_stopped;
-    if is_small || !has_whole_logs || workload.has_cleaned_everything() {
+    if cluster.is_small() || !has_whole_logs || workload.has_cleaned_everything() {
         warm.clear();
     }
     stats.kept_warm += u64::from(!warm.is_empty());
@@ -69,11 +67,11 @@ fn recover(world: &mut World, cluster: &Cluster, workload: &Workload, warm: &[No
     world.settle_with(|world| world.nodes().for_each(|node| world.start(node)))?;
     world.end_split(Duration::ZERO);
     let rested = world.now();
-    if cluster.tiny_limits.is_some() {
-        // A round that did not fit fences everything until it lapses.
-        world.run_for(LeaseTiming::default().round_life());
-    }
     check::losses::is_still_warm(world, warm)?;
+    // A full cache need not take a newcomer in, and a round that did not fit fences everything until it lapses.
+    if !cluster.is_small() {
+        check::recovery::is_caching(world, &cluster.readers)?;
+    }
     check::recovery::is_serving(world, &cluster.readers, workload.items())?;
     check::kept_cleans_have_run(&world.history(), rested)
 }

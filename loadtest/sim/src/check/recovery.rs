@@ -53,14 +53,21 @@ fn lists_the_servers(world: &World, seen: &TopologyReport) -> bool {
     listed.all(|(name, server)| mids.remove(name.as_str()) == Some(server.mids) && server.load == 0) && mids.is_empty()
 }
 
-/// Whether a cluster at rest serves each item to each of these mids, then from a cache, and confirms a clean.
+/// Whether a cluster at rest serves each item to each of these mids, and confirms a clean.
 pub(crate) fn is_serving(world: &mut World, readers: &[NodeId], items: &[Item]) -> Result<(), Violation> {
-    let failure = |what: &str, answer: Answer| Err(Violation::new("recovery", format!("{what} got {answer:?}")));
     let reads = readers.iter().flat_map(|reader| items.iter().map(move |item| (*reader, *item)));
     let calls: Vec<_> = reads.map(|(reader, item)| world.ask(reader, Question::get(item))).collect();
     if let Some(answer) = calls.into_iter().map(|call| world.wait(call)).find(|answer| !answer.is_response()) {
-        return failure("a read", answer);
+        return failure("a read", &answer);
     }
+    match readers.first().map(|reader| world.call(*reader, Question::clean(NEW_OBJECT))) {
+        Some(Answer::Confirmed) | None => Ok(()),
+        Some(answer) => failure("a clean", &answer),
+    }
+}
+
+/// Whether a new object then gets into the cache of each of these mids' muxes.
+pub(crate) fn is_caching(world: &mut World, readers: &[NodeId]) -> Result<(), Violation> {
     for reader in readers {
         // Twice, since a link that the mux has just left may still tell it to empty its cache.
         for _ in 0..2 {
@@ -68,11 +75,12 @@ pub(crate) fn is_serving(world: &mut World, readers: &[NodeId], items: &[Item]) 
         }
         match world.call(*reader, Question::read(NEW_OBJECT)) {
             answer if world.is_near_hit(*reader, &answer) => {}
-            answer => return failure("a repeated read", answer),
+            answer => return failure("a repeated read", &answer),
         }
     }
-    match readers.first().map(|reader| world.call(*reader, Question::clean(NEW_OBJECT))) {
-        Some(Answer::Confirmed) | None => Ok(()),
-        Some(answer) => failure("a clean", answer),
-    }
+    Ok(())
+}
+
+fn failure(what: &str, answer: &Answer) -> Result<(), Violation> {
+    Err(Violation::new("recovery", format!("{what} got {answer:?}")))
 }

@@ -118,6 +118,7 @@ fn a_page_goes_with_its_parts_even_while_it_is_being_built() {
         let (page, row) = (Item::Page(PAGE), Scope::Tag(Tag::Row(PAGE)));
         assert!(!s.has_cached(b, page) && s.has_cached(b, page));
         s.clean_all(a, row);
+        s.pass(0.01);
         s.warm(&[b]);
         s.get(b, FRAGMENT);
         let slow = begin_fill(s, b, page, 0.3);

@@ -1,7 +1,8 @@
 //! Rule 6: when a hub may found a cluster, and how two clusters become one.
 
-use imip_sim::{Answer, NodeId, Question};
-use imip_wire::control::NotCaching;
+use imip_sim::{Answer, NodeId, Obstacle, Question};
+use imip_wire::Kind;
+use imip_wire::control::{MoveServer, NotCaching};
 
 use crate::stage::{PAGE, Stage, scenario, secs};
 
@@ -171,16 +172,28 @@ fn a_merged_cluster_confirms_nothing_while_some_hubs_still_lease_each_other_by_t
 fn a_cache_that_a_mux_carries_over_during_a_merge_is_emptied() {
     scenario(|s, [a, b]| {
         s.warm(&[b]);
-        let [other] = second_cluster(s);
+        let [other, slow, third] = second_cluster(s);
         assert_eq!(s.command(other, Question::clean(PAGE)), Answer::Confirmed);
         // The second hub hears of the merge only after its mux has left it.
-        s.cut(&[b.hub], &[a.hub, other]);
+        s.cut(&[b.hub], &[a.hub, other, slow, third]);
         let bridge = introduce(s, a.hub, other);
         s.cut(&[b.hub], &[bridge]);
         s.pass(0.1);
-        assert_eq!(s.reconnect(b.hub, b.mux, other), Answer::Done(None));
+        let (hello, admin) = (Obstacle::StallAt(Kind::HelloMux), s.add_admin(b.hub).unwrap());
+        s.obstruct(b.mux, other, hello.clone());
+        let order = MoveServer { server: s.name(b.mux).parse().unwrap(), to: s.address(other), relays: None };
+        s.ask(admin, Question::command(&order));
+        s.pass(0.02);
         s.cut(&[b.hub], &[b.mux]);
-        s.mend(&[b.hub], &[a.hub, other, bridge]);
+        // The mux arrives while one disk holds the merge up, when nothing else would empty its cache any more.
+        s.set_disk_failing(slow, true);
+        for new_link in [a.hub, b.hub, bridge] {
+            s.obstruct(new_link, other, Obstacle::StallAt(Kind::LeaseGrant));
+        }
+        s.mend(&[b.hub], &[a.hub, other, slow, third, bridge]);
+        s.pass(0.1);
+        s.clear(b.mux, other, &hello);
+        s.set_disk_failing(slow, false);
         assert!(s.run_until(secs(5.0), |world| world.status(other).unwrap().not_caching.is_none()));
         s.pass(0.02);
         s.read(b);

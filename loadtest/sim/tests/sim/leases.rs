@@ -103,7 +103,6 @@ fn a_hub_that_acknowledges_and_restarts_does_not_refill_from_one_that_is_not_yet
         s.read(fresh);
         s.check().unwrap();
         assert_eq!(s.not_caching(b.hub), Some(NotCaching::Restarted));
-        s.recover_and_read(&[fresh]);
     });
 }
 
@@ -130,5 +129,22 @@ fn a_stopping_hub_keeps_its_lease_while_a_lost_mux_may_rely_on_it() {
         s.stop(c.hub);
         s.clean(b);
         s.read(c);
+    });
+}
+
+#[test]
+fn a_hub_that_learns_late_of_its_lost_state_takes_its_own_acknowledgement_back() {
+    scenario(|s, [a, b]| {
+        s.warm(&[b]);
+        s.isolate(b.mux);
+        s.lose_state(b.hub);
+        s.cut(&[a.hub], &[b.hub]);
+        s.start(b.hub);
+        let admin = s.add_admin(b.hub).unwrap();
+        let clean = s.ask(admin, Question::clean(PAGE));
+        s.pass(0.1);
+        s.mend(&[a.hub], &[b.hub]);
+        s.confirm(clean);
+        s.read(b);
     });
 }

@@ -2,7 +2,7 @@
 
 use imip_cache::Limits;
 use imip_sim::{Answer, Obstacle, Scope};
-use imip_wire::{Kind, Lane};
+use imip_wire::Kind;
 
 use crate::stage::{scenario, scenario_with};
 
@@ -96,8 +96,8 @@ fn a_mux_with_two_links_obeys_cleans_on_the_old_one_too() {
         s.warm(&[c]);
         let keeps_the_old_link = s.novelty();
         s.begin_slow(c, keeps_the_old_link, 10.0);
+        s.obstruct(b.hub, c.mux, Obstacle::StallAt(Kind::LeaseGrant));
         assert_eq!(s.reconnect(a.hub, c.mux, b.hub), Answer::Done(None));
-        s.obstruct(b.hub, c.mux, Obstacle::Stall(Lane::Control));
         let clean = s.begin_clean(a);
         s.chatter(c, clean, 3.0);
         s.confirm(clean);

@@ -92,3 +92,20 @@ fn a_fetch_that_outlasts_the_log_of_rounds_is_not_stored() {
         s.read(a);
     });
 }
+
+#[test]
+fn what_a_restarted_hub_fetches_without_a_lease_is_not_served_once_it_has_one() {
+    scenario(|s, [a, b, c]| {
+        s.warm(&[a]);
+        s.obstruct(c.hub, a.hub, Obstacle::StallAt(Kind::CleanBegin));
+        let clean = s.begin_clean(c);
+        s.cut(&[b.hub], &[c.hub]);
+        s.restart(b.hub);
+        let newcomer = s.add_site(b.hub);
+        s.pass(0.3);
+        assert_eq!(s.read(newcomer).hit(), Some("h1"));
+        s.clear(c.hub, a.hub, &Obstacle::StallAt(Kind::CleanBegin));
+        s.confirm(clean);
+        s.recover_and_read(&[newcomer]);
+    });
+}

@@ -54,20 +54,34 @@ fn a_hub_acknowledges_only_when_its_muxes_have() {
 
 #[test]
 fn a_begin_that_is_stalled_until_the_fences_have_lapsed_confirms_nothing() {
-    // A fence lasts 6 s, and only 5.88 s on a clock that is 2% fast.
-    for stalled_for in [5.89, 6.5] {
-        scenario(|s, [a, b]| {
-            s.set_drift(b.mux, 20);
-            s.warm(&[a]);
-            s.obstruct(b.hub, a.hub, BEGIN);
-            let clean = s.begin_clean(b);
-            s.chatter(b, clean, stalled_for);
-            assert_eq!(s.read(b).hit(), Some("h1"));
-            s.heal();
-            s.confirm(clean);
-            s.read(b);
-        });
-    }
+    scenario(|s, [a, b]| {
+        s.warm(&[a]);
+        s.obstruct(b.hub, a.hub, BEGIN);
+        let clean = s.begin_clean(b);
+        s.chatter(b, clean, 6.5);
+        assert_eq!(s.read(b).hit(), Some("h1"));
+        s.heal();
+        s.confirm(clean);
+        s.read(b);
+    });
+}
+
+#[test]
+fn a_round_is_not_confirmed_once_a_fast_clock_may_have_lifted_its_fence() {
+    scenario(|s, [a, b, c, d]| {
+        s.set_drift(c.hub, 20);
+        s.warm(&[a]);
+        for (from, to) in [(b, a), (b, d), (c, a), (c, d)] {
+            s.obstruct(from.hub, to.hub, BEGIN);
+        }
+        let clean = s.begin_clean(b);
+        // A fence lasts 6 s, and only 5.88 s on a clock that is 2% fast.
+        s.chatter(c, clean, 5.89);
+        s.read(c);
+        s.heal();
+        s.wait(clean);
+        s.read(c);
+    });
 }
 
 #[test]

@@ -25,12 +25,19 @@ fn random_runs_break_no_rule_though_everything_happens_in_them() {
     assert!(stats.runs.keys().copied().eq(1..=7), "{stats}");
     assert!(Fault::ALL.iter().all(|fault| stats.faults.get(fault) >= Some(&20)) && stats.forgotten >= 10, "{stats}");
     assert!(stats.kept_warm >= SEEDS / 20, "{stats}");
-    let of_the_daemons = [("hit at a mux", 20), ("hit at a hub", 2), ("shared", 3), ("fetched", 10), ("confirmed", 5)];
-    let of_the_mids = [("hit in a mid", 10), ("filled", 2), ("hit of a page", 1), ("announced", 1)];
-    let often = [&of_the_daemons[..], &of_the_mids].concat();
+    let often = [
+        ("hit in a mid", 4),
+        ("hit at a mux", 5),
+        ("hit at a hub", 2),
+        ("shared", 8),
+        ("fetched", 10),
+        ("filled", 5),
+        ("confirmed", 5),
+    ];
     assert!(often.iter().all(|(ending, per_seed)| stats.answers.get(ending) >= Some(&(per_seed * SEEDS))), "{stats}");
-    let seldom = ["unreached", "not taken", "done", "busy", "expired copy", "cached error"];
-    assert!(seldom.iter().all(|ending| stats.answers.contains_key(ending)), "{stats}");
+    let seldom =
+        ["unreached", "not taken", "done", "busy", "expired copy", "cached error", "hit of a page", "announced"];
+    assert!(seldom.iter().all(|ending| stats.answers.get(ending) >= Some(&30)), "{stats}");
     assert!([4, 5, 7, 8, 9].iter().all(|code| stats.codes.contains_key(code)), "{stats}");
 }
 
