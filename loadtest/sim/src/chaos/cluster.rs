@@ -42,7 +42,7 @@ impl Cluster {
             pending_cleans: dice.pick(&[1, 2, 4]),
             filter_terms: dice.pick(&[8, 24, 64]),
         });
-        let tiny_cache = dice.chance(15).then(|| dice.pick(&[1_200, 3_000]));
+        let tiny_cache = dice.chance(15).then(|| dice.pick(&[2_000, 4_000]));
         for hub in &hubs {
             world.configure_hub(*hub, |config| {
                 config.limits = tiny_limits.unwrap_or(config.limits);

@@ -80,10 +80,10 @@ fn a_mid_that_is_frozen_in_mid_check_does_not_pair_an_old_generation_with_a_new_
 #[test]
 fn a_copy_goes_when_its_entry_is_evicted() {
     scenario(|s, [a]| {
-        let mux = s.add_mux_with("snc/small", &[a.hub], |config| config.cache_bytes = 1_500).unwrap();
+        let mux = s.add_mux_with("snc/small", &[a.hub], |config| config.cache_bytes = 8_000).unwrap();
         s.settle().unwrap();
         let keeper = keep_a_copy(s, Site { mux, ..a });
-        for _ in 0..30 {
+        for _ in 0..100 {
             let question = s.novelty();
             s.call(keeper.mid, question);
         }
