@@ -8,15 +8,10 @@ use std::time::Duration;
 use imip_wire::machine::{Action, LinkId};
 use imip_wire::{Instant, Kind, Message};
 
-use crate::Hub;
+use crate::{Drain, Hub};
 
 /// A spec-only mux cannot say that it is done with us. It gets this long to act on `reconnect`.
 const SPEC_ONLY_GRACE: Duration = Duration::from_secs(1);
-
-pub(crate) struct Drain {
-    started: Instant,
-    has_exited: bool,
-}
 
 impl Hub {
     pub(crate) fn begin_drain(&mut self, now: Instant) {

@@ -1,81 +1,21 @@
-//! The lease that the hub holds, and the decision to grant others theirs.
+//! Asking the other hubs for a lease, and deciding whether to grant others theirs.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use imip_cache::LeaseTiming;
 use imip_wire::control::{CacheSummary, LeaseAsk, LeaseDenied, LeaseGrant, NotCaching};
 use imip_wire::machine::LinkId;
-use imip_wire::{Failure, Instant, Kind, Message, Name, Now, Pattern, Typed, WallTime};
+use imip_wire::{Failure, Instant, Kind, Message, Now, Pattern, Typed, WallTime};
 
 use crate::Hub;
 
 /// A hub that has just started does not call itself a minority until it has had this long to dial.
 const TIME_TO_LINK: Duration = Duration::from_secs(1);
 
-/// What we know of the holder at the other end of one link.
-pub(crate) struct Holder {
-    /// When its link opened, until its first ask has come.
-    opened: Option<Instant>,
-    /// Its last `lease_ask`, if we denied it. It is granted as soon as we can.
-    denied_ask: Option<u64>,
-    /// It is a mux that must be sent every round.
-    keeps_local: bool,
-}
-
-impl Holder {
-    pub(crate) fn new(opened: Instant) -> Self {
-        Self { opened: Some(opened), denied_ask: None, keeps_local: false }
-    }
-}
-
-/// Whether the hub may cache, and why.
-pub(crate) struct LeaseState {
-    not_caching: Option<NotCaching>,
-    /// The longest lease of an earlier process with our name, until that no longer matters.
-    inherited_lease: Duration,
-    /// When each hub's grant runs out. A grant outlives its link.
-    grants: BTreeMap<Name, Instant>,
-    /// Until then we neither cache nor grant, since rounds that we have forgotten may still be open.
-    unsure_until: Instant,
-    /// When our lease runs out; zero while we may not use one.
-    lease_until: Instant,
-    /// When the mere passing of time next changes any of this.
-    next_change: Instant,
-}
-
-impl Default for LeaseState {
-    fn default() -> Self {
-        Self {
-            not_caching: Some(NotCaching::Joining),
-            inherited_lease: Duration::ZERO,
-            grants: BTreeMap::new(),
-            unsure_until: Instant::ZERO,
-            lease_until: Instant::ZERO,
-            next_change: Instant::NEVER,
-        }
-    }
-}
-
-impl LeaseState {
-    pub(crate) fn not_caching(&self) -> Option<NotCaching> {
-        self.not_caching
-    }
-
-    pub(crate) fn inherited_lease(&self) -> Duration {
-        self.inherited_lease
-    }
-
-    pub(crate) fn deadline(&self) -> Instant {
-        self.next_change
-    }
-}
-
 impl Hub {
     /// An earlier process with our name may have granted leases of this length, and acknowledged rounds.
     pub(crate) fn distrust_own_memory(&mut self, now: Instant, lease: Duration) {
-        self.lease_state.inherited_lease = self.lease_state.inherited_lease.max(lease);
-        self.lease_state.unsure_until = self.lease_state.unsure_until.max(now + LeaseTiming { lease }.round_life());
+        self.own_lease.inherit(now, lease);
         self.grantor.inherit_leases(now, lease);
         self.cache.set_lease(now, Instant::ZERO);
         self.cache.empty(now);
@@ -102,11 +42,10 @@ impl Hub {
         if hub.connection.clock.is_off || !self.membership.quorum().is_admitted(&hub.name) {
             return Ok(());
         }
-        let may_have_missed_cleans = hub.lease.may_have_missed_rounds()
-            && self.membership.quorum().lease_until(&self.config.name, &self.lease_state.grants) <= now.mono;
+        let was_granted_until = self.own_lease.granted_until(self.membership.quorum(), &self.config.name);
+        let may_have_missed_cleans = hub.lease.may_have_missed_rounds() && was_granted_until <= now.mono;
         hub.lease.extend(now.mono, &grant);
-        let until = self.lease_state.grants.entry(hub.name.clone()).or_default();
-        *until = hub.lease.until().max(*until);
+        self.own_lease.add_grant(&hub.name, hub.lease.until());
         if may_have_missed_cleans {
             self.empty_caches(now.mono);
         }
@@ -153,22 +92,17 @@ impl Hub {
 
     /// Works out again whether we may cache, and acts on a change.
     pub(crate) fn review_lease(&mut self, now: Now) {
-        let lease_state = &mut self.lease_state;
-        if lease_state.unsure_until <= now.mono && std::mem::take(&mut lease_state.inherited_lease) > self.timing.lease
-        {
+        if self.own_lease.pop_inherited(now.mono).is_some_and(|inherited| inherited > self.timing.lease) {
             self.saver.touch();
         }
-        let granted_until = self.membership.quorum().lease_until(&self.config.name, &self.lease_state.grants);
         let own_obstacle = self.obstacle_to_granting(now.mono);
-        self.lease_state.lease_until = if own_obstacle.is_some() { Instant::ZERO } else { granted_until };
-        self.cache.set_lease(now.mono, self.lease_state.lease_until);
-        let changes = [self.lease_state.lease_until, self.lease_state.unsure_until];
-        self.lease_state.next_change = changes.into_iter().filter(|at| now.mono < *at).min().unwrap_or(Instant::NEVER);
+        let granted_until = self.own_lease.granted_until(self.membership.quorum(), &self.config.name);
+        let until = if own_obstacle.is_some() { Instant::ZERO } else { granted_until };
+        self.own_lease.set_until(now.mono, until);
+        self.cache.set_lease(now.mono, until);
 
-        let not_caching =
-            (self.lease_state.lease_until <= now.mono).then(|| self.explain_no_lease(now.mono, own_obstacle));
-        let before = std::mem::replace(&mut self.lease_state.not_caching, not_caching);
-        if before == not_caching {
+        let not_caching = (until <= now.mono).then(|| self.explain_no_lease(now.mono, own_obstacle));
+        if !self.own_lease.set_not_caching(not_caching) {
             return;
         }
         match not_caching {
@@ -244,14 +178,13 @@ impl Hub {
             Some(hub) if !self.membership.quorum().is_admitted(&hub.name) => Err(NotCaching::Joining),
             Some(_) => self.obstacle_to_granting(now).map_or(Ok(self.timing.lease), Err),
             None if self.grantor.is_on_probation(now, link) => Err(NotCaching::NoLease),
-            None if now < self.lease_state.lease_until => Ok(self.timing.lease.min(self.lease_state.lease_until - now)),
-            None => Err(self.lease_state.not_caching.unwrap_or(NotCaching::NoLease)),
+            None => self.own_lease.remaining(now).map(|remaining| self.timing.lease.min(remaining)),
         }
     }
 
     /// What keeps us from granting to anyone, and from caching whatever others grant us.
     fn obstacle_to_granting(&self, now: Instant) -> Option<NotCaching> {
-        if now < self.lease_state.unsure_until {
+        if self.own_lease.is_unsure(now) {
             Some(NotCaching::Restarted)
         } else if !self.membership.is_admitted() || self.saver.stored().is_none() {
             // Without a state file, our next start would not know that it is a restart.

@@ -5,6 +5,7 @@
 
 mod announced;
 mod cleans;
+mod closing;
 mod cluster;
 mod config;
 mod drain;
@@ -15,30 +16,33 @@ mod links;
 mod membership;
 mod muxes;
 mod overload;
+mod own_lease;
 mod report;
 mod requests;
+mod saving;
+mod shedding;
 mod state;
+mod waiting;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use config::Config;
 use imip_cache::{AnnouncementId, Announcements, Grantor, LeaseTiming, LeasedCache, RequestTable};
-use imip_topology::{Gossip, Warnings};
+use imip_topology::{Choice, Gossip, Warnings};
 use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, ReplyTo, RequestId};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
 use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Message, Now, PendingCleans, References};
 
 use crate::cleans::Cleans;
-use crate::drain::Drain;
 use crate::hello::Greetings;
-use crate::leases::LeaseState;
 use crate::links::Links;
 use crate::membership::Membership;
 use crate::overload::Overload;
-use crate::requests::{Forward, Waiting};
+use crate::own_lease::OwnLease;
 use crate::state::HubState;
+use crate::waiting::Waiting;
 
 /// How often whatever waits on a condition, rather than on a message or a set time, is looked at.
 const REVIEW_EVERY: Duration = Duration::from_millis(20);
@@ -57,6 +61,19 @@ enum Purpose {
     Move(ReplyTo),
     /// A `get_status` that was passed on for this asker.
     Status(ReplyTo),
+}
+
+/// A request that has been sent on.
+struct Forward {
+    request: RequestId,
+    /// Absent when we only relay it between two other hubs.
+    choice: Option<Choice>,
+}
+
+/// A stop that is under way.
+struct Drain {
+    started: Instant,
+    has_exited: bool,
 }
 
 /// One hub.
@@ -80,7 +97,7 @@ pub struct Hub {
     cache: LeasedCache,
     requests: RequestTable,
     waiting: Waiting,
-    lease_state: LeaseState,
+    own_lease: OwnLease,
     grantor: Grantor,
     cleans: Cleans,
     announcements: Announcements,
@@ -120,7 +137,7 @@ impl Hub {
             cache: LeasedCache::new(config.name.as_str(), config.cache_bytes, config.limits, seed, None),
             requests: RequestTable::new(config.limits),
             waiting: Waiting::new(now.mono, saved.is_some()),
-            lease_state: LeaseState::default(),
+            own_lease: OwnLease::default(),
             grantor: Grantor::new(config.name.clone(), timing),
             cleans: Cleans::new(now.mono, unconfirmed),
             announcements: Announcements::default(),
@@ -355,7 +372,7 @@ impl Hub {
             (self.membership.stored_fingerprint(now), self.room(), self.gossip.directory.own_loads());
         self.gossip.update_head(&mut self.out, |head| {
             (head.stored, head.room, head.loads) = (stored, room, loads);
-            head.not_caching = self.lease_state.not_caching();
+            head.not_caching = self.own_lease.not_caching();
             head.draining = self.drain.is_some();
             head.cpu_percent = self.overload.cpu_percent();
         });
@@ -406,7 +423,7 @@ impl Machine for Hub {
             self.cache.deadline(),
             self.announcements.deadline(),
             self.waiting.deadline(),
-            self.lease_state.deadline(),
+            self.own_lease.deadline(),
             self.grantor.deadline(),
             self.cleans.deadline(),
         ];

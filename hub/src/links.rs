@@ -1,16 +1,14 @@
-//! The hub's links, and what happens when one ends.
+//! The hub's links, and what it knows of the peer on each.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use imip_cache::{Lease, Source};
 use imip_topology::{PeerClock, Server};
-use imip_wire::machine::{Action, LinkId, Transport};
-use imip_wire::{Address, Code, Identity, Instant, Loss, Name, PeerUptime, ServerId};
-
-use crate::leases::Holder;
-use crate::{Hub, Purpose};
+use imip_wire::machine::{LinkId, Transport};
+use imip_wire::{Address, Identity, Instant, Name, PeerUptime, ServerId};
 
 /// What every link to a daemon has.
 pub(crate) struct Connection {
@@ -30,6 +28,22 @@ impl Connection {
     /// Whether the peer knows all that version 2 has added.
     pub(crate) fn is_current(&self) -> bool {
         self.version >= 2
+    }
+}
+
+/// What we know of the lease holder at the other end of one link.
+pub(crate) struct Holder {
+    /// When its link opened, until its first ask has come.
+    pub(crate) opened: Option<Instant>,
+    /// Its last `lease_ask`, if we denied it. It is granted as soon as we can.
+    pub(crate) denied_ask: Option<u64>,
+    /// It is a mux that must be sent every round.
+    pub(crate) keeps_local: bool,
+}
+
+impl Holder {
+    pub(crate) fn new(opened: Instant) -> Self {
+        Self { opened: Some(opened), denied_ask: None, keeps_local: false }
     }
 }
 
@@ -138,79 +152,19 @@ impl Links {
         self.hubs.iter().find(|(_, hub)| hub.name == *name).map(|(link, hub)| (*link, hub))
     }
 
+    /// The links that should send heartbeats and have sent nothing for `silence`. The caller closes them.
+    pub(crate) fn find_silent(&mut self, now: Instant, silence: Duration) -> Vec<LinkId> {
+        if now < self.next_silence_check {
+            return Vec::new();
+        }
+        let deadlines = || self.versioned().map(|(link, connection)| (link, connection.heard + silence));
+        let silent = deadlines().filter(|(_, due)| *due <= now).map(|(link, _)| link).collect();
+        self.next_silence_check =
+            deadlines().map(|(_, due)| due).filter(|due| now < *due).min().unwrap_or(now + silence);
+        silent
+    }
+
     pub(crate) fn deadline(&self) -> Instant {
         self.next_silence_check
-    }
-}
-
-impl Hub {
-    pub(crate) fn close(&mut self, now: Instant, link: LinkId, reason: &str) {
-        self.out.push(Action::Close(link));
-        self.forget_link(now, link, reason);
-    }
-
-    /// Lets go of everything that depended on a link. Only the leases granted on it remain.
-    pub(crate) fn forget_link(&mut self, now: Instant, link: LinkId, reason: &str) {
-        self.links.admins.remove(&link);
-        self.owed_drained.remove(&link);
-        self.grantor.remove(now, link);
-        if let Some(greeting) = self.greetings.remove(link) {
-            self.end_greeting(now, &greeting);
-        }
-        let mut loss = Loss::Hub;
-        if let Some(mux) = self.links.muxes.remove(&link) {
-            loss = Loss::Server;
-            self.withdraw_server(now, link, &mux.id);
-            if mux.service == Service::Serving {
-                tracing::info!(server = %mux.id, reason, "lost a mux");
-            }
-        }
-        if let Some(hub) = self.links.hubs.remove(&link) {
-            if self.drain.is_some() || self.gossip.record(&hub.name).is_some_and(|record| record.head.draining) {
-                tracing::info!(hub = %hub.name, "a hub has stopped");
-            } else {
-                tracing::warn!(hub = %hub.name, reason, "lost the link to a hub");
-            }
-            self.gossip.remove_link(&mut self.out, now, link);
-            self.cleans.allow_for_relinking(now);
-            self.announce_soon(now);
-        }
-        self.abandon_requests(now, link);
-        let announced = self.announcements.close(link);
-        self.run_unattended(now, &announced);
-        for purpose in self.references.close(link) {
-            match purpose {
-                Purpose::Request(forward) => {
-                    self.requests.lost(&mut self.out, &mut self.cache, now, forward.request, loss)
-                }
-                Purpose::Fill(id) => {
-                    let question = self.requests.lose_fill_link(&mut self.out, &mut self.cache, now, id, link);
-                    self.ask_about_fill(id, question);
-                }
-                Purpose::Announce(id) => self.announcements.queue(id),
-                Purpose::Status(reply_to) => {
-                    self.out
-                        .answer(reply_to, Code::LOST.because("a link closed before the node answered").to_message());
-                }
-                Purpose::Move(reply_to) => {
-                    let cause = "a link closed before the mux answered; imipctl topology shows where it is now";
-                    self.out.answer(reply_to, Code::LOST.because(cause).to_message());
-                }
-            }
-        }
-    }
-
-    pub(crate) fn close_silent_links(&mut self, now: Instant) {
-        if now < self.links.next_silence_check {
-            return;
-        }
-        let silence = self.timing.silence();
-        let silent =
-            self.links.versioned().filter(|(_, connection)| connection.heard + silence <= now).map(|(link, _)| link);
-        for link in silent.collect::<Vec<_>>() {
-            self.close(now, link, &format!("nothing heard for {silence:?}"));
-        }
-        self.links.next_silence_check =
-            self.links.versioned().map(|(_, connection)| connection.heard).min().unwrap_or(now) + silence;
     }
 }

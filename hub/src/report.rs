@@ -45,7 +45,7 @@ impl Hub {
             cache_limit_bytes: self.config.cache_bytes,
             ready: self.drain.is_none() && self.membership.is_admitted(),
             draining: self.drain.is_some(),
-            not_caching: self.lease_state.not_caching(),
+            not_caching: self.own_lease.not_caching(),
             links: links.collect(),
             warnings: self.warnings.current(now.mono),
             ..self.requests.status(&self.cache)

@@ -9,14 +9,14 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use imip_cache::{Caller, PendingRequest, Place, Usage};
-use imip_topology::{Choice, Destination, Presence, Queues, UNKNOWN_WAIT, WAS_THERE_WAIT};
+use imip_topology::{Destination, Presence, UNKNOWN_WAIT};
 use imip_wire::control::{Busy, Free, Retry};
 use imip_wire::machine::{LinkId, ReplyTo, RequestId};
 use imip_wire::report::Outcome;
-use imip_wire::{Code, Failure, Hop, Instant, Kind, Loss, Message, Now, Request, Response, Table, Typed};
+use imip_wire::{Code, Failure, Hop, Instant, Kind, Loss, Message, Now, Request, Response, Typed};
 
 use crate::links::{Links, Service};
-use crate::{Hub, Purpose};
+use crate::{Forward, Hub, Purpose};
 
 /// What one of our daemons may have outstanding before it is told `busy`.
 const DAEMON_LIMIT: Usage = Usage { messages: 1 << 16, bytes: 256 << 20 };
@@ -33,41 +33,6 @@ const BYTES_PER_EXTRA_MILLI: usize = 8 << 10;
 
 /// The next hop answers a timeout itself, a little after we do. Until then its server counts as occupied.
 const ANSWER_GRACE: Duration = Duration::from_secs(1);
-
-/// A request that has been sent on.
-pub(crate) struct Forward {
-    pub(crate) request: RequestId,
-    /// Absent when we only relay it between two other hubs.
-    choice: Option<Choice>,
-}
-
-/// The requests that cannot be sent on yet.
-pub(crate) struct Waiting {
-    queues: Queues<Destination<'static>>,
-    /// Other hubs' requests, until their time in the queue is up.
-    queue_timers: Table<RequestId>,
-    /// After a restart, every destination may be on its way back until then.
-    all_awaited_until: Instant,
-}
-
-impl Waiting {
-    pub(crate) fn new(now: Instant, restarted: bool) -> Self {
-        let all_awaited_until = if restarted { now + WAS_THERE_WAIT } else { now };
-        Self { queues: Queues::default(), queue_timers: Table::default(), all_awaited_until }
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.queues.len()
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.queues.is_empty()
-    }
-
-    pub(crate) fn deadline(&self) -> Instant {
-        self.queue_timers.deadline()
-    }
-}
 
 fn destination_of(request: &Request) -> Destination<'_> {
     Destination::of(&request.key, request.hop.target.as_ref().map(|(server, _)| server))
@@ -195,7 +160,7 @@ impl Hub {
             } else if queued_until <= now {
                 return self.requests.hand_back(&mut self.out, now, id, Some(Retry::Queued));
             }
-            self.waiting.queue_timers.insert(queued_until, id);
+            self.waiting.limit(id, queued_until);
         } else if self.links.muxes.get(&pending.reply_to.link).is_some_and(|mux| mux.service == Service::Moving) {
             return self.requests.hand_back(&mut self.out, now, id, None);
         }
@@ -288,7 +253,7 @@ impl Hub {
         self.serve_all_queues(now);
         for destination in self.waiting.queues.keys().cloned().collect::<Vec<_>>() {
             let presence = self.gossip.directory.presence(&destination);
-            let Some(awaited_until) = presence.awaited_until(self.waiting.all_awaited_until) else { continue };
+            let Some(awaited_until) = self.waiting.awaited_until(presence) else { continue };
             while let Some((_, id)) = self.waiting.queues.front(&destination) {
                 match self.requests.get(id) {
                     Some(pending) if pending.caller == Caller::Hub => {
@@ -320,10 +285,8 @@ impl Hub {
             self.waiting.queues.remove(id);
             self.requests.fail(&mut self.out, &mut self.cache, now, id, &failure);
         }
-        while let Some(id) = self.waiting.queue_timers.pop_expired(now) {
-            if self.waiting.queues.remove(id).is_some() {
-                self.requests.hand_back(&mut self.out, now, id, Some(Retry::Queued));
-            }
+        while let Some(id) = self.waiting.pop_expired(now) {
+            self.requests.hand_back(&mut self.out, now, id, Some(Retry::Queued));
         }
         while let Some((_, purpose)) = self.references.pop_expired(now) {
             let (reply_to, cause) = match purpose {

@@ -7,23 +7,8 @@ use imip_cache::Place;
 use imip_wire::machine::{Action, ReplyTo, RequestId};
 use imip_wire::{Code, Instant, Kind, Message};
 
-use crate::Mux;
-
-pub(crate) struct Drain {
-    give_up_at: Instant,
-    has_exited: bool,
-}
-
-impl Drain {
-    pub(crate) fn deadline(&self) -> Instant {
-        self.give_up_at
-    }
-}
-
-pub(crate) fn not_taken() -> Message {
-    let failure = Code::OVERLOADED.because("the mux is stopping and did not take this; send it again when it is back");
-    failure.to_message().with("not_taken", "yes")
-}
+use crate::not_taken::not_taken;
+use crate::{Drain, Mux};
 
 impl Mux {
     pub(crate) fn begin_drain(&mut self, now: Instant) {

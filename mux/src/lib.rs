@@ -3,22 +3,28 @@
 //! To follow a request, read `requests.rs` for its way out and `serving.rs` for its way in to a mid. This file holds
 //! the state and hands each event to the module whose business it is.
 
+mod clean_queue;
 mod cleans;
 pub mod commd;
 mod config;
 mod drain;
+mod held;
 mod hello;
 mod home;
+mod hubs;
 mod learnt;
 mod leases;
 mod mids;
+mod not_taken;
 mod programs;
 mod report;
 mod requests;
+mod saving;
 mod search;
 mod serving;
 mod state;
 mod uplink;
+mod waiting;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -32,17 +38,16 @@ use imip_wire::state::{Saver, StateError};
 use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, PendingCleans, References, Table};
 pub use programs::ProgramNamer;
 
-use crate::cleans::{CleanId, CleanQueue};
+use crate::clean_queue::{CleanId, CleanQueue};
 use crate::commd::{Aliases, AliasesTicket, Commd};
-use crate::drain::Drain;
+use crate::held::Held;
 use crate::learnt::LearntHubs;
 use crate::leases::Leases;
 use crate::mids::Mids;
-use crate::requests::Held;
 use crate::search::Search;
-use crate::serving::Serving;
 use crate::state::MuxState;
 use crate::uplink::Uplinks;
+use crate::waiting::Waiting;
 
 /// What an answer that we wait for is about.
 enum Purpose {
@@ -54,6 +59,12 @@ enum Purpose {
     Fill(RequestId),
     Clean(CleanId),
     Announce(AnnouncementId),
+}
+
+/// A stop that is under way.
+struct Drain {
+    give_up_at: Instant,
+    has_exited: bool,
 }
 
 /// One server's mux.
@@ -74,7 +85,7 @@ pub struct Mux {
     leases: Leases,
     requests: RequestTable,
     held: Held,
-    serving: Serving,
+    waiting: Waiting,
     cleans: CleanQueue,
     announcements: Announcements,
     /// When each writer is told that no hub has taken its announcement.
@@ -92,7 +103,7 @@ impl Mux {
     pub fn new(config: Config, saved: Option<&[u8]>, seed: u64, now: Now) -> Result<Self, StateError> {
         let saved = saved.map(|bytes| MuxState::load(bytes, &config.id)).transpose()?;
         let mut random = fastrand::Rng::with_seed(seed);
-        let serving = Serving::new(now.mono, saved.is_some());
+        let waiting = Waiting::new(now.mono, saved.is_some());
         let boot = random.u64(..);
         let commd = Commd::new(config.commd.clone(), &config.id, boot, saved.is_some());
         let (hubs, cleans) =
@@ -112,7 +123,7 @@ impl Mux {
             leases: Leases::default(),
             requests: RequestTable::new(config.limits),
             held: Held::default(),
-            serving,
+            waiting,
             cleans: CleanQueue::new(pending),
             announcements: Announcements::default(),
             announce_timers: Table::default(),
@@ -377,11 +388,11 @@ impl Machine for Mux {
             self.announcements.deadline(),
             self.announce_timers.deadline(),
             self.held.deadline(),
-            self.serving.deadline(),
+            self.waiting.deadline(),
             self.cleans.deadline(),
             self.commd.deadline(),
             self.saver.deadline(),
-            self.drain.as_ref().map_or(Instant::NEVER, Drain::deadline),
+            self.drain.as_ref().map_or(Instant::NEVER, |drain| drain.give_up_at),
         ];
         deadlines.into_iter().min().unwrap_or(Instant::NEVER)
     }

@@ -34,7 +34,7 @@ impl Mux {
             warnings: self.warnings.current(now.mono),
             ..self.requests.status(&self.cache)
         };
-        status.queues.waiting = (self.held.len() + self.serving.waiting()) as u64;
+        status.queues.waiting = (self.held.len() + self.waiting.len()) as u64;
         status.queues.forwarded = self.references.open() as u64;
         status.queues.cleans = self.cleans.len() as u64;
         status.queues.unconfirmed_cleans = self.cleans.pending().len() as u64;

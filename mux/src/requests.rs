@@ -1,13 +1,12 @@
 //! A mid's request on its way out: to the cache, to the hub, or straight to another mid of this server.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use imip_cache::{Caller, Place, Question, RequestTable, Source, Usage};
 use imip_topology::Destination;
 use imip_wire::control::Hits;
 use imip_wire::machine::{LinkId, ReplyTo, RequestId};
-use imip_wire::{Code, Failure, Hop, Instant, Kind, Message, Now, Request, Response, Table, Typed};
+use imip_wire::{Code, Failure, Hop, Instant, Kind, Message, Now, Request, Response, Typed};
 
 use crate::commd::Commd;
 use crate::{Mux, Purpose};
@@ -24,28 +23,6 @@ const FAIR_SHARE: Usage = Usage { messages: 4, bytes: 64 << 10 };
 const PAUSE: Duration = Duration::from_millis(50);
 /// How long it rests while the clock of a new hub is unknown.
 const PAUSE_FOR_CLOCK: Duration = Duration::from_millis(10);
-
-/// The requests that cannot go to a hub yet.
-#[derive(Default)]
-pub(crate) struct Held {
-    for_a_hub: BTreeSet<RequestId>,
-    resting: Table<RequestId>,
-}
-
-impl Held {
-    pub(crate) fn len(&self) -> usize {
-        self.for_a_hub.len() + self.resting.len()
-    }
-
-    /// Takes out those that wait for a hub, oldest first.
-    pub(crate) fn take(&mut self) -> BTreeSet<RequestId> {
-        std::mem::take(&mut self.for_a_hub)
-    }
-
-    pub(crate) fn deadline(&self) -> Instant {
-        self.resting.deadline()
-    }
-}
 
 impl Mux {
     /// Takes a mid's `request` or `get_or_fill`. Returns whether it was a fresh hit.
@@ -124,7 +101,7 @@ impl Mux {
             }
             // A hub of this version tells us its clock in its first answer about a lease.
             Some((_, hub)) if hub.knows_fills && pending.awaits_clock(now, hub.uptime) => {
-                self.held.resting.insert(now + PAUSE_FOR_CLOCK, id);
+                self.held.rest(id, now + PAUSE_FOR_CLOCK);
             }
             Some((link, hub)) => {
                 let (message, deadline) = (pending.to_daemon(now, hub.uptime, Hop::default()), pending.deadline());
@@ -132,7 +109,7 @@ impl Mux {
                 self.requests.sent(&mut self.cache, now, id, Place::AtHub);
             }
             None if self.drain.is_some() => self.turn_away(now, id),
-            None => _ = self.held.for_a_hub.insert(id),
+            None => self.held.await_hub(id),
         }
         true
     }
@@ -173,7 +150,7 @@ impl Mux {
         match answer.kind {
             Kind::Busy if self.uplinks.current == Some(link) => {
                 self.requests.came_back(id);
-                self.held.resting.insert(now.mono + PAUSE, id);
+                self.held.rest(id, now.mono + PAUSE);
             }
             Kind::Busy => self.requests.send_again(id),
             _ => {
@@ -200,7 +177,7 @@ impl Mux {
                 continue;
             }
             let fetch = if let Place::Behind(fetch) = pending.place { fetch } else { id };
-            let failure = if self.held.for_a_hub.contains(&fetch) {
+            let failure = if self.held.awaits_hub(fetch) {
                 self.no_hub(now, "no hub could be reached within the timeout")
             } else {
                 Failure::timed_out(pending.request.timeout, &Destination::of(&pending.request.key, None).to_string())
@@ -211,7 +188,7 @@ impl Mux {
             self.stop_waiting(id);
             self.requests.fail(&mut self.out, &mut self.cache, now, id, &failure);
         }
-        while let Some(id) = self.held.resting.pop_expired(now) {
+        while let Some(id) = self.held.pop_rested(now) {
             self.requests.send_again(id);
         }
     }
@@ -226,8 +203,8 @@ impl Mux {
 
     /// Takes a request out of whichever queue it is in.
     pub(crate) fn stop_waiting(&mut self, id: RequestId) {
-        self.held.for_a_hub.remove(&id);
-        self.serving.remove(id);
+        self.held.stop_awaiting_hub(id);
+        self.waiting.remove(id);
     }
 
     /// Whether a mid may bring in a large request. What the hubs have sent us is left out of the account, and a mid

@@ -1,14 +1,13 @@
 //! The mux's own mids: their hellos, and the requests that they are handed.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use imip_cache::{Caller, Place, Usage};
-use imip_topology::{Presence, Queues, UNKNOWN_WAIT, WAS_THERE_WAIT};
+use imip_topology::{Presence, UNKNOWN_WAIT};
 use imip_wire::control::{Busy, Free, HelloMid, Retry, Welcome};
 use imip_wire::machine::{Action, LinkId, ReplyTo, RequestId};
-use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Now, Request, Response, Table, Typed, VERSION};
+use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Now, Request, Response, Typed, VERSION};
 
 use crate::commd::Commd;
 use crate::programs::Process;
@@ -18,46 +17,8 @@ const MAX_MIDS: usize = 1 << 17;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a mid that said `busy` is left alone.
 const PAUSE: Duration = Duration::from_millis(40);
-/// How long a hub's request stands in line with local ones. Without a place in line it would never get a turn.
-const QUEUE_TIMEOUT: Duration = Duration::from_millis(100);
-const REVIEW_EVERY: Duration = Duration::from_millis(50);
 /// What our mids may have in hand for a hub before it is told `busy`, whatever capacity they claim.
 const HUB_LIMIT: Usage = Usage { messages: 1 << 17, bytes: 256 << 20 };
-
-/// The requests that wait for one of our mids.
-pub(crate) struct Serving {
-    queues: Queues<Arc<str>>,
-    queue_timers: Table<RequestId>,
-    /// The types for which the hub was told `busy` and awaits `free`.
-    awaited_free: BTreeSet<Arc<str>>,
-    /// After a restart, every mid may be on its way back until then.
-    all_awaited_until: Instant,
-    next_review: Instant,
-}
-
-impl Serving {
-    pub(crate) fn new(now: Instant, restarted: bool) -> Self {
-        Self {
-            queues: Queues::default(),
-            queue_timers: Table::default(),
-            awaited_free: BTreeSet::new(),
-            all_awaited_until: if restarted { now + WAS_THERE_WAIT } else { now },
-            next_review: Instant::NEVER,
-        }
-    }
-
-    pub(crate) fn waiting(&self) -> usize {
-        self.queues.len()
-    }
-
-    pub(crate) fn remove(&mut self, id: RequestId) {
-        self.queues.remove(id);
-    }
-
-    pub(crate) fn deadline(&self) -> Instant {
-        self.queue_timers.deadline().min(self.next_review)
-    }
-}
 
 impl Mux {
     pub(crate) fn handle_new_mid(&mut self, now: Instant, link: LinkId, uid: u32, pid: Option<i32>) {
@@ -167,26 +128,23 @@ impl Mux {
         if pending.caller == Caller::Hub {
             if self.mids.presence(&kind) != Presence::Here {
                 return self.requests.hand_back(&mut self.out, now, id, None);
-            } else if self.serving.queues.front(&kind).is_none() {
-                self.serving.awaited_free.retain(|kind| self.mids.presence(kind) == Presence::Here);
-                self.serving.awaited_free.insert(kind);
+            } else if self.waiting.front(&kind).is_none() {
+                self.waiting.owe_free(kind, |kind| self.mids.presence(kind) == Presence::Here);
                 return self.requests.hand_back(&mut self.out, now, id, Some(Retry::WhenFree));
             }
-            self.serving.queue_timers.insert(now + QUEUE_TIMEOUT, id);
         }
-        self.serving.queues.push(kind, pending.seniority(), id);
-        self.serving.next_review = self.serving.next_review.min(now + REVIEW_EVERY);
+        self.waiting.push(now, kind, id, pending);
     }
 
     /// Serves those that waited for one type which has a free mid again. Returns whether there was one.
     pub(crate) fn serve_freed_type(&mut self, now: Instant) -> bool {
         let Some(kind) = self.mids.pop_freed() else { return false };
-        while let Some((_, id)) = self.serving.queues.front(&kind)
+        while let Some(id) = self.waiting.front(&kind)
             && self.try_to_serve(now, id)
         {
-            self.serving.remove(id);
+            self.waiting.remove(id);
         }
-        if let Some(link) = self.uplinks.current.filter(|_| self.serving.awaited_free.remove(&kind)) {
+        if let Some(link) = self.uplinks.current.filter(|_| self.waiting.pop_owed_free(&kind)) {
             self.out.tell(link, &Free { serves: kind.to_string() });
         }
         true
@@ -219,26 +177,18 @@ impl Mux {
 
     /// Sends back the hub's requests that have waited long enough, and gives up on types that no mid has come for.
     pub(crate) fn review_local_queues(&mut self, now: Instant) {
-        while let Some(id) = self.serving.queue_timers.pop_expired(now) {
-            if self.serving.queues.remove(id).is_some() {
-                self.requests.hand_back(&mut self.out, now, id, None);
-            }
+        while let Some(id) = self.waiting.pop_expired(now) {
+            self.requests.hand_back(&mut self.out, now, id, None);
         }
-        if now < self.serving.next_review {
-            return;
-        }
-        for kind in self.serving.queues.keys().cloned().collect::<Vec<_>>() {
-            let Some(awaited_until) = self.mids.presence(&kind).awaited_until(self.serving.all_awaited_until) else {
-                continue;
-            };
-            while let Some((_, id)) = self.serving.queues.front(&kind)
+        for kind in self.waiting.types_to_review(now) {
+            let Some(awaited_until) = self.waiting.awaited_until(self.mids.presence(&kind)) else { continue };
+            while let Some(id) = self.waiting.front(&kind)
                 && self.requests.get(id).is_none_or(|pending| awaited_until.max(pending.arrived + UNKNOWN_WAIT) <= now)
             {
                 let cause = format!("no mid of {} serves {kind}; start one that does", self.config.id);
-                self.serving.remove(id);
+                self.waiting.remove(id);
                 self.requests.fail(&mut self.out, &mut self.cache, now, id, &Code::NO_DESTINATION.because(cause));
             }
         }
-        self.serving.next_review = if self.serving.queues.is_empty() { Instant::NEVER } else { now + REVIEW_EVERY };
     }
 }

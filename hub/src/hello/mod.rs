@@ -14,8 +14,7 @@ use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, PeerUptime
 pub(crate) use self::greetings::Greetings;
 use self::greetings::{Greeting, OnTimeout};
 use crate::Hub;
-use crate::leases::Holder;
-use crate::links::Connection;
+use crate::links::{Connection, Holder};
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a peer whose clock was wrong has to set it and say hello again.

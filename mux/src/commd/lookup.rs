@@ -15,7 +15,7 @@ use super::questions::{AliasesTicket, Place, Question};
 use super::relay::Outcome;
 use super::send_state::Receiver;
 use super::timers::Timer;
-use crate::drain::not_taken;
+use crate::not_taken::not_taken;
 
 const MAX_QUESTIONS: usize = 1 << 14;
 /// How long a look-up waits for the aliases file before it goes on with the aliases that it has.

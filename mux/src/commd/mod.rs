@@ -47,7 +47,7 @@ use self::questions::Lookups;
 use self::send_state::Sending;
 use self::session::Sessions;
 use self::timers::{Timer, Timers};
-use crate::drain::not_taken;
+use crate::not_taken::not_taken;
 
 /// How many requests of type `commd` the hub may have with us. Nearly all are answered at once.
 const CAPACITY: u32 = 1 << 16;

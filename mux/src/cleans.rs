@@ -1,16 +1,13 @@
 //! The mids' cleans and announcements, on their way to a hub and back.
 
-mod queue;
-
 use std::time::Duration;
 
 use imip_cache::AnnouncementId;
 use imip_wire::machine::{LinkId, ReplyTo};
 use imip_wire::typed::Value;
 use imip_wire::{Code, Failure, Instant, Kind, MAX_TIMEOUT, Message, Pattern};
-use queue::{Clean, Finished};
-pub(crate) use queue::{CleanId, CleanQueue};
 
+use crate::clean_queue::{Clean, Finished};
 use crate::{Mux, Purpose};
 
 /// How long a writer waits to hear that the cluster has its announcement.
