@@ -204,7 +204,8 @@ impl Typed for CleanBegin {
 
 /// A writer says that it is about to change something, and will then clean it. The answer is `announced`.
 ///
-/// A daemon passes it on, and later sends `settle_clean` with the same pattern if the clean has been run.
+/// A daemon passes it on with a number of its own in `imip_announcement`. If the clean is run, it sends `settle_clean`
+/// with the same pattern and number.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AnnounceClean {
     /// What the writer will clean.
