@@ -46,7 +46,7 @@ impl Site {
         let mut site = Self { audit, counts: Vec::new(), churn, origins: Vec::new(), hubs, muxes, cluster };
         [0, 2, 3].into_iter().for_each(|mux| site.serve(mux));
         for mux in &site.muxes[..2] {
-            site.counts.extend([site.audit.read(mux), site.audit.write(mux)]);
+            site.counts.extend([site.audit.read(mux), site.audit.read_in_process(mux), site.audit.write(mux)]);
             site.churn.add(fetch_and_clean_blobs(mux, random.fork()));
         }
         site.churn.add(come_and_go(&site.muxes[0], random.fork()));

@@ -1,5 +1,6 @@
 //! Cleans, and announcing them ahead of a change.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use imip_wire::typed::Value;
@@ -36,6 +37,17 @@ impl Clean {
         tags.sort_unstable();
         tags.dedup();
         Self::new(Ok(tags.chunks(TAGS_PER_MESSAGE).map(|tags| Pattern::everything().with_tag_words(tags)).collect()))
+    }
+
+    /// Any equal clean on the connection settles an announcement, also that of another thread whose change is already
+    /// committed. With one more tag, which no entry and no other clean has, only its own clean is equal.
+    pub(crate) fn made_unique(mut self) -> Self {
+        static ANNOUNCED: AtomicU64 = AtomicU64::new(0);
+        let own_tag = format!("%a:{}", ANNOUNCED.fetch_add(1, Ordering::Relaxed));
+        for pattern in self.patterns.iter_mut().flatten().filter(|pattern| pattern.tags().len() > 0) {
+            *pattern = pattern.clone().with_tag_words(pattern.tags().chain([own_tag.as_str()]));
+        }
+        self
     }
 
     fn new(patterns: Result<Vec<Pattern>, Failure>) -> Self {
@@ -128,9 +140,10 @@ impl Client {
     /// [`Announcement::clean`].
     ///
     /// If this process, its mux or its server goes in between, the cluster runs the clean within 5 s, and once more
-    /// after the [commit timeout](Clean::with_commit_timeout).
+    /// after the [commit timeout](Clean::with_commit_timeout). An announcement without tags is also settled by an equal
+    /// clean that another task sends through this client, so writers that share a client should announce tags.
     pub async fn announce_clean(&self, clean: impl Into<Clean>) -> Result<Announcement, Error> {
-        let mut announcement = Announcement::unannounced(self, clean.into())?;
+        let mut announcement = Announcement::unannounced(self, clean.into().made_unique())?;
         // The caller has changed nothing yet, so no clean is due.
         announcement.announce().await.inspect_err(|_| announcement.unsent.clear())?;
         Ok(announcement)

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use imip_client::Request;
+use imip_client::blocking::Client;
 use imip_wire::{Kind, Message};
 
 use super::{Crowd, Mid, Node, Origin, response, text, until};
@@ -74,6 +76,19 @@ impl Audit {
             let answer = mid.ask(&format!("vic moeps Audit {number}"));
             assert!(text(&answer).parse::<u64>().unwrap() >= least, "stale after {least} was confirmed: {answer:?}");
             answer.fields.get("cache_hit").is_some()
+        })
+    }
+
+    /// Reads the pages with the Rust client, which keeps copies in the process. Counts the hits.
+    pub(crate) fn read_in_process(&mut self, mux: &Node) -> Count {
+        let client = Client::connect(&mux.address).unwrap();
+        self.repeat(mux, move |_, step, pages| {
+            let number = step % PAGES;
+            let least = pages[number].confirmed.load(SeqCst);
+            let answer = client.request(Request::new("object", &format!("vic moeps Audit {number}"))).unwrap();
+            let version: u64 = str::from_utf8(answer.body()).unwrap().parse().unwrap();
+            assert!(version >= least, "stale after {least} was confirmed: {answer:?}");
+            answer.cache_hit().is_some()
         })
     }
 

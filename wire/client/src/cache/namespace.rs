@@ -196,7 +196,7 @@ impl Namespace {
 
     /// Announces a clean. The change goes ahead even if that fails, since the clean follows in any case.
     pub(crate) async fn announce(&self, client: &Client, clean: Clean) -> Result<Announcement, Error> {
-        let announcement = Announcement::unannounced(client, clean)?;
+        let announcement = Announcement::unannounced(client, clean.made_unique())?;
         if let Err(error) = announcement.announce().await {
             self.warn(
                 &self.next_mux_warning,

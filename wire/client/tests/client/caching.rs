@@ -120,7 +120,8 @@ async fn a_change_that_cannot_be_announced_goes_ahead_and_is_cleaned() {
     let no_hub = Code::NO_HUB.because("no hub").to_message();
     let (change, _) = tokio::join!(shop.changing_keys(["a"]), line.reply(Kind::AnnounceClean, no_hub));
     let (cleaned, clean) = tokio::join!(change.finish(), line.reply(Kind::CacheClean, Message::new(Kind::Cleaned)));
-    assert_eq!((cleaned.unwrap().dropped, clean.fields.get("tags")), (None, Some("%k:shop%:a")));
+    assert_eq!(cleaned.unwrap().dropped, None);
+    assert!(clean.fields.get("tags").unwrap().ends_with(" %k:shop%:a"));
 }
 
 #[test]

@@ -43,9 +43,11 @@ async fn an_announcement_is_followed_by_its_clean_even_if_it_is_dropped() {
     let (_mux, client, mut line) = Mux::with_client().await;
     let announced = client.announce_clean(Clean::tags(["a"]).with_commit_timeout(MINUTE));
     let (announcement, sent) = tokio::join!(announced, line.reply(Kind::AnnounceClean, Message::new(Kind::Announced)));
-    assert_eq!(sent.fields.as_str(), "type: *\ntags: a\ntimeout: 60\n");
+    let announced = Pattern::from_fields(&sent.fields).unwrap();
+    assert_eq!((announced.tags().last(), sent.fields.get("timeout")), (Some("a"), Some("60")));
+    assert_ne!(announced, tagged("a"), "another task's clean of that tag would settle it");
     drop(announcement.unwrap());
-    assert_eq!(confirm(&mut line).await, tagged("a"));
+    assert_eq!(confirm(&mut line).await, announced);
 }
 
 #[tokio::test]
