@@ -65,13 +65,23 @@ impl Target {
         urls.filter(is_ours).map(|url| self.tag_of(&url[Position::BeforePath..])).collect()
     }
 
-    /// Keys are exact, but the spellings of one URL share a tag: cleaning too much is harmless, and too little is not.
     fn tag_of(&self, path: &str) -> Vec<u8> {
-        let url = local_url(path);
-        let path = url.as_ref().map_or(path, |url| &url[Position::BeforePath..Position::AfterQuery]);
-        let start = format!("url:{}", without_default_port(&self.host));
-        start.bytes().chain(percent_decode_str(path.trim_end_matches('?'))).collect()
+        page_tag(&self.host, path)
     }
+}
+
+/// The tag of the page at an `http` or `https` URL. `None` for any other text.
+pub fn url_tag(url: &str) -> Option<Vec<u8>> {
+    let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
+    Some(page_tag(&url[Position::BeforeHost..Position::AfterPort], &url[Position::BeforePath..]))
+}
+
+/// Keys are exact, but the spellings of one URL share a tag: cleaning too much is harmless, and too little is not.
+fn page_tag(host: &str, path: &str) -> Vec<u8> {
+    let url = local_url(path);
+    let path = url.as_ref().map_or(path, |url| &url[Position::BeforePath..Position::AfterQuery]);
+    let start = format!("url:{}", without_default_port(host));
+    start.bytes().chain(percent_decode_str(path.trim_end_matches('?'))).collect()
 }
 
 /// Stands for the request's own host while a relative URL is resolved. It is never looked up.

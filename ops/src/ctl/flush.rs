@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::Args;
-use imip_client::{Clean, Error, Options};
+use imip_client::{Clean, Error, Options, cache, word};
 use imip_wire::control::Cleaned;
 use imip_wire::{Pattern, Typed};
 
@@ -59,11 +59,9 @@ impl FlushArgs {
     }
 
     async fn run(&self, clean: impl AsyncFn(Pattern) -> Result<Cleaned, Stop>) -> Result<(), Stop> {
-        let mut patterns = vec![self.pattern(&self.words)];
-        let unexpanded = unexpanded(&self.words, &visible_names(Path::new(".")));
-        patterns.extend(unexpanded.as_ref().map(|words| self.pattern(words)));
+        let (typed, guesses) = (self.pattern(&self.words), self.guesses());
         let mut dropped = Some(0);
-        for pattern in &patterns {
+        for pattern in [&typed].into_iter().chain(guesses.iter().map(|(pattern, _)| pattern)) {
             let cleaned = clean(pattern.clone()).await?;
             if !cleaned.unreached.is_empty() {
                 return Err(Stop::Failed(format!(
@@ -74,7 +72,7 @@ impl FlushArgs {
             }
             dropped = dropped.zip(cleaned.dropped).map(|(sum, more)| sum + more);
         }
-        print(self.report(&patterns, dropped))
+        print(self.report(&typed, &guesses, dropped))
     }
 
     fn pattern(&self, words: &[String]) -> Pattern {
@@ -86,28 +84,51 @@ impl FlushArgs {
         };
         // A tag may be typed as a client was given it, or as it stands in a header.
         let as_typed = self.tag.iter().filter(|tag| value::word(tag).is_ok()).cloned();
-        pattern.with_tag_words(self.tag.iter().map(imip_client::word).chain(as_typed))
+        pattern.with_tag_words(self.tag.iter().map(word).chain(as_typed))
     }
 
-    /// `patterns` are the one that was typed and, if there is one, the one that a shell may have expanded to it.
-    fn report(&self, patterns: &[Pattern], dropped: Option<u64>) -> String {
-        let mut report = format!("cleaned {}, in every cache", describe(&patterns[0]));
+    /// What else a person at a shell may have meant, each with the reason to think so.
+    fn guesses(&self) -> Vec<(Pattern, &'static str)> {
+        let unexpanded = unexpanded(&self.words, &visible_names(Path::new(".")));
+        let by_star = unexpanded.map(|words| (self.pattern(&words), "the shell may have expanded a star; write '*'"));
+        let by_tag = self.implied_tag().map(|(tag, reason)| (Pattern::everything().with_tag_words([tag]), reason));
+        by_star.into_iter().chain(by_tag).collect()
+    }
+
+    /// The tag of the entry or the page that the words name, if they look like such a name.
+    fn implied_tag(&self) -> Option<(String, &'static str)> {
+        let words: Vec<&str> = self.kind.iter().chain(&self.words).map(String::as_str).collect();
+        match words[..] {
+            _ if !self.tag.is_empty() || words.contains(&"*") => None,
+            ["cache", _, namespace, ref key @ ..] if !key.is_empty() => {
+                Some((cache::own_tag(namespace, &key.join(" ")), "the words name a key of a Cache"))
+            }
+            [name] if self.kind.is_none() && name.contains(':') => Some(match imip_proxy::url_tag(name) {
+                Some(tag) => (word(tag), "the word is a URL"),
+                None => (word(name), "the word looks like a tag; write --tag"),
+            }),
+            _ => None,
+        }
+    }
+
+    fn report(&self, typed: &Pattern, guesses: &[(Pattern, &str)], dropped: Option<u64>) -> String {
+        let mut report = format!("cleaned {}, in every cache", describe(typed));
         report += &match dropped {
             Some(1) => "; dropped 1 copy\n".to_owned(),
             Some(count) => format!("; dropped {count} copies\n"),
             None => "\n".to_owned(),
         };
-        for reading in &patterns[0].readings()[1..] {
+        for reading in &typed.readings()[1..] {
             report += &format!("  also read as {}\n", describe(reading));
         }
-        for pattern in &patterns[1..] {
-            report += &format!("  also {}, since the shell may have expanded a star; write '*'\n", describe(pattern));
+        for (pattern, reason) in guesses {
+            report += &format!("  also {}, since {reason}\n", describe(pattern));
         }
-        if dropped == Some(0) && patterns[0] != Pattern::everything() {
+        if dropped == Some(0) && *typed != Pattern::everything() {
             let form = match self.kind {
                 _ if !self.tag.is_empty() => "tags are compared whole",
                 Some(_) => "the words are the start of the identifier, from its deployment on",
-                None => "the words are an object's MODULE INSTANCE, and other requests need --type",
+                None => "the words are an object's MODULE INSTANCE, and the rest needs --type or --tag",
             };
             report += &format!(
                 "No cache had a match. If one should have: {form}, and case counts. imipctl inspect shows what is cached.\n"

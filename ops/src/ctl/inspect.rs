@@ -111,6 +111,9 @@ fn describe(CopyReport { expires_in, body_bytes, tags, .. }: &CopyReport) -> Str
         seconds if seconds > 0.0 => format!("expires in {seconds:.0} s"),
         seconds => format!("expired {:.0} s ago and may stand in", -seconds),
     };
+    // A client's Cache adds tags of its own for keys and namespaces, which only --json shows.
+    let tags: Vec<&str> =
+        tags.iter().map(String::as_str).filter(|tag| !tag.starts_with("%k:") && !tag.starts_with("%n:")).collect();
     let tags = if tags.is_empty() { "no tags".to_owned() } else { format!("tags {}", tags.join(" ")) };
     format!("{body_bytes} bytes, {expiry}, {tags}")
 }
@@ -125,6 +128,6 @@ fn why_not(key: &KeyReport) -> String {
     match not_stored.into_iter().chain(cleaned).min_by(|a, b| a.0.total_cmp(&b.0)) {
         _ if key.is_fetching => "it is being fetched".to_owned(),
         Some((_, reason)) => reason,
-        None => "not asked for here, or expired, evicted or cleaned by a tag".to_owned(),
+        None => "not asked for here in this spelling, or expired, evicted or cleaned by a tag".to_owned(),
     }
 }

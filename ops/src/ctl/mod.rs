@@ -214,7 +214,8 @@ pub fn run(sources: &Sources) -> Result<(), Stop> {
                 Some(socket) if !hub_is_typed => Ok(Target::Mux(socket)),
                 _ if !hub.hub.is_empty() => Ok(Target::Hub(hub)),
                 _ => Err(Stop::usage(
-                    "neither a mux nor a hub is named; add --socket PATH, or --hub ADDR --identity DIR",
+                    "neither a mux nor a hub is named; add --socket PATH (or set IMIP_SOCKET), or --hub ADDR --identity DIR. \
+                     imipctl up starts a cluster to try",
                 )),
             }
         };

@@ -1,5 +1,9 @@
 //! `imipctl flush` and `inspect`, and cleans as people really spell them.
 
+use std::time::Duration;
+
+use imip_client::blocking::Cache;
+use imip_client::{Options, cache};
 use imip_wire::{Kind, Message};
 
 use crate::harness::{Cluster, FORUM, LONG_LEASE, Mid, Node, Origin, code, response, run, until};
@@ -79,6 +83,32 @@ fn a_flush_by_tag_counts_its_copies_and_hints_when_there_are_none() {
     assert!(site.is_cached("vic a Page 3"));
     assert!(site.flush(&["Wiki", "--tag", "all"]).contains("dropped 0 copies\nNo cache had a match"));
     site.cluster.control(&site.hub, "flush --tag item*").fails(2, "tags have no wildcards");
+}
+
+#[test]
+fn a_flush_takes_a_key_as_inspect_does_and_a_url_or_a_tag_without_its_flag() {
+    let site = Site::start();
+    let shop = Cache::with_options("my shop", Options::new(&site.mux.address));
+    let is_cached = |key: &str, tag: &str| {
+        let mut is_hit = true;
+        shop.get_or_set(key, Duration::from_secs(600), || {
+            is_hit = false;
+            cache::tag(tag);
+        });
+        is_hit
+    };
+    until("the bystander is cached", || is_cached("price socks", "item:socks"));
+    for (tag, words) in [
+        ("", &["cache", "vic", "my shop", "price boots"][..]),
+        ("", &["--type", "cache", "vic", "my shop", "price", "boots"]),
+        ("item:boots", &["item:boots"]),
+        ("url:shop.test/a b?c", &["https://Shop.test:443/a%20b?c#top"]),
+    ] {
+        until("it is cached", || is_cached("price boots", tag));
+        let said = site.flush(words);
+        assert!(!said.contains("dropped 0") && is_cached("price socks", ""), "{said}");
+    }
+    assert!(!is_cached("price boots", ""));
 }
 
 #[test]

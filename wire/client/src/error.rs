@@ -75,6 +75,6 @@ fn remedy(error: &io::Error) -> &'static str {
         io::ErrorKind::PermissionDenied => "add this user to the socket's group, which mi_mux's --socket-group sets",
         io::ErrorKind::InvalidInput => "use a shorter path",
         io::ErrorKind::TimedOut | io::ErrorKind::WouldBlock => "see that mi_mux is running, and read its log",
-        _ => "start mi_mux with that --socket, or name the socket that it has",
+        _ => "start mi_mux or imipctl up with that --socket, or name the socket that it has",
     }
 }

@@ -236,7 +236,12 @@ fn missing_mids(evidence: &Evidence) -> Vec<Finding> {
         return Vec::new();
     }
     let problem = format!("No mid is connected to {what}{}, so nothing there answers requests.", names(&empty));
-    vec![Finding::warning(Check::NoMids, empty, problem, "Start the mids, with IMIP_SOCKET set to the mux's socket.")]
+    vec![Finding::warning(
+        Check::NoMids,
+        empty,
+        problem,
+        "Start your programs, with IMIP_SOCKET set to the mux's socket.",
+    )]
 }
 
 /// Whatever nodes complain of and no other finding has covered.

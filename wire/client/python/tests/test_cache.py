@@ -98,6 +98,11 @@ class Values(WithCaches):
         item(1), item(2, 5)
         self.assertEqual(calls, [1, 2, "1", 2, 1])
 
+    def test_a_tag_that_looks_like_a_template_is_warned_of(self) -> None:
+        with self.assertLogs("imip", "WARNING") as logs:
+            self.here.cached(tags=["post:{number}"])(lambda number: number)
+        self.assertIn("{number} stays as it is", logs.output[0])
+
     def test_get_many_computes_what_is_missing_in_one_call(self) -> None:
         compute = mock.Mock(side_effect=lambda keys: {key: -key for key in keys if key})
         self.here.get_many(range(1, 300), compute)

@@ -29,6 +29,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::{Arc, OnceLock};
 
+pub use self::namespace::own_tag;
 use self::namespace::{Batch, Namespace, split_keys};
 pub use self::parts::{carry, carry_blocking, tag, tag_key};
 pub use self::policy::Policy;

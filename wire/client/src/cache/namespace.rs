@@ -68,6 +68,16 @@ impl Keys {
     }
 }
 
+/// The tag, as a word, that the value of this key carries, and so does every value that was built from it.
+pub fn own_tag(namespace: &str, key: &str) -> String {
+    spell_key_tag(&word(namespace), key)
+}
+
+/// No tag of a user's is spelled like this one, since [`word`] follows `%` with nothing but hex digits or `%`.
+fn spell_key_tag(namespace_word: &str, key: &str) -> String {
+    format!("%k:{namespace_word}%:{}", word(key))
+}
+
 impl Namespace {
     pub(crate) fn new(name: &str) -> Self {
         let word = word(name);
@@ -80,9 +90,8 @@ impl Namespace {
         }
     }
 
-    /// No tag of a user's is spelled like this one, since [`word`] follows `%` with nothing but hex digits or `%`.
     fn key_tag(&self, key: &str) -> String {
-        format!("%k:{}%:{}", self.word, word(key))
+        spell_key_tag(&self.word, key)
     }
 
     pub(crate) fn clean_of_keys(&self, keys: impl IntoIterator<Item: AsRef<str>>) -> Clean {

@@ -1,6 +1,9 @@
 """What `Cache` and `AsyncCache` have in common that needs no channel: reading their arguments."""
 
 import functools
+import inspect
+import re
+import urllib.parse
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -56,6 +59,8 @@ class Memoized(Generic[P]):
         self.function, self.lifetime = function, lifetime
         self.keys = CallKeys(function, key)
         self._tags = tags if callable(tags) else tag_words(tags)
+        if not callable(self._tags) and (name := _placeholder(self._tags, function)):
+            warn("the tags of %s are not templates, so {%s} stays as it is; pass a function", self.keys.name, name)
 
     def try_key(self, args: tuple[object, ...], keywords: Mapping[str, object]) -> str | None:
         try:
@@ -81,6 +86,12 @@ class Memoized(Generic[P]):
         functools.update_wrapper(wrapper, self.function)
         wrapper.__dict__.update(key=key_of_call, delete=delete_call)
         return wrapper
+
+
+def _placeholder(words: list[str], function: Callable[..., object]) -> str | None:
+    """An argument's name that stands in braces in one of these tags."""
+    names = {name for word in words for name in re.findall(r"\{(\w+)", urllib.parse.unquote(word))}
+    return min(names.intersection(inspect.signature(function).parameters), default=None) if names else None
 
 
 def check_callable(compute: object) -> None:

@@ -163,7 +163,7 @@ def _remedy(error: OSError) -> str:
     if isinstance(error, BlockingIOError):
         return SEE_THE_MUX
     # Python itself refuses a path that is too long.
-    return "use a shorter path" if error.errno is None else "start mi_mux with that --socket"
+    return "use a shorter path" if error.errno is None else "start mi_mux or imipctl up with that --socket"
 
 
 def _abandon_all() -> None:
