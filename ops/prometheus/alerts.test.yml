@@ -203,3 +203,24 @@ tests:
           - exp_labels: {severity: warning, instance: bad, queue: waiting}
             exp_annotations:
               summary: "Over 100 requests keep waiting at bad. Add mids, or raise their capacity."
+
+  - name: a proxy that has lost its mux, and one that is only busy
+    interval: 1m
+    input_series:
+      - {series: 'imip_proxy_mux_up{instance="bad"}', values: 0x9}
+      - {series: 'imip_proxy_mux_up{instance="good"}', values: 1x9}
+      - {series: 'imip_proxy_cleans_owed{instance="bad"}', values: 3x9}
+      - {series: 'imip_proxy_cleans_owed{instance="good"}', values: 0 1 0 2 0 1 0 1}
+    alert_rule_test:
+      - alertname: ImipProxyWithoutMux
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: "bad sends every request to the origin. Start its mux."
+      - alertname: ImipProxyOwesCleans
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: bad}
+            exp_annotations:
+              summary: "Writes through bad are not cleaned, so other proxies may serve old pages. Check its mux."

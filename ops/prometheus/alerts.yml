@@ -110,3 +110,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Over 100 requests keep waiting at {{ $labels.instance }}. Add mids, or raise their capacity."
+
+      - alert: ImipProxyOwesCleans
+        expr: min_over_time(imip_proxy_cleans_owed[2m]) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Writes through {{ $labels.instance }} are not cleaned, so other proxies may serve old pages. Check its mux."
+
+      - alert: ImipProxyWithoutMux
+        expr: imip_proxy_mux_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} sends every request to the origin. Start its mux."
