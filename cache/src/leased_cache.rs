@@ -372,5 +372,7 @@ fn lifetime(now: Now, request: &Request, response: &Response, source: Source) ->
     let (ahead, overdue) = (until.saturating_sub(now.wall.since_epoch()), now.wall.since_epoch().saturating_sub(until));
     let ttl = response.ttl_left.map_or(ahead, |left| left.min(ahead));
     let lifetime = Lifetime { expires: (now.mono + ttl).before(overdue), grace: response.stale.longest() };
-    if ttl.is_zero() && lifetime.grace <= overdue { Err(NotStored::Expired) } else { Ok(lifetime) }
+    // A time before this machine was started cannot be written down, and a later one would lengthen the stale windows.
+    let is_too_old = lifetime.grace <= overdue || now.mono - Instant::ZERO < overdue;
+    if ttl.is_zero() && is_too_old { Err(NotStored::Expired) } else { Ok(lifetime) }
 }

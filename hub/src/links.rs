@@ -33,7 +33,7 @@ impl Connection {
 
 /// What we know of the lease holder at the other end of one link.
 pub(crate) struct Holder {
-    /// When its link opened, until its first ask has come.
+    /// When its link opened, or a mux was welcomed. Its first ask was sent after that, and takes this away.
     pub(crate) opened: Option<Instant>,
     /// Its last `lease_ask`, if we denied it. It is granted as soon as we can.
     pub(crate) denied_ask: Option<u64>,

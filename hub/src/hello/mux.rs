@@ -12,7 +12,7 @@ use imip_wire::{Code, Failure, Identity, Instant, Kind, Message, Now, READ_TYPES
 
 use super::greetings::{Greeting, OnTimeout};
 use crate::Hub;
-use crate::links::{Connection, MuxLink, Service};
+use crate::links::{Connection, Holder, MuxLink, Service};
 
 const MAX_MUXES: usize = 1 << 15;
 /// A spec-only mux does not say how many mids it has. It is sent this many requests of a type at once, at most.
@@ -93,7 +93,9 @@ impl Hub {
             not_caching: boot.is_none().then_some(NotCaching::SpecOnly),
             round_trip: None,
         };
-        let connection = Connection { heard: now.mono, version: hello.version.unwrap_or(0), ..connection };
+        // A mux asks for a lease only once it is welcomed, which can be long after its link has opened.
+        let holder = Holder::new(now.mono);
+        let connection = Connection { heard: now.mono, version: hello.version.unwrap_or(0), holder, ..connection };
         let (reads_batches, from) = (connection.is_current(), id.to_string().into());
         let mux = MuxLink {
             connection,

@@ -29,6 +29,21 @@ fn a_mux_that_was_away_for_a_minute_loses_only_what_was_cleaned() {
 }
 
 #[test]
+fn a_mux_that_waited_long_for_its_welcome_loses_only_what_was_cleaned() {
+    scenario(|s, [a]| {
+        let away = s.add_site(a.hub);
+        s.settle().unwrap();
+        miss_a_clean(s, away, a);
+        s.set_wall_clock(away.mux, 8.0);
+        s.heal();
+        s.pass(40.0);
+        s.set_wall_clock(away.mux, 0.0);
+        s.recover_and_read(&[away]);
+        assert!(s.has_cached(away, OTHER));
+    });
+}
+
+#[test]
 fn a_hub_that_was_away_loses_only_what_was_cleaned_and_so_do_its_muxes() {
     scenario(|s, [_, b, c]| {
         s.warm(&[c]);

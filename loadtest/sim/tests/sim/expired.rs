@@ -40,6 +40,21 @@ fn an_expired_copy_stands_in_for_an_error_only_within_its_window() {
 }
 
 #[test]
+fn a_server_that_has_just_been_started_does_not_lengthen_the_window() {
+    scenario(|s, [_, b]| {
+        expire(s, b, 0.0, 8.0);
+        s.change_origin(|manner| manner.error_percent = 100);
+        s.pass(4.0);
+        s.lose_power(b.mux);
+        s.nodes().for_each(|node| s.start(node));
+        s.pass(1.5);
+        assert!(s.read(b).is_stale());
+        s.pass(3.5);
+        assert!(!s.read(b).is_stale());
+    });
+}
+
+#[test]
 fn an_expired_copy_is_not_served_once_it_is_cleaned_or_without_a_lease() {
     for is_cut_off in [false, true] {
         scenario(|s, [a, b]| {
