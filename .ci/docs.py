@@ -24,7 +24,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 BUILT = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "debug"
-BLOCK = re.compile(r"(?:^<!-- ([^\n]*) -->\n)?^```(\w+)\n(.*?)^```\n(?:```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(
+    r"(?:^<!-- ([^\n]*) -->\n)?^```(\w+)\n(.*?)^```\n(?:```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE
+)
 PRELUDE = """
 set -eo pipefail
 await() { for _ in $(seq 600); do grep -qs -- "$2" "$1" && return; sleep 0.1; done; cat "$1"; return 1; }
@@ -55,7 +57,9 @@ def broken_links(page: Path) -> list[str]:
 def rust_libraries() -> str:
     """The flags with which rustc finds the client, and the crates that the examples use beside it."""
     command = ["cargo", "build", "--workspace", "--locked", "--offline", "--quiet", "--message-format=json"]
-    artifacts = map(json.loads, subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout.splitlines())
+    artifacts = map(
+        json.loads, subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout.splitlines()
+    )
     flags = {
         artifact["target"]["name"]: f"--extern {artifact['target']['name']}={shlex.quote(file)}"
         for artifact in artifacts
@@ -101,7 +105,9 @@ def run(page: Path, folder: Path) -> list[str]:
     socket = folder / "imip.sock"
     text = page.read_text().replace("/tmp/imip.sock", str(socket))
     blocks = [Block(*found) for found in BLOCK.findall(text)]
-    blocks = [it for it in blocks if it.language in ("sh", "python", "rust", "c") and not it.directive.startswith("not run")]
+    blocks = [
+        it for it in blocks if it.language in ("sh", "python", "rust", "c") and not it.directive.startswith("not run")
+    ]
     if not blocks:
         return [f"{page} has no code to run"]
     if not any("imipctl up" in block.code for block in blocks):
@@ -109,9 +115,17 @@ def run(page: Path, folder: Path) -> list[str]:
         blocks.insert(0, Block("background, until: IMIP is up", "sh", f"{up[0] if up else 'false'}\n", ""))
     script = PRELUDE + "".join(commands(block, f"block{number}", folder) for number, block in enumerate(blocks))
     paths = {"PATH": f"{BUILT}:{os.environ['PATH']}", "PYTHONPATH": str(ROOT / "wire/client/python/src")}
-    environment = {**os.environ, **paths, "IMIP_SOCKET": str(socket), "TMPDIR": str(folder), "XDG_RUNTIME_DIR": str(folder)}
+    environment = {
+        **os.environ,
+        **paths,
+        "IMIP_SOCKET": str(socket),
+        "TMPDIR": str(folder),
+        "XDG_RUNTIME_DIR": str(folder),
+    }
     with (folder / "errors").open("w") as errors:
-        shell = subprocess.Popen(["bash", "-c", script], cwd=folder, env=environment, stderr=errors, start_new_session=True)
+        shell = subprocess.Popen(
+            ["bash", "-c", script], cwd=folder, env=environment, stderr=errors, start_new_session=True
+        )
         try:
             status = shell.wait(300)
         finally:
