@@ -1,6 +1,7 @@
 //! When nothing is broken any more, the topology converges, caching resumes and every table drains.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use imip_wire::report::{Queues, TopologyReport};
 
@@ -69,13 +70,14 @@ pub(crate) fn is_serving(world: &mut World, readers: &[NodeId], items: &[Item]) 
 /// Whether a new object then gets into the cache of each of these mids' muxes.
 pub(crate) fn is_caching(world: &mut World, readers: &[NodeId]) -> Result<(), Violation> {
     for reader in readers {
-        // Twice, since a link that the mux has just left may still tell it to empty its cache.
-        for _ in 0..2 {
-            world.call(*reader, Question::read(NEW_OBJECT));
+        let mut answer = read_repeatedly(world, *reader);
+        if !world.is_near_hit(*reader, &answer) {
+            // A mux that has just gone back to its own hub stores nothing until that hub's first grant has come.
+            world.run_for(Duration::from_secs(1));
+            answer = read_repeatedly(world, *reader);
         }
-        match world.call(*reader, Question::read(NEW_OBJECT)) {
-            answer if world.is_near_hit(*reader, &answer) => {}
-            answer => return failure("a repeated read", &answer),
+        if !world.is_near_hit(*reader, &answer) {
+            return failure("a repeated read", &answer);
         }
     }
     Ok(())
@@ -83,4 +85,12 @@ pub(crate) fn is_caching(world: &mut World, readers: &[NodeId]) -> Result<(), Vi
 
 fn failure(what: &str, answer: &Answer) -> Result<(), Violation> {
     Err(Violation::new("recovery", format!("{what} got {answer:?}")))
+}
+
+/// Reads three times, since a link that the mux has just left may still tell it to empty its cache.
+fn read_repeatedly(world: &mut World, reader: NodeId) -> Answer {
+    for _ in 0..2 {
+        world.call(reader, Question::read(NEW_OBJECT));
+    }
+    world.call(reader, Question::read(NEW_OBJECT))
 }
