@@ -27,13 +27,13 @@ pub fn run(seed: u64, tracer: Option<Tracer>, stats: &mut Stats) -> Result<(), V
     tracer.into_iter().for_each(|tracer| world.trace_to(tracer));
     let mut cluster = Cluster::build(&mut world, &mut dice)?;
     // Most clusters form in peace. The others are harmed from their first moment.
-    let mut warm = Vec::new();
+    let (mut warm, mut is_formed) = (Vec::new(), false);
     if dice.chance(85) {
         world.run_for(Duration::from_millis(500));
+        // A hub empties its muxes as it joins. Its log of rounds starts only then, so it cannot say what they missed.
+        is_formed = world.hubs().all(|hub| world.status(hub).is_some_and(|status| status.not_caching.is_none()));
         warm = check::losses::warm(&mut world, &cluster.readers);
     }
-    // A hub's log of rounds starts when it first caches, so one that joins later cannot tell anyone what they missed.
-    let is_formed = world.hubs().all(|hub| world.status(hub).is_some_and(|status| status.not_caching.is_none()));
     cluster.stir_up(&mut world, &mut dice);
 
     let mut workload = Workload::draw(&mut dice);
