@@ -47,6 +47,7 @@ impl Site {
         [0, 2, 3].into_iter().for_each(|mux| site.serve(mux));
         for mux in &site.muxes[..2] {
             site.counts.extend([site.audit.read(mux), site.audit.read_in_process(mux), site.audit.write(mux)]);
+            site.counts.push(site.audit.read_in_python(mux));
             site.churn.add(fetch_and_clean_blobs(mux, random.fork()));
         }
         site.churn.add(come_and_go(&site.muxes[0], random.fork()));

@@ -1,5 +1,7 @@
 //! Checks the promise from outside, while a test does its worst to the cluster.
 
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -13,6 +15,15 @@ use super::{Crowd, Mid, Node, Origin, response, text, until};
 const PAGES: usize = 3;
 /// Writers keep step with the readers and not with the clock, so that there are hits however slow the machine is.
 const READS_PER_WRITE: u64 = 60;
+
+/// Reads each page whose number it is given, and prints its version and whether that was a hit.
+const PYTHON_READER: &str = "
+import sys, imip
+client = imip.Client()
+for number in sys.stdin:
+    response = client.request('object', 'vic moeps Audit ' + number.strip())
+    print(response.body.decode(), bool(response.cache_hit), flush=True)
+";
 
 #[derive(Default)]
 struct Page {
@@ -89,6 +100,26 @@ impl Audit {
             let version: u64 = str::from_utf8(answer.body()).unwrap().parse().unwrap();
             assert!(version >= least, "stale after {least} was confirmed: {answer:?}");
             answer.cache_hit().is_some()
+        })
+    }
+
+    /// The same with the Python client.
+    #[expect(clippy::zombie_processes, reason = "the reader ends with its input, when the audit does")]
+    pub(crate) fn read_in_python(&mut self, mux: &Node) -> Count {
+        let mut python = Command::new("python3");
+        python.args(["-B", "-c", PYTHON_READER]).env("IMIP_SOCKET", &mux.address);
+        python.env("PYTHONPATH", concat!(env!("CARGO_MANIFEST_DIR"), "/../wire/client/python/src"));
+        let mut reader = python.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let (mut input, mut output) =
+            (reader.stdin.take().unwrap(), BufReader::new(reader.stdout.take().unwrap()).lines());
+        self.repeat(mux, move |_, step, pages| {
+            let number = step % PAGES;
+            let least = pages[number].confirmed.load(SeqCst);
+            writeln!(input, "{number}").unwrap();
+            let line = output.next().unwrap().unwrap();
+            let (version, is_hit) = line.split_once(' ').unwrap();
+            assert!(version.parse::<u64>().unwrap() >= least, "stale after {least} was confirmed: {line}");
+            is_hit == "True"
         })
     }
 
