@@ -1,8 +1,8 @@
 //! Where a `get_or_fill` goes from this hub.
 
-use imip_cache::{Caller, Place, Question};
+use imip_cache::{Caller, Question};
 use imip_wire::machine::{LinkId, RequestId};
-use imip_wire::{Hop, Instant, Key, Name, PeerUptime, stable_hash};
+use imip_wire::{Instant, Key, Name, PeerUptime, stable_hash};
 
 use crate::{Hub, Purpose};
 
@@ -10,15 +10,9 @@ impl Hub {
     /// Sends a miss to its key's home hub, or gives its asker the turn if that is this hub.
     pub(crate) fn send_fill(&mut self, now: Instant, id: RequestId) {
         let Some(pending) = self.requests.get(id) else { return };
-        let question = match self.home_of(&pending.request.key).filter(|_| pending.caller == Caller::Mux) {
-            Some(link) => {
-                let (message, deadline) =
-                    (pending.to_daemon(now, PeerUptime::default(), Hop::default()), pending.deadline());
-                self.requests.sent(&mut self.cache, now, id, Place::AtHub);
-                Some(Question { link, message, deadline })
-            }
-            None => self.requests.give_turn(&mut self.out, &mut self.cache, now, id, None),
-        };
+        let home = self.home_of(&pending.request.key).filter(|_| pending.caller == Caller::Mux);
+        let home = home.map(|link| (link, PeerUptime::default()));
+        let question = self.requests.send_fill(&mut self.out, &mut self.cache, now, id, home);
         self.ask_about_fill(id, question);
     }
 

@@ -116,16 +116,12 @@ impl Mux {
 
     /// Sends a `get_or_fill` to the hub. Without a hub that could share or store the answer, its asker has the turn.
     fn send_fill(&mut self, now: Instant, id: RequestId) {
-        let Some(pending) = self.requests.get(id) else { return };
-        let question = match self.uplinks.current().filter(|(_, hub)| hub.knows_fills && self.cache.has_lease(now)) {
-            _ if self.drain.is_some() => return self.requests.hand_back(&mut self.out, now, id, None),
-            Some((link, hub)) => {
-                let (message, deadline) = (pending.to_daemon(now, hub.uptime, Hop::default()), pending.deadline());
-                self.requests.sent(&mut self.cache, now, id, Place::AtHub);
-                Some(Question { link, message, deadline })
-            }
-            None => self.requests.give_turn(&mut self.out, &mut self.cache, now, id, None),
-        };
+        if self.drain.is_some() {
+            return self.requests.hand_back(&mut self.out, now, id, None);
+        }
+        let hub = self.uplinks.current().filter(|(_, hub)| hub.knows_fills && self.cache.has_lease(now));
+        let hub = hub.map(|(link, hub)| (link, hub.uptime));
+        let question = self.requests.send_fill(&mut self.out, &mut self.cache, now, id, hub);
         self.ask_about_fill(id, question);
     }
 

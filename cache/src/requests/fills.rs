@@ -9,7 +9,7 @@
 use imip_wire::control::Busy;
 use imip_wire::machine::{LinkId, Outbox, ReplyTo, RequestId};
 use imip_wire::report::Outcome;
-use imip_wire::{Code, Instant, Kind, MAX_TIMEOUT, Message, Now, Response, Typed};
+use imip_wire::{Code, Hop, Instant, Kind, MAX_TIMEOUT, Message, Now, PeerUptime, Response, Typed};
 
 use super::pending::Turn;
 use super::{Place, RequestTable, Waiters, ttl_by_own_clock};
@@ -38,8 +38,24 @@ impl RequestTable {
         self.turns.of(link).messages > 0
     }
 
+    /// Sends a `get_or_fill` up to `hub`, given as its link and its clock. Without one, its asker has the turn.
+    pub fn send_fill(
+        &mut self,
+        out: &mut Outbox,
+        cache: &mut LeasedCache,
+        now: Instant,
+        id: RequestId,
+        hub: Option<(LinkId, PeerUptime)>,
+    ) -> Option<Question> {
+        let Some((link, uptime)) = hub else { return self.give_turn(out, cache, now, id, None) };
+        let pending = self.pending.get(id)?;
+        let (message, deadline) = (pending.to_daemon(now, uptime, Hop::default()), pending.deadline());
+        self.sent(cache, now, id, Place::AtHub);
+        Some(Question { link, message, deadline })
+    }
+
     /// Gives the asker of a `get_or_fill` the turn. `upstream` is the hub that has given it to us, if one has.
-    pub fn give_turn(
+    fn give_turn(
         &mut self,
         out: &mut Outbox,
         cache: &mut LeasedCache,
