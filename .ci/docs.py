@@ -111,7 +111,7 @@ def run(page: Path, folder: Path) -> list[str]:
     if not blocks:
         return [f"{page} has no code to run"]
     if not any("imipctl up" in block.code for block in blocks):
-        up = re.search(r"imipctl up[^`&\n]*--socket[^`&\n]*", text)
+        up = re.search(r"imipctl up[^`&#\n]*--socket[^`&#\n]*", text)
         blocks.insert(0, Block("background, until: IMIP is up", "sh", f"{up[0] if up else 'false'}\n", ""))
     script = PRELUDE + "".join(commands(block, f"block{number}", folder) for number, block in enumerate(blocks))
     paths = {"PATH": f"{BUILT}:{os.environ['PATH']}", "PYTHONPATH": str(ROOT / "wire/client/python/src")}
@@ -122,18 +122,21 @@ def run(page: Path, folder: Path) -> list[str]:
         "TMPDIR": str(folder),
         "XDG_RUNTIME_DIR": str(folder),
     }
-    with (folder / "errors").open("w") as errors:
+    with (folder / "errors").open("a") as errors:
         shell = subprocess.Popen(
             ["bash", "-c", script], cwd=folder, env=environment, stderr=errors, start_new_session=True
         )
         try:
-            status = shell.wait(300)
+            has_failed = shell.wait(300) != 0
+        except subprocess.TimeoutExpired:
+            has_failed = True
+            print("It has not ended within five minutes.", file=errors)
         finally:
             # Everything that the page has started is in the shell's process group.
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(shell.pid, signal.SIGKILL)
     outputs = [folder / f"block{number}.out" for number in range(len(blocks))]
-    if status != 0:
+    if has_failed:
         last = max(number for number, output in enumerate(outputs) if output.exists())
         return [f"{page}: this block failed:\n{blocks[last].code}{(folder / 'errors').read_text()}"]
     return [

@@ -3,7 +3,7 @@
 //! Hub and mux each have a [`LeasedCache`], which alone returns a hit and alone permits an answer to be stored, and a
 //! [`RequestTable`], which sees that each request gets one answer and that equal requests share a fetch. A hub also
 //! grants leases and passes cleans on through its [`Grantor`], and asks a [`Quorum`] when it holds a lease and when a
-//! round is confirmed. `docs/promise.md` explains why these rules suffice.
+//! round is confirmed. `docs/algorithm.md` explains why these rules suffice.
 
 mod announcements;
 mod fences;
