@@ -150,8 +150,8 @@ impl Deref for Incoming {
     }
 }
 
-/// The handle that answers one request, and holds one unit of the capacity until then. Answering never waits, and works from any
-/// thread. If it is dropped unanswered, the asker gets code 8.
+/// The handle that answers one request, and holds one unit of the capacity until then. Answering never waits, and works
+/// from any thread. If it is dropped unanswered, the asker gets code 8.
 #[derive(Debug)]
 pub struct Responder {
     client: Client,

@@ -1,4 +1,5 @@
-//! The main loop: gathers events, runs a [turn](super::turn) on them, and after its commit starts its jobs and sends its answers.
+//! The main loop: gathers events, runs a [turn](super::turn) on them, and after its commit starts its jobs and sends
+//! its answers.
 
 use std::sync::mpsc::Receiver;
 use std::time::Duration;

@@ -64,7 +64,8 @@ impl Switch {
     /// A server has answered. It already has the first message if `has_first`.
     pub(super) fn found(&mut self, session: SessionId, has_first: bool, segment: Segment) {
         let Some(search) = self.end_search(session) else {
-            // The client no longer needs this server, so release it. If this is lost, its next heartbeat is answered "unknown".
+            // The client no longer needs this server, so release it. If this is lost, its next heartbeat is
+            // answered "unknown".
             let piece = Some((0, Piece::Last(Ending::Left)));
             let (to, segment) = (segment.from, Segment { from: self.end(session), received: 0, taken: 0, piece });
             return self.ask(

@@ -152,19 +152,19 @@ impl Drop for Engine {
 /// Goes on trying the cleans of a client that has ended. One client for each socket does that for the whole process.
 pub(crate) fn adopt_cleans(options: &Options, cleans: Vec<Pattern>) {
     /// The key has the process's id, since a forked child cannot use its parent's clients.
-    static HEIRS: Mutex<BTreeMap<(u32, PathBuf), Engine>> = Mutex::new(BTreeMap::new());
+    static RETRIERS: Mutex<BTreeMap<(u32, PathBuf), Engine>> = Mutex::new(BTreeMap::new());
     let options = options.clone().local_cache_bytes(0);
     let adopt = move || {
-        let mut heirs = HEIRS.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut retriers = RETRIERS.lock().unwrap_or_else(PoisonError::into_inner);
         let key = (std::process::id(), options.socket.clone());
-        if !heirs.contains_key(&key) {
+        if !retriers.contains_key(&key) {
             match Engine::start_lazily(options) {
-                Ok(heir) => heirs.insert(key.clone(), heir),
+                Ok(retrier) => retriers.insert(key.clone(), retrier),
                 Err(error) => return tracing::error!("{} cleans are lost: {error}", cleans.len()),
             };
         }
-        heirs[&key].client.shared().retry_cleans(cleans);
-        heirs[&key].delegate_leftovers();
+        retriers[&key].client.shared().retry_cleans(cleans);
+        retriers[&key].delegate_leftovers();
     };
     // The caller may be a runtime that is shutting down, inside which no other can be started.
     if let Err(error) = spawn_without_signals(adopt) {
