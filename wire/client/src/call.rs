@@ -62,6 +62,9 @@ impl<T> Future for Pending<T> {
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
         if let Some(number) = self.number {
+            // This comes first, so that a turn which arrives right after the withdrawal is given back and not queued
+            // for a caller who has gone.
+            self.answer.close();
             self.client.shared().update(|exchange| exchange.withdraw(number));
         }
     }
@@ -130,5 +133,27 @@ impl Client {
             shared.redial.notify_one();
         }
         Ok(Pending { client: self.clone(), number: Some(number?), answer, read })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Options;
+
+    #[tokio::test]
+    async fn a_dropped_call_refuses_its_answer_before_it_is_withdrawn() {
+        let folder = tempfile::tempdir().unwrap();
+        let client = Options::new(folder.path().join("absent.sock")).connect_lazily().unwrap();
+        let (sender, answer) = oneshot::channel();
+        let pending = Pending { client: client.clone(), number: Some(1), answer, read: Ok };
+        let (exchange, give_up) = (client.shared().exchange(), clock::now() + Duration::from_secs(30));
+        let dropping = std::thread::spawn(|| drop(pending));
+        while !sender.is_closed() {
+            assert!(clock::now() < give_up, "a turn could be sent after the withdrawal, and nobody would give it up");
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        drop(exchange);
+        dropping.join().unwrap();
     }
 }
