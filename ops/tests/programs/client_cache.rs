@@ -9,7 +9,7 @@ use imip_client::blocking::{Cache, Client};
 use imip_client::cache::{self, Policy};
 use imip_client::{Error, Found, Lookup, Options, Response};
 
-use crate::harness::{Cluster, Node, until};
+use crate::harness::{Cluster, LONG_LEASE, Node, until};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -166,4 +166,22 @@ async fn thousands_of_askers_share_one_computation_of_a_page_and_of_its_part() {
         });
     }
     assert_eq!((askers.join_all().await, computed.load(SeqCst)), (vec![0; 3000], 1));
+}
+
+#[test]
+fn a_release_that_changes_a_type_caches_beside_the_old_one_and_both_are_deleted() {
+    let cluster = Cluster::new();
+    let [hub] = cluster.hubs(LONG_LEASE);
+    let mux = cluster.mux("snc/web1", &hub, "");
+    let (old, new) = (shop(&mux), shop(&mux));
+    let read_new = |fresh: &str| new.get_or_set("price", HOUR, || fresh.to_owned());
+    let read_many = |fresh: &str| {
+        let compute = |keys: Vec<String>| Ok::<_, ()>(keys.into_iter().map(|key| (key, fresh.to_owned())).collect());
+        shop(&mux).get_many(["price"], HOUR, compute).unwrap().remove("price").unwrap()
+    };
+    until("the old release has it", || is_cached(&old, "price", 7));
+    assert_eq!([read_new("7 EUR"), read_new("computed again"), read_many("computed again")], ["7 EUR"; 3]);
+    assert!(is_cached(&old, "price", 7));
+    old.delete("price").unwrap();
+    assert_eq!((read(&old, "price", 8), &*read_new("8 EUR")), (8, "8 EUR"));
 }

@@ -11,8 +11,9 @@ use crate::exchange::Question;
 use crate::response::expect;
 use crate::{Client, Error, Lookup, Request, Resend, word};
 
-/// One message carries this many tags. As words, they take less than 60 KiB.
+/// One message carries at most this many tags, and this many bytes of them.
 const TAGS_PER_MESSAGE: usize = 300;
+const TAG_BYTES_PER_MESSAGE: usize = 60 << 10;
 /// Enough for the names of the fields of a pattern.
 const FIELD_NAME_BYTES: usize = 64;
 
@@ -36,7 +37,10 @@ impl Clean {
     pub(crate) fn words(mut tags: Vec<String>) -> Self {
         tags.sort_unstable();
         tags.dedup();
-        Self::new(Ok(tags.chunks(TAGS_PER_MESSAGE).map(|tags| Pattern::everything().with_tag_words(tags)).collect()))
+        // The tag of a cache's key holds two words, so it can be twice as long as any other.
+        let longest = tags.iter().map(String::len).max().unwrap_or(0);
+        let per_message = (TAG_BYTES_PER_MESSAGE / (longest + 1)).clamp(1, TAGS_PER_MESSAGE);
+        Self::new(Ok(tags.chunks(per_message).map(|tags| Pattern::everything().with_tag_words(tags)).collect()))
     }
 
     /// Any equal clean on the connection settles an announcement, also that of another thread whose change is already

@@ -1,11 +1,13 @@
 //! The steps of reading and filling a namespace's entries, which the async and the blocking cache share.
 
+use std::any::type_name;
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use imip_wire::{MAX_TAGS, excerpt};
+use sha2::{Digest, Sha256};
 
 use super::parts::{self, Tracker};
 use super::value::{decode, encode};
@@ -121,7 +123,7 @@ impl Namespace {
 
     /// Asks the mux, and waits while another caller computes the value.
     pub(crate) async fn look_up<V: Value>(&self, client: Result<&Client, &Error>, key: &str) -> Result<V, Miss> {
-        match self.finish_lookup(key, self.begin_lookup(client, key, true)).await {
+        match self.finish_lookup(client, key, true, self.begin_lookup(client, key, None, true)).await {
             Step::Hit(value) => Ok(value),
             Step::Miss(miss) => Err(miss),
             Step::Busy => Err(self.miss(key, None)),
@@ -146,9 +148,9 @@ impl Namespace {
             }
         }
         let next = keys.unasked.drain(..keys.unasked.len().min(BATCH));
-        let lookups: Vec<_> = next.map(|key| (self.begin_lookup(client, &key, false), key)).collect();
+        let lookups: Vec<_> = next.map(|key| (self.begin_lookup(client, &key, None, false), key)).collect();
         for (lookup, key) in lookups {
-            match self.finish_lookup(&key, lookup).await {
+            match self.finish_lookup(client, &key, false, lookup).await {
                 Step::Hit(value) => batch.hits.push((key, value)),
                 Step::Miss(miss) => batch.misses.push(miss),
                 Step::Busy => keys.busy.push(key),
@@ -157,39 +159,61 @@ impl Namespace {
         Some(batch)
     }
 
-    fn begin_lookup(&self, client: Result<&Client, &Error>, key: &str, waits: bool) -> Option<PendingLookup> {
+    /// Asks for the entry of a key or, with a `variant`, for a second entry beside that one.
+    fn begin_lookup(
+        &self,
+        client: Result<&Client, &Error>,
+        key: &str,
+        variant: Option<String>,
+        waits: bool,
+    ) -> Option<PendingLookup> {
         let client = client.inspect_err(|error| self.warn_of_mux(error)).ok()?;
         if parts::is_being_computed(&self.key_tag(key)) {
             return None;
         }
-        let lookup = Lookup::new(TYPE, &format!("{} {}", self.word, word(key)));
+        let words: Vec<String> = [self.word.clone(), word(key)].into_iter().chain(variant).collect();
+        let lookup = Lookup::new(TYPE, &words.join(" "));
         let lookup = if waits { lookup } else { lookup.without_waiting() };
         client.begin_lookup(lookup, CopyKey::new(&self.group, key)).inspect_err(|error| self.warn_of_mux(error)).ok()
     }
 
-    async fn finish_lookup<V: Value>(&self, key: &str, lookup: Option<PendingLookup>) -> Step<V> {
-        let Some(lookup) = lookup else { return Step::Miss(self.miss(key, None)) };
-        let turn = match lookup.found().await {
-            Ok(Found::Response(response)) => match self.read(key, &response) {
-                Some(value) => return Step::Hit(value),
-                None => None,
-            },
-            Ok(Found::Busy) => return Step::Busy,
-            Ok(Found::Turn(turn)) => Some(turn),
-            Ok(Found::Error(_)) => None,
-            Err(error) => {
-                self.warn_of_mux(&error);
-                None
-            }
+    /// Awaits a lookup. If the key holds a value of another type, it turns to a second entry for the caller's type.
+    ///
+    /// That happens to every key when a release changes a type, and all their reads would otherwise reach the database
+    /// until the old values expire. Replacing those would make two releases that run side by side evict each other's.
+    /// Both entries have the key's tag, so they are deleted together.
+    async fn finish_lookup<V: Value>(
+        &self,
+        client: Result<&Client, &Error>,
+        key: &str,
+        waits: bool,
+        lookup: Option<PendingLookup>,
+    ) -> Step<V> {
+        let cause = match self.read_answer(key, lookup).await {
+            Ok(step) => return step,
+            Err(cause) => cause,
         };
-        Step::Miss(self.miss(key, turn))
+        // The cause tells apart the releases of a type that keeps its name. Hashing keeps the data that it quotes out
+        // of traces.
+        let variant = format!("%t:{:.16x}", Sha256::digest(format!("{} {cause}", type_name::<V>())));
+        let lookup = self.begin_lookup(client, key, Some(variant), waits);
+        self.read_answer(key, lookup).await.unwrap_or_else(|cause| {
+            let fix = "give each type a key or a namespace of its own";
+            self.warn_of_value(key, format_args!("the stored one cannot be read: {cause}; {fix}"));
+            Step::Miss(self.miss(key, None))
+        })
     }
 
-    fn read<V: Value>(&self, key: &str, response: &Response) -> Option<V> {
-        let fix = "give each type a key or a namespace of its own";
-        let warn =
-            |cause: &String| self.warn_of_value(key, format_args!("the stored one cannot be read: {cause}; {fix}"));
-        decode(response).inspect_err(warn).inspect(|_| parts::note_part(response)).ok()
+    /// Fails with the cause if the stored value is not a `V`.
+    async fn read_answer<V: Value>(&self, key: &str, lookup: Option<PendingLookup>) -> Result<Step<V>, String> {
+        let Some(lookup) = lookup else { return Ok(Step::Miss(self.miss(key, None))) };
+        let turn = match lookup.found().await.inspect_err(|error| self.warn_of_mux(error)) {
+            Ok(Found::Response(response)) => return read(&response).map(Step::Hit),
+            Ok(Found::Busy) => return Ok(Step::Busy),
+            Ok(Found::Turn(turn)) => Some(turn),
+            Ok(Found::Error(_)) | Err(_) => None,
+        };
+        Ok(Step::Miss(self.miss(key, turn)))
     }
 
     fn miss(&self, key: &str, turn: Option<Turn>) -> Miss {
@@ -230,6 +254,11 @@ impl Namespace {
             tracing::warn!(namespace = self.word, "{text}");
         }
     }
+}
+
+/// Decodes a cached value, which thereby becomes a part of the value that is being computed.
+fn read<V: Value>(response: &Response) -> Result<V, String> {
+    decode(response).inspect(|_| parts::note_part(response))
 }
 
 /// Computes and stores the values of some keys. Dropping it gives up their turns.
@@ -291,9 +320,9 @@ impl Filler<'_> {
 
     /// Reports that the computation of one key has failed, and returns the expired value that may stand in for it.
     pub(crate) async fn fail<V: Value>(mut self) -> Option<V> {
-        let Miss { key, turn, .. } = self.misses.pop().filter(|_| self.policy.stale_if_error.is_some())?;
+        let Miss { turn, .. } = self.misses.pop().filter(|_| self.policy.stale_if_error.is_some())?;
         match turn?.fail(Code(500).because("the value could not be computed")).await {
-            Ok(Found::Response(expired)) => self.namespace.read(&key, &expired),
+            Ok(Found::Response(expired)) => read(&expired).ok(),
             _ => None,
         }
     }

@@ -76,9 +76,14 @@ async fn what_cannot_be_stored_or_read_is_returned_uncached() {
     assert!(is_uncached(tokio::join!(shop.get_or_set("a", MINUTE, many_tags), fill(&mut line)).1));
     assert!(is_uncached(tokio::join!(shop.get_or_set("a", Duration::ZERO, async || 1), fill(&mut line)).1));
 
-    for answer in [response("[]").with("encoding", "json"), Code::MALFORMED.because("an old mux").to_message()] {
-        assert_eq!(tokio::join!(shop.get_or_set("a", MINUTE, async || 7), line.reply(Kind::GetOrFill, answer)).0, 7);
-    }
+    let old_mux = line.reply(Kind::GetOrFill, Code::MALFORMED.because("an old mux").to_message());
+    assert_eq!(tokio::join!(shop.get_or_set("a", MINUTE, async || 7), old_mux).0, 7);
+    let both_entries_are_lists = async {
+        for _ in 0..2 {
+            line.reply(Kind::GetOrFill, response("[]").with("encoding", "json")).await;
+        }
+    };
+    assert_eq!(tokio::join!(shop.get_or_set("a", MINUTE, async || 7), both_entries_are_lists).0, 7);
 }
 
 #[tokio::test]
@@ -122,6 +127,23 @@ async fn a_change_that_cannot_be_announced_goes_ahead_and_is_cleaned() {
     let (cleaned, clean) = tokio::join!(change.finish(), line.reply(Kind::CacheClean, Message::new(Kind::Cleaned)));
     assert_eq!(cleaned.unwrap().dropped, None);
     assert!(clean.fields.get("tags").unwrap().ends_with(" %k:shop%:a"));
+}
+
+#[tokio::test]
+async fn many_long_keys_of_a_long_namespace_are_deleted() {
+    let (_mux, shop, mut line) = shop().await;
+    let (shop, mut cleaned) = (shop.namespace(&"n".repeat(200)), 0);
+    let confirm_all = async {
+        loop {
+            let clean = line.reply(Kind::CacheClean, Message::new(Kind::Cleaned)).await;
+            cleaned += clean.fields.get("tags").unwrap().split(' ').count();
+        }
+    };
+    tokio::select! {
+        outcome = shop.delete_many((0..400).map(|key| format!("{key:0200}"))) => drop(outcome.unwrap()),
+        () = confirm_all => {}
+    }
+    assert_eq!(cleaned, 400);
 }
 
 #[test]
