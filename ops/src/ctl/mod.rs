@@ -109,6 +109,7 @@ Through a mux it asks that mux, and through a hub every node.
 
 Examples:
   imipctl --socket /run/imip/mux.sock inspect object vic moeps MiniForum 1004
+  imipctl --socket /run/imip/mux.sock inspect https://shop.example/item/7
   imipctl --hub 127.0.0.1:2345 --identity ./admin inspect cache vic shop 'product 7'")]
     Inspect {
         #[command(flatten)]
@@ -141,10 +142,7 @@ Examples:
         hub: HubTarget,
     },
     /// Follow the messages that pass a mux or a hub
-    #[command(after_help = "\
-Examples:
-  imipctl --socket /run/imip/mux.sock trace MiniForum 1004
-  imipctl --hub 127.0.0.1:2345 --identity ./admin trace --kind error --json")]
+    #[command(after_help = trace::help())]
     Trace {
         #[command(flatten)]
         trace: trace::TraceArgs,

@@ -1,5 +1,6 @@
 //! `imipctl trace`: follows the messages that pass a hub or a mux.
 
+mod help;
 mod line;
 mod message;
 
@@ -10,6 +11,7 @@ use imip_wire::{Failure, Kind, Message};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
+pub(super) use self::help::help;
 use self::message::{Filter, TracedMessage};
 use super::socket::Socket;
 use super::style;
@@ -83,7 +85,7 @@ impl TraceArgs {
                 Kind::Goodbye => return Err(Stop::failed("the mux is stopping")),
                 Kind::Done => {
                     first_word_due = None;
-                    remark("tracing; Ctrl-C stops");
+                    remark("tracing; Ctrl-C stops, and trace --help explains the lines");
                 }
                 Kind::Traced => {
                     if let Some(dropped) = message.fields.get("dropped").and_then(|text| text.parse::<u64>().ok()) {
