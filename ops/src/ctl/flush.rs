@@ -32,6 +32,9 @@ pub(super) struct FlushArgs {
     timeout: Duration,
 }
 
+/// Something else that a person at a shell may have meant, and the reason to think so.
+type Guess = (Pattern, &'static str);
+
 fn tag(text: &str) -> Result<String, &'static str> {
     match text {
         "" => Err("name a tag; without --tag, flush cleans whatever its words match"),
@@ -59,10 +62,13 @@ impl FlushArgs {
     }
 
     async fn run(&self, clean: impl AsyncFn(Pattern) -> Result<Cleaned, Stop>) -> Result<(), Stop> {
-        let (typed, guesses) = (self.pattern(&self.words), self.guesses());
+        let (typed, [by_star, by_tag]) = (self.pattern(&self.words), self.guesses());
+        // A guess may be the only pattern that matches, so it is sent even if the others are not confirmed.
+        let clean_guess = async |guess: &Option<Guess>| Some(clean(guess.as_ref()?.0.clone()).await);
+        let outcomes = tokio::join!(clean(typed.clone()), clean_guess(&by_star), clean_guess(&by_tag));
         let mut dropped = Some(0);
-        for pattern in [&typed].into_iter().chain(guesses.iter().map(|(pattern, _)| pattern)) {
-            let cleaned = clean(pattern.clone()).await?;
+        for cleaned in [Some(outcomes.0), outcomes.1, outcomes.2].into_iter().flatten() {
+            let cleaned = cleaned?;
             if !cleaned.unreached.is_empty() {
                 return Err(Stop::Failed(format!(
                     "not confirmed: {} may still serve old copies. The clean is kept and runs again when a missing hub \
@@ -72,7 +78,7 @@ impl FlushArgs {
             }
             dropped = dropped.zip(cleaned.dropped).map(|(sum, more)| sum + more);
         }
-        print(self.report(&typed, &guesses, dropped))
+        print(self.report(&typed, [by_star, by_tag].into_iter().flatten(), dropped))
     }
 
     fn pattern(&self, words: &[String]) -> Pattern {
@@ -87,12 +93,11 @@ impl FlushArgs {
         pattern.with_tag_words(self.tag.iter().map(word).chain(as_typed))
     }
 
-    /// What else a person at a shell may have meant, each with the reason to think so.
-    fn guesses(&self) -> Vec<(Pattern, &'static str)> {
+    fn guesses(&self) -> [Option<Guess>; 2] {
         let unexpanded = unexpanded(&self.words, &visible_names(Path::new(".")));
         let by_star = unexpanded.map(|words| (self.pattern(&words), "the shell may have expanded a star; write '*'"));
         let by_tag = self.implied_tag().map(|(tag, reason)| (Pattern::everything().with_tag_words([tag]), reason));
-        by_star.into_iter().chain(by_tag).collect()
+        [by_star, by_tag]
     }
 
     /// The tag of the entry or the page that the words name, if they look like such a name.
@@ -111,7 +116,7 @@ impl FlushArgs {
         }
     }
 
-    fn report(&self, typed: &Pattern, guesses: &[(Pattern, &str)], dropped: Option<u64>) -> String {
+    fn report(&self, typed: &Pattern, guesses: impl Iterator<Item = Guess>, dropped: Option<u64>) -> String {
         let mut report = format!("cleaned {}, in every cache", describe(typed));
         report += &match dropped {
             Some(1) => "; dropped 1 copy\n".to_owned(),
@@ -122,7 +127,7 @@ impl FlushArgs {
             report += &format!("  also read as {}\n", describe(reading));
         }
         for (pattern, reason) in guesses {
-            report += &format!("  also {}, since {reason}\n", describe(pattern));
+            report += &format!("  also {}, since {reason}\n", describe(&pattern));
         }
         if dropped == Some(0) && *typed != Pattern::everything() {
             let form = match self.kind {

@@ -1,25 +1,30 @@
 //! `imipctl inspect`: says whether one key is cached, where, with which tags, and if not, why.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use clap::Args;
+use hyper::Uri;
+use imip_client::{Options, word};
 use imip_wire::control::GetStatus;
 use imip_wire::report::{CopyReport, KeyReport, Status};
-use imip_wire::{Failure, FieldsBuilder, Kind, Message, NotStored, Typed};
+use imip_wire::{Failure, FieldsBuilder, Kind, Message, Name, NotStored, Typed};
 use tokio::time::timeout;
 
 use super::socket::Socket;
 use super::style::{self, FAINT, GOOD, WARNING, paint};
 use super::survey::{self, SILENCE, Survey};
-use super::target::Target;
+use super::target::{self, Target};
 use crate::exit::{Stop, one_line, print};
 use crate::settings::value;
 
 #[derive(Args, Debug)]
 pub(super) struct InspectArgs {
-    /// The request's type. For an entry of a client's Cache it is cache, and the words are DEPLOYMENT NAMESPACE KEY
-    #[arg(value_name = "TYPE", value_parser = value::word)]
+    /// The request's type. For an entry of a client's Cache it is cache, and the words are DEPLOYMENT NAMESPACE KEY.
+    /// For a page of mi_proxy, give its URL and no words
+    #[arg(value_name = "TYPE|URL", value_parser = value::word)]
     kind: String,
     /// The whole identifier, from its deployment on
-    #[arg(value_name = "WORD", required = true, allow_negative_numbers = true)]
+    #[arg(value_name = "WORD", allow_negative_numbers = true)]
     words: Vec<String>,
     /// On whose behalf it was asked
     #[arg(long, value_name = "WORDS", value_parser = value::words)]
@@ -27,18 +32,27 @@ pub(super) struct InspectArgs {
     /// A further field that the request had, such as server=adm1; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = super::request::field)]
     field: Vec<(String, String)>,
+    /// With a URL: the proxy's --site
+    #[arg(long, value_name = "NAME", default_value = "default")]
+    site: Name,
+    /// With a URL: the proxy's deployment [default: the mux's, or the cluster's only one]
+    #[arg(long, value_name = "NAME")]
+    deployment: Option<Name>,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
+
+/// The type of the proxy's entries.
+const PAGE: &str = "http";
 
 /// A node's name, and what it said.
 type Finding = (String, Result<Status, Failure>);
 
 impl InspectArgs {
     pub(super) async fn run(self, target: &Target) -> Result<(), Stop> {
-        let mut request = Vec::new();
-        self.request()?.encode(&mut request);
+        let ((kind, identifier), mut request) = (self.name(target).await?, Vec::new());
+        self.request(kind, &identifier)?.encode(&mut request);
         let findings: Vec<Finding> = match target {
             Target::Mux(socket) => {
                 let question = GetStatus::default().to_message().with_body(request).asking(1);
@@ -54,28 +68,65 @@ impl InspectArgs {
         if self.json {
             let keys =
                 findings.iter().map(|(node, status)| (node, status.as_ref().ok().and_then(|it| it.key.as_ref())));
-            return style::print_json(&keys.collect::<std::collections::BTreeMap<_, _>>());
+            return style::print_json(&keys.collect::<BTreeMap<_, _>>());
         }
-        let rows: Vec<[String; 2]> = findings.iter().map(|(node, status)| [one_line(node), verdict(status)]).collect();
+        let rows: Vec<[String; 2]> =
+            findings.iter().map(|(node, status)| [one_line(node), verdict(kind, status)]).collect();
         print(style::columns(&rows))
     }
 
-    fn request(&self) -> Result<Message, Stop> {
-        let identifier = match (self.kind.as_str(), &self.words[..]) {
-            ("cache", [deployment, namespace, key]) => {
-                format!("{deployment} {} {}", imip_client::word(namespace), imip_client::word(key))
+    /// The type and the identifier that the arguments stand for.
+    async fn name(&self, target: &Target) -> Result<(&str, String), Stop> {
+        match (self.kind.as_str(), &self.words[..]) {
+            ("cache", [deployment, namespace, key @ ..]) if !key.is_empty() => {
+                Ok(("cache", format!("{deployment} {} {}", word(namespace), word(key.join(" ")))))
             }
-            _ => self.words.join(" "),
-        };
-        let named =
-            [("type", Some(&self.kind)), ("identifier", Some(&identifier)), ("requester", self.requester.as_ref())];
+            (url, []) => {
+                let wrong = || Stop::usage("give a type and the words of an identifier, or the http URL of a page");
+                let key = page_key(&self.site, url).ok_or_else(wrong)?;
+                Ok((PAGE, format!("{} {key}", self.deployment(target).await?)))
+            }
+            (kind, words) => Ok((kind, words.join(" "))),
+        }
+    }
+
+    async fn deployment(&self, target: &Target) -> Result<Name, Stop> {
+        match (&self.deployment, target) {
+            (Some(deployment), _) => Ok(deployment.clone()),
+            (None, Target::Mux(socket)) => {
+                Ok(target::connect(Options::new(socket), SILENCE).await?.server().deployment.clone())
+            }
+            (None, Target::Hub(hub)) => {
+                let servers = survey::topology(&mut hub.dial().await?).await?.servers;
+                let mut all: BTreeSet<Name> = servers.into_iter().map(|server| server.deployment).collect();
+                let only = all.pop_first().filter(|_| all.is_empty());
+                only.ok_or_else(|| Stop::usage("this cluster does not have exactly one deployment; add --deployment"))
+            }
+        }
+    }
+
+    fn request(&self, kind: &str, identifier: &str) -> Result<Message, Stop> {
+        let named = [("type", Some(kind)), ("identifier", Some(identifier)), ("requester", self.requester.as_deref())];
         let named = named.into_iter().filter_map(|(key, value)| Some((key, value?)));
         let mut fields = FieldsBuilder::default();
-        for (key, value) in named.chain(self.field.iter().map(|(key, value)| (key.as_str(), value))) {
+        for (key, value) in named.chain(self.field.iter().map(|(key, value)| (key.as_str(), value.as_str()))) {
             fields.try_push(key, value).map_err(Stop::usage)?;
         }
         Ok(Message::with_fields(Kind::Request, fields.finish()))
     }
+}
+
+/// The key under which the proxy keeps what a browser gets for this URL, if no trusted proxy stands between them.
+fn page_key(site: &Name, url: &str) -> Option<String> {
+    let url: Uri = url.parse().ok()?;
+    let default_port = match url.scheme_str()? {
+        "http" => ":80",
+        "https" => ":443",
+        _ => return None,
+    };
+    let host = url.authority()?.as_str().rsplit('@').next()?.to_ascii_lowercase();
+    let path = url.query().map_or_else(|| url.path().to_owned(), |query| format!("{}?{query}", url.path()));
+    Some(format!("{site} {} {} {}", word(host.strip_suffix(default_port).unwrap_or(&host)), word(path), word("")))
 }
 
 async fn ask_mux(mut socket: Socket) -> Result<Message, Stop> {
@@ -93,13 +144,17 @@ async fn ask_mux(mut socket: Socket) -> Result<Message, Stop> {
         .map_err(Stop::failed)
 }
 
-fn verdict(status: &Result<Status, Failure>) -> String {
+fn verdict(kind: &str, status: &Result<Status, Failure>) -> String {
     let (status, key) = match status {
         Ok(status @ Status { key: Some(key), .. }) => (status, key),
         Ok(_) => return paint(FAINT, "unknown: this node's release cannot say"),
         Err(failure) => return paint(FAINT, one_line(&format!("unknown: {}", failure.message))),
     };
     match (&key.copy, status.not_caching) {
+        // The proxy stores an empty entry for a page that it must not cache, so that no request waits for another's.
+        (Some(CopyReport { body_bytes: 0, .. }), None) if kind == PAGE => {
+            format!("{}: its last response could not be shared; see its Cache-Status", paint(WARNING, "not cached"))
+        }
         (Some(copy), None) => format!("{}: {}", paint(GOOD, "cached"), one_line(&describe(copy))),
         (_, Some(reason)) => format!("{}: {}", paint(WARNING, "not caching"), reason.explain()),
         (None, None) => format!("{}: {}", paint(WARNING, "not cached"), one_line(&why_not(key))),

@@ -45,7 +45,7 @@ pub(super) fn node_of(server: &ServerReport) -> NodeId {
     NodeId::Mux(ServerId { deployment: server.deployment.clone(), server: server.server.clone() })
 }
 
-async fn topology(admin: &mut Admin) -> Result<TopologyReport, Stop> {
+pub(super) async fn topology(admin: &mut Admin) -> Result<TopologyReport, Stop> {
     read(&admin.call(Message::new(Kind::GetTopology), SILENCE).await?).map_err(|failure| Stop::Failed(failure.message))
 }
 

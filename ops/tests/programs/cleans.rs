@@ -109,6 +109,20 @@ fn a_flush_takes_a_key_as_inspect_does_and_a_url_or_a_tag_without_its_flag() {
         assert!(!said.contains("dropped 0") && is_cached("price socks", ""), "{said}");
     }
     assert!(!is_cached("price boots", ""));
+    let mut inspect = site.cluster.command("imipctl", "inspect --socket");
+    let said = run(inspect.arg(&site.mux.address).args(["cache", "vic", "my shop", "price", "socks"])).ok();
+    assert!(said.contains("  cached: "), "{said}");
+}
+
+#[test]
+fn a_flush_that_is_not_confirmed_still_keeps_the_tag_that_its_words_stand_for() {
+    let mut site = Site::start();
+    site.hub.kill();
+    site.cluster.control(&site.mux, "flush --timeout 1 https://shop.test/page").fails(1, "");
+    let state = site.cluster.path("vic-adm1-state/state.json");
+    until("the mux has it on disk", || {
+        std::fs::read_to_string(&state).is_ok_and(|saved| saved.contains("url:shop.test/page"))
+    });
 }
 
 #[test]

@@ -4,6 +4,7 @@
 mod caching;
 mod forwarding;
 mod http;
+mod inspecting;
 mod operating;
 mod promise;
 
