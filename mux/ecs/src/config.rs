@@ -326,6 +326,20 @@ mod tests {
     }
 
     #[test]
+    fn an_adapter_gets_the_file_once_whatever_its_quotes_hold() {
+        for (adapter, output) in [
+            ("echo '$1'", "$1 file AA 7"),
+            (r#"echo "\$1""#, "$1 file AA 7"),
+            ("sh -c 'echo $1' inner", "file"),
+            (r#"echo "it's $1""#, "it's file"),
+        ] {
+            let words = shlex::split(&with(&format!("ADAPTER_CMD | {adapter}")).unwrap().msg_proc.unwrap()).unwrap();
+            let run = std::process::Command::new(&words[0]).args(&words[1..]).args(["file", "AA", "7"]).output();
+            assert_eq!(String::from_utf8_lossy(&run.unwrap().stdout).trim_end(), output, "{adapter}");
+        }
+    }
+
+    #[test]
     fn a_file_saved_on_windows_reads_like_a_clean_one() {
         let text = "\u{FEFF}this_node\t|\tAA \r\n\r\n  Mux_Socket|\"/run/mux.sock\"|\r\n";
         let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();

@@ -71,10 +71,26 @@ pub(crate) fn is_adapter_runner(msg_proc: &str) -> bool {
 
 /// The MSG_PROC that runs ADAPTER_CMD in a shell, with the file, the sender and the number as `$1`, `$2` and `$3`.
 pub(crate) fn adapter_as_msg_proc(adapter: &str) -> Result<String> {
-    let names_arguments = ["$1", "${1", "$2", "$3", "$@", "$*"].iter().any(|argument| adapter.contains(argument));
+    let expanded = without_literals(adapter);
+    let names_arguments = ["$1", "${1", "$2", "$3", "$@", "$*"].iter().any(|argument| expanded.contains(argument));
     // With an empty IFS, an unquoted $1 stays one word even if the node's folder has a space in its name.
     let script = format!("IFS=; {adapter}{}", if names_arguments { "" } else { " \"$@\"" });
     Ok(format!("/bin/sh -c {} ADAPTER_CMD", quote(&script)?))
+}
+
+/// A shell command without what stands in single quotes or after a backslash. A `$1` there, as in a script for awk, is
+/// not the message's file, and a command that was never given the file could succeed without having read it.
+fn without_literals(command: &str) -> String {
+    let (mut kept, mut rest, mut in_double_quotes) = (String::new(), command.chars(), false);
+    while let Some(character) = rest.next() {
+        match character {
+            '\\' => _ = rest.next(),
+            '\'' if !in_double_quotes => _ = rest.find(|next| *next == '\''),
+            '"' => in_double_quotes = !in_double_quotes,
+            _ => kept.push(character),
+        }
+    }
+    kept
 }
 
 /// Whether an item configures encryption through an outside program.
