@@ -1,6 +1,7 @@
 """`Cache`, `AsyncCache` and what they are built on, against real daemons."""
 
 import asyncio
+import contextlib
 import contextvars
 import datetime
 import itertools
@@ -82,6 +83,15 @@ class Values(WithCaches):
         self.assertRaisesRegex(TypeError, "ttl must be", self.here.get_or_set, "key", str, ttl="60")
         self.assertRaisesRegex(TypeError, "key must be a string", self.here.get_or_set, b"key", str)
         until(lambda: set(turns) <= before, "the turns are given back")
+
+    def test_a_read_that_is_interrupted_while_it_decodes_gives_its_turns_back(self) -> None:
+        interrupted = mock.Mock(dumps=pickle.dumps, loads=mock.Mock(side_effect=KeyboardInterrupt))
+        cache = imip.Cache(self.namespace, socket=self.cluster.near, serializer=interrupted, local_cache_bytes=0)
+        cache.get_or_set("stored", str)
+        turns = cache._channel.session.exchange._turns
+        self.assertRaises(KeyboardInterrupt, cache.get_many, ["before", "stored", "after"], dict.fromkeys)
+        self.assertEqual(cache.get("stored too"), None)
+        self.assertEqual(len(turns), 0)
 
     def test_a_cached_function_is_keyed_by_its_arguments(self) -> None:
         calls = []
@@ -271,6 +281,52 @@ class Clients(WithCaches):
             self.here.delete("part")
         self.assertEqual(len(runs), 4)
 
+    def test_a_page_goes_with_a_response_that_was_not_cached_itself(self) -> None:
+        def handler(request: imip.Request) -> imip.Response:
+            imip.tag("row")
+            if request.identifier.endswith("gone"):
+                raise imip.Failure(404, "no such row")
+            many = [f"{number:0100}" for number in range(1000)]
+            return imip.Response(cache_for=600, tags=many) if request.identifier.endswith("many") else imip.Response()
+
+        def page(name: str) -> str:
+            with contextlib.suppress(imip.Failure):
+                self.near.request("part", f"vic {name}")
+            return "old"
+
+        self.far.start_serving(handler, types=["part"])
+        for name in "plain", "gone", "many":
+            with self.subTest(name), self.assertLogs("imip") if name == "many" else contextlib.nullcontext():
+                self.here.get_or_set(name, lambda name=name: page(name))
+                self.assertEqual(self.there.get(name), None if name == "many" else "old")
+                self.there.clean(tags=["row"])
+                self.assertIsNone(self.there.get(name))
+
+    def test_an_equal_clean_of_another_thread_does_not_settle_an_announcement_without_tags(self) -> None:
+        writer = self.script(f"""
+            import sys, imip
+            client = imip.Client()
+            with client.changing(type="{self.namespace}"):
+                client.clean(type="{self.namespace}")
+                print("committed")
+                sys.stdin.read()
+        """)
+        self.assertEqual(writer.stdout.readline(), "committed\n")
+        self.near.get_or_fill(self.namespace, "snc", lambda: imip.Response("old", cache_for=600))
+        self.assertEqual(self.near.get_or_fill(self.namespace, "snc", never).body, b"old")
+        writer.kill()
+        until(lambda: not self.near.get_or_fill(self.namespace, "snc", bytes).body, "the cluster has cleaned")
+
+    async def test_a_block_without_tags_cleans_in_asyncio_too_unless_its_client_is_closed(self) -> None:
+        async with await imip.AsyncClient.connect(self.cluster.near) as client:
+            async with client.changing(type=self.namespace):
+                await client.get_or_fill(self.namespace, "snc", lambda: imip.Response("old", cache_for=600))
+            self.assertEqual((await client.get_or_fill(self.namespace, "snc", lambda: "new")).body, b"new")
+        self.near.close()
+        with self.assertRaises(imip.Closed):
+            await client.changing(type=self.namespace).__aenter__()
+        self.assertRaises(imip.Closed, self.near.changing(type=self.namespace).__enter__)
+
     def test_get_or_fill_caches_responses_and_errors_for_its_own_deployment(self) -> None:
         def missing():
             raise imip.Failure(404, "no such row", cache_for=600)
@@ -343,6 +399,24 @@ class Outages(WithCaches):
         with self.assertLogs("imip", "WARNING") as logs:
             self.assertEqual(sum(self.here.get_or_set("key", lambda: 1) for _ in range(200)), 200)
         self.assertEqual(len(logs.output), 1)
+
+    def test_a_clean_is_tried_again_even_if_the_process_had_run_out_of_files(self) -> None:
+        self.there.get_or_set("key", lambda: "old")
+        writer = self.script(f"""
+            import logging, resource, sys, time, imip
+            logging.disable()
+            cache, limits = imip.Cache("{self.namespace}"), resource.getrlimit(resource.RLIMIT_NOFILE)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (3, limits[1]))
+            try:
+                cache.delete("key")
+            except imip.CleanNotKept:
+                time.sleep(0.1)
+                print("not kept")
+            resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+            sys.stdin.read()
+        """)
+        self.assertEqual(writer.stdout.readline(), "not kept\n")
+        until(lambda: self.there.get("key") is None, "the clean has been run")
 
     def test_without_a_mux_values_are_computed_and_cleans_raise(self) -> None:
         cache, entered = imip.Cache("shop", socket=self.cluster.folder / "nothing"), threading.Event()

@@ -125,6 +125,22 @@ class WithMock(unittest.IsolatedAsyncioTestCase):
         await line.expect("busy")
         self.assertEqual(line.your_ref, "77")
 
+    async def test_a_cache_that_the_mux_refuses_computes_and_logs_why(self) -> None:
+        reading = asyncio.create_task(imip.AsyncCache("shop", socket=self.socket).get_or_set("key", lambda: 7))
+        line = await self.accept()
+        await line.welcome()
+        with self.assertLogs("imip", "WARNING") as logs:
+            line.send(f"error {await line.expect('get_or_fill')} .\ncode: 7\nmessage: too many mids")
+            self.assertEqual(await reading, 7)
+        self.assertIn("too many mids", logs.output[0])
+
+    async def test_a_drain_that_is_cancelled_still_closes(self) -> None:
+        client, line = await self.connect()
+        draining = asyncio.create_task(client.drain())
+        await line.expect("hello_mid")
+        draining.cancel()
+        self.assertEqual(await asyncio.wait_for(line.reader.read(), 20), b"")
+
     async def test_a_fill_is_not_sent_on_a_later_connection(self) -> None:
         client, line = await self.connect()
         may_return = asyncio.Event()

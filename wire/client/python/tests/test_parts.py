@@ -1,5 +1,6 @@
 """The parts that need no mux."""
 
+import asyncio
 import dataclasses
 import datetime
 import hashlib
@@ -12,8 +13,9 @@ from imip import commd, ecs
 from imip._calls import Call, Resend
 from imip._copies import Copies
 from imip._keys import CallKeys, UnusableArgumentError
+from imip._loop import LoopChannel
 from imip._session import Session
-from imip._wire import Decoder, parse
+from imip._wire import Decoder, Limits, parse
 from imip._words import word, words
 
 
@@ -69,6 +71,18 @@ class Timers(unittest.TestCase):
         self.assertEqual(self.fails_at(session, 0, 30), 31.5)
 
 
+class Mutexes(unittest.IsolatedAsyncioTestCase):
+    async def test_the_timeout_holds_while_the_mutex_is_being_handed_over(self) -> None:
+        mutex = LoopChannel("", Limits(), 0).new_mutex()
+        await mutex.acquire(0)
+        second = asyncio.create_task(mutex.acquire(60))
+        for _ in range(3):
+            await asyncio.sleep(0)
+        asyncio.get_running_loop().call_later(5, mutex.release)
+        mutex.release()
+        self.assertEqual((await mutex.acquire(0), await second), (False, True))
+
+
 class Words(unittest.TestCase):
     def test_strings_are_spelled_as_the_other_clients_spell_them(self) -> None:
         spellings = {
@@ -108,13 +122,19 @@ class Keys(unittest.TestCase):
         values += [datetime.date(2030, 1, 1), datetime.datetime(2030, 1, 1), imip.Code.CLOCK]
         keys = CallKeys(lambda *arguments: None, None)
         self.assertEqual(len({keys.of((value,), {}) for value in values} | {keys.of((1, 2), {})}), len(values) + 1)
-        self.assertRaises(UnusableArgumentError, keys.of, (object(),), {})
+        values.append(values)
+        for unusable in object(), values:
+            self.assertRaises(UnusableArgumentError, keys.of, (unusable,), {})
 
     def test_the_functions_of_a_factory_are_told_apart(self) -> None:
         def make(factor: int):
             return CallKeys(lambda number: number * factor, None).of((1,), {})
 
         self.assertEqual((make(2) == make(2), make(2) == make(3)), (True, False))
+
+    def test_lambdas_on_one_line_are_told_apart(self) -> None:
+        functions = lambda it: it.price, lambda it: it.name, lambda it: it + 1, lambda it: it + 2, lambda it: it - 2
+        self.assertEqual(len({CallKeys(function, None).name for function in functions}), len(functions))
 
 
 class Help(unittest.TestCase):

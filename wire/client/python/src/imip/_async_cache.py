@@ -67,7 +67,7 @@ class AsyncCache:
     ) -> None:
         self._store = Store(namespace, Codec(serializer), timeout)
         self._options = socket_path(socket), Limits(max_header, max_body), configured_bytes(local_cache_bytes)
-        # Its copies are good in any loop. Finding the running loop would cost a hit a system call.
+        # Hits use this channel's copies, which are valid in any loop. Asking for the running loop is a system call.
         self._last_channel: LoopChannel | None = None
 
     @documented_as(Cache.get_or_set)
@@ -80,12 +80,13 @@ class AsyncCache:
         stale_while_revalidate: Duration | None = None,
         stale_if_error: Duration | None = None,
     ) -> T:
+        key = key if type(key) is str else as_text(key, "key")
         value: T = await self._read_copy(key)
         if value is not UNSET:
             return value
         check_callable(compute)
         lifetime = Lifetime(ttl, stale_while_revalidate, stale_if_error)
-        return await self._get_or_set(as_text(key, "key"), compute, lifetime, tag_words(tags))  # type: ignore[no-any-return]
+        return await self._get_or_set(key, compute, lifetime, tag_words(tags))  # type: ignore[no-any-return]
 
     @documented_as(Cache.get)
     async def get(self, key: str, default: Any = None) -> Any:
@@ -187,11 +188,8 @@ class AsyncCache:
     ) -> AsyncIterator[None]:
         channel = self._channel()
         texts = self._store.patterns(channel, keys, tags, is_announced=True)
-        await _cleans.try_to_announce(channel, texts, timeout, CLEAN_GRACE)
-        try:
+        async with _cleans.Change(channel, texts, timeout, CLEAN_GRACE):
             yield
-        finally:
-            await _cleans.clean(channel, texts, MAX_TIMEOUT, CLEAN_GRACE)
 
     def _channel(self) -> LoopChannel:
         place = asyncio.get_running_loop(), self._options
@@ -210,7 +208,7 @@ class AsyncCache:
         if (channel := self._last_channel) is None:
             return UNSET
         await channel.share_the_loop()
-        # Hits are reported by the channel's loop.
+        # Only a running loop reports the hits to the mux, which would otherwise evict these entries as unused.
         return self._store.read_copy(channel, key) if channel.loop.is_running() else UNSET
 
     async def _get_or_set(self, key: str, compute: Callable[[], object], lifetime: Lifetime, tags: list[str]) -> Any:

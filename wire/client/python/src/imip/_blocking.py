@@ -178,6 +178,7 @@ class Client:
         """Says that an equal `clean` is about to follow a change of the data. `changing` does both.
 
         The cluster runs that clean itself if this process or its server goes first, and after `timeout` seconds.
+        Any equal `clean` through this client settles the announcement, so threads that share one should use `changing`.
         """
         texts = _cleans.patterns(self._channel.limits, key, type, identifier, requester, tags)
         run(_cleans.announce(self._channel, texts, timeout))
@@ -199,11 +200,8 @@ class Client:
         announcing fails, it logs a warning and the block runs anyway. `timeout` is how long the block may take.
         """
         texts = _cleans.patterns(self._channel.limits, key, type, identifier, requester, tags, is_announced=True)
-        run(_cleans.try_to_announce(self._channel, texts, timeout))
-        try:
+        with _cleans.Change(self._channel, texts, timeout):
             yield
-        finally:
-            run(_cleans.clean(self._channel, texts, MAX_TIMEOUT))
 
     def start_serving(self, handler: Handler, *, types: Iterable[str] = READ_TYPES, capacity: int = 16) -> None:
         """Answers up to `capacity` requests at once with `handler`, each on a thread, and returns once the mux knows.

@@ -225,11 +225,8 @@ class Cache:
         announcing fails, it logs a warning and the block runs anyway. `timeout` is how long the block may take.
         """
         texts = self._store.patterns(self._channel, keys, tags, is_announced=True)
-        run(_cleans.try_to_announce(self._channel, texts, timeout, CLEAN_GRACE))
-        try:
+        with _cleans.Change(self._channel, texts, timeout, CLEAN_GRACE):
             yield
-        finally:
-            self._clean(texts, MAX_TIMEOUT)
 
     def _read(self, key: str) -> tuple[dict[str, Any], Misses]:
         """Does what `Store.read` does for a key that has no copy. A plain hit takes no coroutine, which is quicker."""
@@ -257,6 +254,7 @@ class Cache:
 def compute_and_fill(
     work: Computation, compute: Callable[[], dict[str, T]], tags: Mapping[str, Sequence[str]]
 ) -> dict[str, T]:
+    # This is not a coroutine that `AsyncCache` could share, since one would turn a StopIteration into a RuntimeError.
     try:
         with work.computing:
             values = compute()

@@ -40,6 +40,14 @@ class Channel(abc.ABC):
     def path(self) -> str:
         return self.session.path
 
+    @property
+    def is_closed(self) -> bool:
+        return self.session.is_closed
+
+    def new_sibling(self) -> "Channel":
+        """Another connection to the same mux, which keeps no copies. The caller must end it."""
+        return type(self)(self.path, self.limits, 0)
+
     @abc.abstractmethod
     async def wait(self, wait: Wait) -> None:
         """Hands a wait to the session, and returns when it is done. If that is interrupted, the wait is withdrawn."""

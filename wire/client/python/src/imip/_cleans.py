@@ -6,13 +6,13 @@ import uuid
 from collections.abc import Iterable, Mapping
 
 from ._calls import Call, Resend
-from ._channel import Channel
+from ._channel import Channel, run
 from ._clock import clock
 from ._courier import send_later
 from ._errors import CleanNotKept, Closed, Code, Error, Failure, Unconfirmed
 from ._requests import request_fields
 from ._serving import Request
-from ._wire import FRAMING_BYTES, MAX_TAGS, Limits, checked, seconds, spell
+from ._wire import FRAMING_BYTES, MAX_TAGS, MAX_TIMEOUT, Limits, checked, seconds, spell
 from ._words import tag_words
 
 _log = logging.getLogger("imip")
@@ -21,6 +21,7 @@ _MAX_CLEAN_BYTES = 60 << 10
 # The mux writes a clean to disk before it says that it has timed out.
 _TIMEOUT_MARGIN = 1.0
 _ANNOUNCE_TIMEOUT = 5.0
+_UNIQUE_TAGS = "\ntags: %a:"
 _PATTERN_FIELDS = ("type", "identifier", "requester", "requester_dcgl")
 
 
@@ -34,7 +35,7 @@ def patterns(
     *,
     is_announced: bool = False,
 ) -> list[str]:
-    """The header text of each clean that it takes. An empty list of tags matches nothing, so it takes none."""
+    """The headers of the cleans for this pattern. An empty list of tags matches nothing, and gives no clean."""
     if tags is not None and key is None and type is None:
         type = "*"
     text = spell(checked({"key": key, "type": type, "identifier": identifier, "requester": requester}))
@@ -42,9 +43,11 @@ def patterns(
 
 
 def tag_patterns(limits: Limits, words: Iterable[str], text: str = "\ntype: *", *, is_announced: bool) -> list[str]:
-    # Any equal clean on the connection settles an announcement. With a tag that nothing has, only its own is equal,
-    # and not that of another thread.
-    text += f"\ntags: %a:{uuid.uuid4().hex}" if is_announced else "\ntags:"
+    """Splits the tags over as many cleans as the size limits require.
+
+    An announced clean also gets a tag that nothing else has, so that no other thread's clean can settle it.
+    """
+    text += _UNIQUE_TAGS + uuid.uuid4().hex if is_announced else "\ntags:"
     room = min(_MAX_CLEAN_BYTES, limits.header - FRAMING_BYTES) - len(text.encode())
     groups: list[list[str]] = []
     used = 0
@@ -105,13 +108,48 @@ async def announce(channel: Channel, texts: list[str], timeout: float, grace: fl
             answer.expect("announced")
 
 
+class Change:
+    """A block that announces cleans at its start and runs them at its end. On a blocking channel, use `with`."""
+
+    def __init__(self, channel: Channel, texts: list[str], timeout: float, grace: float = math.inf) -> None:
+        self._channel, self._texts, self._timeout, self._grace = channel, texts, timeout, grace
+        # Any equal clean on the same connection settles an announcement, even that of another thread. A clean without
+        # tags cannot be made unique, so it gets a connection of its own.
+        self._has_own_channel = not all(_UNIQUE_TAGS in text for text in texts) and not channel.is_closed
+        if self._has_own_channel:
+            self._channel = channel.new_sibling()
+
+    async def __aenter__(self) -> None:
+        try:
+            await try_to_announce(self._channel, self._texts, self._timeout, self._grace)
+        except BaseException:
+            self._end()
+            raise
+
+    async def __aexit__(self, *_: object) -> None:
+        try:
+            await clean(self._channel, self._texts, MAX_TIMEOUT, self._grace)
+        finally:
+            self._end()
+
+    def __enter__(self) -> None:
+        run(self.__aenter__())
+
+    def __exit__(self, *_: object) -> None:
+        run(self.__aexit__())
+
+    def _end(self) -> None:
+        if self._has_own_channel:
+            self._channel.end()
+
+
 async def try_to_announce(channel: Channel, texts: list[str], timeout: float, grace: float = math.inf) -> None:
-    """A cache that is down must not stop the application's write."""
+    """Logs a failure instead of raising it, since a cache that is down must not stop the application's write."""
     try:
         await announce(channel, texts, timeout, grace)
+    except Closed:
+        raise
     except Error as error:
-        if isinstance(error, Closed):
-            raise
         _log.warning("a clean could not be announced, so it is lost if this process dies before it cleans: %s", error)
 
 

@@ -170,11 +170,8 @@ class AsyncClient:
         timeout: float = MAX_TIMEOUT,
     ) -> AsyncIterator[None]:
         texts = _cleans.patterns(self._channel.limits, key, type, identifier, requester, tags, is_announced=True)
-        await _cleans.try_to_announce(self._channel, texts, timeout)
-        try:
+        async with _cleans.Change(self._channel, texts, timeout):
             yield
-        finally:
-            await _cleans.clean(self._channel, texts, MAX_TIMEOUT)
 
     async def start_serving(self, handler: Handler, *, types: Iterable[str] = READ_TYPES, capacity: int = 64) -> None:
         """Answers up to `capacity` requests at once with `handler`, each in a task, and returns once the mux knows.
@@ -204,8 +201,10 @@ class AsyncClient:
 
     @documented_as(Client.drain)
     async def drain(self, timeout: float = MAX_TIMEOUT) -> None:
-        await _requests.finish_serving(self._channel, timeout)
-        await self.close()
+        try:
+            await _requests.finish_serving(self._channel, timeout)
+        finally:
+            await self.close()
 
     @documented_as(Client.close)
     async def close(self) -> None:

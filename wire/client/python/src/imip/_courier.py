@@ -33,7 +33,7 @@ class _Courier:
         self._inbox: collections.deque[str] = collections.deque()
         # Only the thread touches this.
         self._owed: dict[str, None] = {}
-        # The thread's claim, made by `setdefault`, so that a signal handler meets no lock here.
+        # Has the key 0 while the thread runs. It is claimed with `setdefault`, since a signal handler may take no lock.
         self._running: dict[int, object] = {}
 
     def add(self, texts: list[str]) -> None:
@@ -43,21 +43,27 @@ class _Courier:
             try:
                 _thread.start_new_thread(self._run, (claim,))
             except RuntimeError:
+                # No thread can be started now. The next failed clean tries again.
                 del self._running[0]
 
     def _run(self, claim: object) -> None:
-        channel = BlockingChannel(self._path, Limits(), 0)
-        # A greenlet would survive a fork, and the parent owes these cleans.
+        channel = None
+        # Under gevent this is a greenlet, which survives a fork. The child leaves these cleans to its parent.
         pid = os.getpid()
         while pid == os.getpid():
             self._collect()
             if self._owed:
-                self._try(channel)
+                try:
+                    self._try(channel := channel or BlockingChannel(self._path, Limits(), 0))
+                except OSError:
+                    # The process is out of file descriptors, which may be why the cleans failed in the first place.
+                    time.sleep(_PAUSE)
                 continue
             del self._running[0]
             if not self._inbox or self._running.setdefault(0, claim) is not claim:
                 break
-        channel.end()
+        if channel:
+            channel.end()
 
     def _collect(self) -> None:
         while self._inbox:

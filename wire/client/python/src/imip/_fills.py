@@ -20,10 +20,14 @@ from ._session import Session
 from ._warnings import warn
 from ._wire import MAX_TIMEOUT, Body, Message, Reply, parse, spell
 
-#: Fields of a get_or_fill. With the first, another's turn is not waited for. With the second, it is ignored.
-NO_WAIT, OWN_TURN = "\nwait: no", "\ncoalesce: no"
+#: A field of a get_or_fill: the answer is `busy` if another caller has the turn.
+NO_WAIT = "\nwait: no"
+#: A field of a get_or_fill: a miss gets a turn of its own, which waits for nobody and which nobody waits for.
+OWN_TURN = "\ncoalesce: no"
 #: What a computation that raises tells the mux, so that a copy with `stale_if_error` can stand in.
 COMPUTE_FAILED = Reply.error(500, "the computation failed")
+#: A fill that stores nothing. It has no `cache_until`, so all who wait for it get turns at once.
+UNCACHEABLE = Reply("response")
 
 _BATCH = 250
 # The mux gives a waiter the turn when its timeout comes, so the client waits a little longer.
@@ -153,7 +157,7 @@ class GetOrFill:
             if failure.code != Code.TOO_LARGE:
                 raise
             warn("a response is not cached: %s", failure.message)
-            reply = Reply("response")
+            reply = UNCACHEABLE
         if scope.parent and outcome is not None:
             fields = outcome.fields if isinstance(outcome, Response) else parse(reply.text)
             scope.parent.add(fields.get("tags", "").split(), cache_until(fields.get("cache_until", "")))

@@ -8,12 +8,15 @@ import enum
 import fractions
 import inspect
 import pathlib
+import types
 import uuid
+import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ._words import as_text
 
+_FIX = "give cached a key= function"
 _SIMPLE = frozenset({str, int, float, bool, bytes, type(None)})
 # The repr of each of these says all about its value.
 _SELF_DESCRIBING = (
@@ -64,13 +67,22 @@ def _name_of(function: Callable[..., object]) -> str:
     if inspect.ismethod(function):
         name += f"@{_describe(function.__self__)}"
     if "<" in name and hasattr(inner, "__code__"):
-        # Lambdas share one name, and so do the functions that a factory makes. Their constants set them apart.
+        # Lambdas share one name, and so do the functions that a factory makes. They are told apart by
+        # their line, and by the values in their closure that can be part of a key and do not change.
         name += f"@{inner.__code__.co_firstlineno}"
+        if inner.__code__.co_name == "<lambda>":
+            name += f"#{_checksum(inner.__code__):08x}"
         for cell in inner.__closure__ or ():
             with contextlib.suppress(ValueError, UnusableArgumentError):
                 if type(cell.cell_contents) not in (list, dict, set):
                     name += f",{_describe(cell.cell_contents)}"
     return name
+
+
+def _checksum(code: types.CodeType) -> int:
+    """Tells apart lambdas that stand on one line."""
+    constants = [_checksum(it) if isinstance(it, types.CodeType) else _describe_default(it) for it in code.co_consts]
+    return zlib.crc32(code.co_code + ascii((code.co_names, constants)).encode())
 
 
 def _describe_default(value: object) -> str:
@@ -80,18 +92,25 @@ def _describe_default(value: object) -> str:
         return "default"
 
 
-def _describe(value: Any) -> str:
+def _describe(value: object) -> str:
+    try:
+        return _spell_out(value)
+    except RecursionError:
+        raise UnusableArgumentError(f"an argument contains itself, or is nested too deeply; {_FIX}") from None
+
+
+def _spell_out(value: Any) -> str:
     kind = type(value)
     if kind in _SIMPLE:
         return repr(value)
     if kind in (tuple, list) or (isinstance(value, tuple) and hasattr(kind, "_fields")):
-        return f"{kind.__qualname__}({','.join(map(_describe, value))})"
+        return f"{kind.__qualname__}({','.join(map(_spell_out, value))})"
     if kind in (set, frozenset):
-        return f"set({','.join(sorted(map(_describe, value)))})"
+        return f"set({','.join(sorted(map(_spell_out, value)))})"
     if kind is dict:
-        return f"dict({','.join(sorted(f'{_describe(key)}:{_describe(item)}' for key, item in value.items()))})"
+        return f"dict({','.join(sorted(f'{_spell_out(key)}:{_spell_out(item)}' for key, item in value.items()))})"
     if isinstance(value, enum.Enum):
-        return f"{_describe(kind)}({value.name or value.value!r})"
+        return f"{_spell_out(kind)}({value.name or value.value!r})"
     if isinstance(value, datetime.datetime | datetime.time):
         return f"{kind.__name__}({value.isoformat()},{value.tzname()})"
     if isinstance(value, _SELF_DESCRIBING):
@@ -99,9 +118,7 @@ def _describe(value: Any) -> str:
     if isinstance(value, type):
         return f"{value.__module__}.{value.__qualname__}"
     if isinstance(value, str):
-        return f"{_describe(kind)}({str.__repr__(value)})"
+        return f"{_spell_out(kind)}({str.__repr__(value)})"
     if dataclasses.is_dataclass(value):
-        return _describe(kind) + _describe([getattr(value, field.name) for field in dataclasses.fields(value)])
-    raise UnusableArgumentError(
-        f"an argument of type {kind.__name__} cannot be part of a key; give cached a key= function"
-    )
+        return _spell_out(kind) + _spell_out([getattr(value, field.name) for field in dataclasses.fields(value)])
+    raise UnusableArgumentError(f"an argument of type {kind.__name__} cannot be part of a key; {_FIX}")

@@ -128,12 +128,20 @@ class LoopChannel(Channel):
 class _Mutex:
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
+        # The holder and the waiters. `Lock.locked` is false while the lock passes from one to the next.
+        self._users = 0
 
     async def acquire(self, timeout: float) -> bool:
+        self._users += 1
         try:
-            return await asyncio.wait_for(self._lock.acquire(), min(timeout, FOREVER) if self._lock.locked() else None)
-        except asyncio.TimeoutError:
-            return False
+            # With a timeout of 0, `wait_for` would not even take a free lock.
+            return await asyncio.wait_for(self._lock.acquire(), min(timeout, FOREVER) if self._users > 1 else None)
+        except BaseException as error:
+            self._users -= 1
+            if isinstance(error, asyncio.TimeoutError):
+                return False
+            raise
 
     def release(self) -> None:
+        self._users -= 1
         self._lock.release()

@@ -26,7 +26,7 @@ class Scope:
 
     def __init__(self) -> None:
         self.parent = current_scope.get()
-        #: Words. Not many more than a response may have are collected, since it is not cached then.
+        #: In their encoded form. Collecting stops above MAX_TAGS, since such a value is not cached anyway.
         self.tags: set[str] = set()
         #: The earliest expiry, in seconds since the epoch.
         self.until = math.inf
@@ -67,9 +67,10 @@ def tag(*tags: str) -> None:
 def cache_until(field: str) -> float:
     """Reads the field. An answer without it sets no limit."""
     try:
-        return float(field) if field else math.inf
+        until = float(field) if field else math.inf
     except ValueError:
         return 0.0
+    return 0.0 if math.isnan(until) else until
 
 
 def in_seconds(duration: Duration, name: str) -> float:

@@ -10,8 +10,9 @@ from ._channel import Channel
 from ._errors import Busy, Code, Error, Failure
 from ._offer import MAX_EXTRA, Job
 from ._scope import Duration, Scope, cache_until, current_scope, expiry, in_seconds
+from ._warnings import warn
 from ._wire import BUSY, MAX_TAGS, Body, Limits, Message, Reply, checked, error_fields, parse, seconds, spell, to_bytes
-from ._words import tag_words, tags_in
+from ._words import UNKNOWN_TAGS, tag_words, tags_in
 
 _log = logging.getLogger("imip")
 
@@ -127,30 +128,29 @@ def received(answer: Message) -> Response:
 
 
 def reply_with(outcome: Response | Body | Failure, scope: Scope, limits: Limits) -> Reply:
-    """The reply for what a handler returned or raised. If it may be cached, it goes when any of its parts does."""
+    """The reply for what a handler returned or raised. It has the tags of its parts, and expires no later."""
     if isinstance(outcome, Failure):
         kind, fields, body = "error", error_fields(outcome.code, outcome.message), b""
-        if outcome.cache_for is not None:
-            fields |= Response(cache_for=outcome.cache_for, tags=outcome.tags).fields
+        fields |= Response(cache_for=outcome.cache_for, tags=outcome.tags).fields
     else:
         response = outcome if isinstance(outcome, Response) else Response(outcome)
         kind, fields, body = "response", checked(response.fields), to_bytes(response.body)
-    if "cache_until" in fields:
-        if scope.until < cache_until(fields["cache_until"]):
-            fields["cache_until"] = f"{scope.until:.3f}"
-        if scope.tags:
-            fields["tags"] = " ".join(dict.fromkeys([*fields.get("tags", "").split(), *sorted(scope.tags)]))
+    if "cache_until" in fields and scope.until < cache_until(fields["cache_until"]):
+        fields["cache_until"] = f"{scope.until:.3f}"
+    # Even a reply that is not cached needs its tags, since the asker may cache what it builds from it.
+    if scope.tags:
+        fields["tags"] = " ".join(dict.fromkeys([*fields.get("tags", "").split(), *sorted(scope.tags)]))
     text = spell(fields)
     try:
         limits.check(text, body)
     except Failure:
-        if not fields.pop("tags", ""):
+        if not fields.get("tags"):
             raise
-        fields.pop("cache_until", None)
+        fields["tags"] = UNKNOWN_TAGS
+        was_cacheable = fields.pop("cache_until", None) is not None
         limits.check(text := spell(fields), body)
-        _log.warning(
-            "a response is not cached, since its tags do not fit a header; use %d short ones at most", MAX_TAGS
-        )
+        if was_cacheable:
+            warn("a response is not cached, since its tags do not fit a header; use %d short ones at most", MAX_TAGS)
     return Reply(kind, text, body)
 
 

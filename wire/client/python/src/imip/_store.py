@@ -15,25 +15,24 @@ from ._channel import Channel
 from ._clock import clock
 from ._copies import UNSET, Copy, Key
 from ._errors import Error, Failure
-from ._fills import COMPUTE_FAILED, NO_WAIT, OWN_TURN, Computing
+from ._fills import COMPUTE_FAILED, NO_WAIT, OWN_TURN, UNCACHEABLE, Computing
 from ._scope import Duration, current_scope, expiry, in_seconds
 from ._serving import stale_fields
 from ._values import Codec, Encoded
 from ._warnings import warn
 from ._wire import MAX_TAGS, MAX_TIMEOUT, Message, Reply, spell
-from ._words import as_text, tag_words, word, words
+from ._words import KEY_TAG_PREFIX, NAMESPACE_TAG_PREFIX, as_text, tag_words, word, words
 
 DEFAULT_TTL = 300
 DEFAULT_TIMEOUT = 10.0
 #: How long a clean waits for a mux that has gone, which is enough for a restart.
 CLEAN_GRACE = 2.0
+# A read waits only briefly for the clean of an entry that it cannot decode, and not at all for a mux that has gone.
+_REPAIR_TIMEOUT, _NO_GRACE = 1.0, 0.001
 
 Tags = Iterable[str] | Callable[..., Iterable[str]]
 #: For each key that was not found, its turn, or `busy` while another has it, or None if the cache is of no use now.
 Misses = dict[str, Message | None]
-
-# Its waiters all get turns at once, since it has no `cache_until`.
-_UNCACHEABLE = Reply("response")
 
 
 class Lifetime:
@@ -57,13 +56,17 @@ class Store:
         self.namespace, self.codec = namespace, codec
         self.timeout = min(max(in_seconds(timeout, "timeout"), 0.001), MAX_TIMEOUT)
         self._word = word(namespace)
-        self.namespace_tag = f"%n:{self._word}"
+        self.namespace_tag = NAMESPACE_TAG_PREFIX + self._word
         self._lead = f"\ntype: cache\nidentifier: {OWN_DEPLOYMENT} {self._word} "
         #: With a key, this names its copy inside the process. No request's type is bytes.
         self.space = f"{self._word} {codec.name}".encode()
 
     def key_tag(self, key: str) -> str:
-        return f"%k:{self._word}%:{word(key)}"
+        return f"{KEY_TAG_PREFIX}{self._word}%:{word(key)}"
+
+    def own_tags(self, key: str) -> list[str]:
+        """The tags that an entry has beside the application's."""
+        return [self.key_tag(key), self.namespace_tag]
 
     def entry_pattern(self, key: str) -> str:
         """The clean of this entry alone, which spares what was built from it."""
@@ -101,7 +104,24 @@ class Store:
     async def sort_out(
         self, channel: Channel, keys: list[str], answers: list[Message | None], *, repairs: bool = True
     ) -> tuple[dict[str, Any], Misses]:
-        """Makes values and misses of the mux's answers."""
+        """Splits the mux's answers into values and misses. An entry that cannot be decoded is deleted."""
+        try:
+            found, misses, unreadable = self._decode(channel, keys, answers)
+            if unreadable and repairs:
+                with contextlib.suppress(Error):
+                    await _cleans.clean(channel, list(map(self.entry_pattern, unreadable)), _REPAIR_TIMEOUT, _NO_GRACE)
+                again = await self.look_up(channel, unreadable, OWN_TURN)
+                more, misses_again = await self.sort_out(channel, unreadable, again, repairs=False)
+                found |= more
+                misses = {key: miss for key, miss in (misses | misses_again).items() if key not in more}
+        except BaseException:
+            _fills.give_back(channel, answers)
+            raise
+        return found, misses
+
+    def _decode(
+        self, channel: Channel, keys: list[str], answers: list[Message | None]
+    ) -> tuple[dict[str, Any], Misses, list[str]]:
         found: dict[str, Any] = {}
         misses: Misses = {}
         scope, unreadable, value_of = current_scope.get(), [], self.codec.value_of
@@ -118,15 +138,7 @@ class Store:
                 continue
             if scope:
                 scope.add_part(answer)
-        if unreadable and repairs:
-            with contextlib.suppress(Error):
-                await _cleans.clean(channel, [self.entry_pattern(key) for key in unreadable], 1.0, 0.001)
-            more, misses_again = await self.sort_out(
-                channel, unreadable, await self.look_up(channel, unreadable, OWN_TURN), repairs=False
-            )
-            found |= more
-            misses = {key: miss for key, miss in (misses | misses_again).items() if key not in more}
-        return found, misses
+        return found, misses, unreadable
 
     async def peek(self, channel: Channel, keys: list[str]) -> dict[str, Any]:
         """The values that are cached, for a caller that will not compute the others."""
@@ -171,8 +183,8 @@ class Store:
     ) -> Reply:
         """The reply that stores a value, or one that stores nothing if the value cannot be stored."""
         if encoded is None or (until <= expiry(0) and not stale_text):
-            return _UNCACHEABLE
-        all_tags = {self.key_tag(key), self.namespace_tag, *tags}
+            return UNCACHEABLE
+        all_tags = {*self.own_tags(key), *tags}
         if len(all_tags) > MAX_TAGS:
             cause = f"with those of its parts it has over {MAX_TAGS} tags; build it from fewer parts"
         else:
@@ -183,7 +195,7 @@ class Store:
             except Failure as failure:
                 cause = failure.message
         warn("a value is not stored in the cache %r: %s", self.namespace, cause)
-        return _UNCACHEABLE
+        return UNCACHEABLE
 
     async def fill(self, channel: Channel, replies: Mapping[str, tuple[Message, Reply]]) -> list[Message | None]:
         return await _fills.fill(channel, list(replies.values()), [(self.space, key) for key in replies])
@@ -205,6 +217,10 @@ class Store:
             warn("the cache is bypassed, since %s", session.why_unanswered())
         elif session.version < 2:
             warn("the cache is bypassed, since the mux at %s is too old for it; upgrade mi_mux", channel.path)
+        else:
+            warn(
+                "the cache is bypassed, since the mux has answered with code %d: %s", answer.code, answer.get("message")
+            )
         return None
 
 
@@ -225,7 +241,7 @@ class Computation:
         replies = {}
         for key in self.keys:
             if scope.parent:
-                scope.parent.add([store.key_tag(key), store.namespace_tag, *tags[key]], until)
+                scope.parent.add([*store.own_tags(key), *tags[key]], until)
             if key in self._turns and key in values:
                 encoded, all_tags = store.try_to_encode(values[key]), [*tags[key], *scope.tags]
                 reply = store.entry(channel, key, encoded, all_tags, until, self._lifetime.stale_text)
@@ -237,8 +253,8 @@ class Computation:
         """Expired values for all the keys, if they may stand in."""
         store, parent = self._store, self.computing.scope.parent
         if parent:
-            # It may catch the exception and go on, and is then built from the fact that these failed.
-            parent.add(tag for key in self.keys for tag in (store.key_tag(key), store.namespace_tag, *tags[key]))
+            # The enclosing computation may catch the exception. Its result then depends on these keys too.
+            parent.add(tag for key in self.keys for tag in (*store.own_tags(key), *tags[key]))
         if not self._lifetime.has_stand_in or len(self._turns) < len(self.keys):
             return None
         answers = await store.fill(self._channel, {key: (turn, COMPUTE_FAILED) for key, turn in self._turns.items()})

@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable
 
 from ._calls import Call, OfferCall, Wait, Watch
-from ._channel import Channel, Command, Mutex, T
+from ._channel import Channel, Command, Mutex, T, run
 from ._clock import clock
 from ._errors import Closed, Error
 from ._pump import Pump
@@ -30,6 +30,11 @@ class BlockingChannel(Channel):
     def __del__(self) -> None:
         if hasattr(self, "_pumps") and not sys.is_finalizing() and (pump := self._pumps.get(os.getpid())):
             pump.post(_close_when_flushed)
+
+    @property
+    def is_closed(self) -> bool:
+        # The session may not have heard of it yet.
+        return self._is_ended
 
     async def wait(self, wait: Wait) -> None:
         self.block(wait)
@@ -83,11 +88,11 @@ class BlockingChannel(Channel):
             return wait.finish()
         if not wait.grace or isinstance(wait, OfferCall) or wait.kind == "enroll":
             return wait.finish(Error("a signal handler cannot do this while it interrupts a call; use another client"))
-        spare = BlockingChannel(self.path, self.limits, 0)
+        sibling = self.new_sibling()
         try:
-            spare.block(wait)
+            run(sibling.wait(wait))
         finally:
-            spare.end()
+            sibling.end()
 
     def _flush(self) -> None:
         pump = self._pumps.get(os.getpid())

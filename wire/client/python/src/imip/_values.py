@@ -53,7 +53,7 @@ class Codec:
         data = self._serializer.dumps(value)
         return Encoded(self.name, data.encode() if isinstance(data, str) else bytes(memoryview(data)))
 
-    def decode(self, encoding: str, body: bytes) -> object:
+    def decode(self, encoding: str, body: bytes) -> Any:
         if self._serializer is not None and encoding == self.name:
             return self._serializer.loads(body)
         if encoding == "bytes":

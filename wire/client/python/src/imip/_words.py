@@ -10,7 +10,11 @@ _PLAIN = rf"[!-$&-)+-~]{{1,{_MAX_WORD}}}"
 _is_plain = re.compile(_PLAIN).fullmatch
 _are_plain = re.compile(rf"(?:{_PLAIN} )*").fullmatch
 _ESCAPED = re.compile(rb"[^!-$&-)+-~]")
-_OWN_TAGS = ("%k:", "%n:")
+#: Stands in for tags that do not fit a header. Nothing that has this tag is cached, nor anything that inherits it.
+UNKNOWN_TAGS = "*"
+#: `Cache` gives each entry a tag for its key and one for its namespace. No application's tag starts like these.
+KEY_TAG_PREFIX, NAMESPACE_TAG_PREFIX = "%k:", "%n:"
+_OWN_TAGS = (KEY_TAG_PREFIX, NAMESPACE_TAG_PREFIX, UNKNOWN_TAGS)
 
 
 def word(text: str) -> str:
