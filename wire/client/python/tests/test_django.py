@@ -9,13 +9,15 @@ from unittest import mock
 import django
 import django.conf
 from cluster import WithCaches, until
+from django.contrib.sessions.backends.cache import SessionStore
 from django.core.cache import caches
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connections, transaction
 from django.http import HttpResponse
+from django.middleware.cache import CacheMiddleware
 from django.template import engines
 from django.template.response import TemplateResponse
-from django.test import RequestFactory, override_settings
+from django.test import RequestFactory, TestCase, override_settings
 from django.views.decorators.cache import cache_page
 from django.views.decorators.vary import vary_on_headers
 
@@ -37,6 +39,7 @@ def setUpModule() -> None:
             "snapshots": sqlite
             | {"NAME": f"{folder.name}/wal", "OPTIONS": {"init_command": "PRAGMA journal_mode=WAL"}},
         },
+        SECRET_KEY="unused",
         TEMPLATES=[{"BACKEND": "django.template.backends.django.DjangoTemplates"}],
     )
     django.setup()
@@ -107,8 +110,9 @@ class Backend(WithCaches):
 
     def test_a_miss_is_not_forgotten_among_thousands_that_are_never_set(self) -> None:
         cache.get("first")
-        for start in range(0, 5000, 1000):
-            cache.get_many(map(str, range(start, start + 1000)))
+        with self.assertLogs("imip", "WARNING"):
+            for start in range(0, 5000, 1000):
+                cache.get_many(map(str, range(start, start + 1000)))
         cache.get("last")
         cache.set_many({"first": "old", "last": "filled", "unrelated": "written"})
         self.assertEqual(self.elsewhere("get_many", ["first", "last", "unrelated"]).keys(), {"last", "unrelated"})
@@ -170,6 +174,54 @@ class Backend(WithCaches):
             is_overtaken[0] = False
             self.assertEqual(self.get_page(view, B="b"), data[0], case)
 
+    def test_a_page_that_both_the_middleware_and_its_decorator_cache_goes_with_its_tags(self) -> None:
+        data = ["old"]
+        inner = mock.Mock(side_effect=lambda _: (imip.tag("row"), HttpResponse(data[0]))[1])
+        view = cache_page(600)(inner)
+        for site in CacheMiddleware(view), CacheMiddleware(vary_on_headers("Cookie")(view)):
+            cache.clear()
+            for _ in range(3):
+                self.assertEqual([self.get_page(site) for _ in range(2)], [data[0]] * 2)
+                renderings = inner.call_count
+                self.assertEqual((self.get_page(site), inner.call_count), (data[0], renderings))
+                data[0] += "er"
+                self.elsewhere("clean", tags=["row"])
+
+    def test_a_page_goes_with_a_part_that_another_added_first(self) -> None:
+        cache.get("page"), cache.get("part")
+        self.elsewhere("get_or_set", "part", "old")
+        self.assertFalse(cache.add("part", "old"))
+        cache.set("page", "built from old")
+        self.assertIsNotNone(self.elsewhere("get", "page"))
+        self.elsewhere("delete", "part")
+        self.assertIsNone(self.elsewhere("get", "page"))
+
+    def test_a_page_goes_with_the_tags_of_a_part_that_failed_in_a_transaction(self) -> None:
+        cache.get("page")
+        with transaction.atomic():
+            self.assertRaises(ZeroDivisionError, cache.get_or_set, "part", lambda: 1 // 0, tags=["row"])
+        cache.set("page", "there is no such row")
+        self.assertIsNotNone(self.elsewhere("get", "page"))
+        self.elsewhere("clean", tags=["row"])
+        self.assertIsNone(self.elsewhere("get", "page"))
+
+    def test_the_clean_at_a_commit_comes_before_the_hooks_of_the_application(self) -> None:
+        seen = []
+        with self.assertRaises(ZeroDivisionError), transaction.atomic():
+            transaction.on_commit(lambda: (seen.append(self.elsewhere("get_many", ["key", "written"])), 1 // 0))
+            cache.set("key", "deleted"), cache.delete("key"), cache.set("written", 1)
+            self.elsewhere("get_or_set", "key", "old")
+        self.assertEqual(seen, [{"written": 1}])
+
+    def test_under_a_test_case_nothing_waits_for_the_commit_that_never_comes(self) -> None:
+        atomics = TestCase._enter_atomics()
+        try:
+            with transaction.atomic():
+                cache.set("key", 1)
+            self.assertEqual(cache.get("key"), 1)
+        finally:
+            TestCase._rollback_atomics(atomics)
+
     def test_a_clean_in_a_transaction_is_repeated_at_its_commit(self) -> None:
         for drop in lambda: cache.delete("key"), lambda: cache.clean(tags=["row"]), cache.clear:
             with transaction.atomic():
@@ -195,15 +247,19 @@ class Backend(WithCaches):
     def test_a_fill_in_a_transaction_that_reads_from_a_snapshot_is_dropped(self) -> None:
         with transaction.atomic("snapshots"), self.assertLogs("imip", "WARNING"):
             cache.get_or_set("key", "old")
-        self.assertIsNone(cache.get("key"))
+            cache.get("added"), cache.add("added", "old")
+            (session := SessionStore()).create()
+        self.assertEqual(cache.get_many(["key", "added"]), {})
+        self.assertTrue(session.exists(session.session_key))
 
-    def test_a_touch_does_not_bring_back_what_is_deleted_meanwhile(self) -> None:
-        cache.set("key", "old")
+    def test_a_touch_or_an_incr_does_not_bring_back_what_is_cleaned_meanwhile(self) -> None:
         entries = cache._entries
         clean_now = entries.clean_now
-        with mock.patch.object(entries, "clean_now", lambda it: (self.elsewhere("delete", "key"), clean_now(it))):
-            cache.touch("key", 600)
-        self.assertIsNone(cache.get("key"))
+        for change, drop in itertools.product(("touch", "incr"), (["delete", "key"], ["clean", "row"], ["clear"])):
+            cache.set("key", 1, tags=["row"])
+            with mock.patch.object(entries, "clean_now", lambda it, drop=drop: (self.elsewhere(*drop), clean_now(it))):
+                getattr(cache, change)("key", 600)
+            self.assertIsNone(self.elsewhere("get", "key"), (change, drop))
 
     def test_counters_keep_their_tags_and_their_timeout_and_lose_no_step(self) -> None:
         cache.set("counter", 0, tags=["row"])

@@ -36,6 +36,7 @@ _OPTIONS = {
 }
 # Django accepts these for every backend. Here the mux bounds the cache.
 _IGNORED_OPTIONS = ("MAX_ENTRIES", "CULL_FREQUENCY")
+_SESSION_PREFIX = "django.contrib.sessions.cache"
 
 
 def _in_a_thread(name: str) -> Callable[..., Any]:
@@ -119,10 +120,14 @@ class Cache(BaseCache):  # type: ignore[misc]
             return found[full_key]
         if found := self._entries.read([full_key]):
             return found[full_key]
-        encoded = self._store.try_to_encode(value := compute())
-        item = Item(encoded or Encoded("bytes", b""), words, expiry(self._ttl(timeout)))
-        for miss in _misses.take([self._entries.name(full_key)]).values():
-            self._entries.fill({full_key: (miss if encoded else miss._replace(is_unsafe=True), item)})
+        ttl, encoded = self._ttl(timeout), None
+        try:
+            encoded = self._store.try_to_encode(value := compute())
+        finally:
+            # Even if nothing is stored, the page that asked inherits the tags.
+            item = Item(encoded or Encoded("bytes", b""), words, expiry(ttl))
+            for miss in _misses.take([self._entries.name(full_key)]).values():
+                self._entries.fill({full_key: (miss if encoded else miss._replace(is_unsafe=True), item)})
         return value
 
     def set(
@@ -173,51 +178,33 @@ class Cache(BaseCache):  # type: ignore[misc]
         After a miss of the key it is a fill. It takes effect at once even in a transaction. It is no lock: after a
         fault or an eviction, two callers both get True.
         """
-        full_key, item, entries = (
-            self.make_and_validate_key(key, version),
-            self._item(value, timeout, tags),
-            self._entries,
-        )
-        name = entries.name(full_key)
-        if self._channel.copies.find((self._store.space, full_key)) or _transactions.uncommitted(name):
-            _misses.forget([name])
-            return False
-        with entries.one_at_a_time(full_key):
-            miss = _misses.open_miss(name)
-            if miss is None and not _misses.may_have_been_missed(name):
-                return bool(entries.store_if_absent({full_key: item}))
-            if miss is None or miss.turn is None or miss.has_run_out or entries.find(full_key):
-                _misses.forget([name])
-                return False
-            _misses.take([name])
-            entries.fill({full_key: (miss._replace(is_unsafe=False), item)}, at_once=True)
-            return True
+        # The cache is a session's only store, so a new one holds no data from a snapshot, and must not be dropped.
+        is_session = isinstance(key, str) and key.startswith(_SESSION_PREFIX)
+        full_key, item = self.make_and_validate_key(key, version), self._item(value, timeout, tags)
+        return self._entries.add(full_key, item, is_from_database=not is_session)
 
     def touch(self, key: str, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
         """Gives a value a new timeout, and returns whether there was one. A clean that races with it wins."""
         full_key = self.make_and_validate_key(key, version)
         if self._ttl(timeout) <= 0:
             return self.delete(key, version)
-        with self._entries.one_at_a_time(full_key):
-            return self._entries.change_expiry(full_key, expiry(self._ttl(timeout)))
+        until = expiry(self._ttl(timeout))
+        return self._entries.update(full_key, lambda item: item._replace(until=until)) is not None
 
     def incr(self, key: str, delta: int = 1, version: int | None = None) -> Any:
         """Adds to a number, keeping its timeout and tags, and returns the sum. Raises ValueError if there is none.
 
-        It is a write, and takes effect at once even in a transaction. Callers take turns, but only while nothing fails.
+        It takes effect at once even in a transaction. Callers take turns, but only while nothing fails. A clean that
+        races with it wins.
         """
-        full_key, entries = self.make_and_validate_key(key, version), self._entries
-        with entries.one_at_a_time(full_key):
-            if (item := entries.find(full_key)) is None:
-                raise ValueError(f"Key '{key}' not found")
-            value = self._store.codec.decode(*item.encoded) + delta  # type: ignore[operator]
-            items = {full_key: item._replace(encoded=self._store.codec.encode(value))}
-            if _transactions.uncommitted(entries.name(full_key)):
-                entries.write(items)
-            else:
-                entries.clean_now(self._store.patterns(self._channel, [full_key]))
-                entries.store_if_absent(items)
-            return value
+        codec = self._store.codec
+
+        def add_delta(item: Item) -> Item:
+            return item._replace(encoded=codec.encode(codec.decode(*item.encoded) + delta))
+
+        if (item := self._entries.update(self.make_and_validate_key(key, version), add_delta)) is None:
+            raise ValueError(f"Key '{key}' not found")
+        return codec.decode(*item.encoded)
 
     def incr_version(self, key: str, delta: int = 1, version: int | None = None) -> int:
         """Moves a value to another version, with its timeout and its tags. Raises ValueError if there is none."""
@@ -231,7 +218,7 @@ class Cache(BaseCache):  # type: ignore[misc]
         """Drops a key, and all that was built from it, as `clean` does. Returns whether it had a value."""
         full_key = self.make_and_validate_key(key, version)
         was_there = self._entries.find(full_key) is not None
-        self._entries.clean([self._store.key_tag(full_key)])
+        self._entries.clean(self._entries.tags_to_delete([full_key]))
         return was_there
 
     def delete_many(self, keys: Iterable[str], version: int | None = None) -> None:
@@ -271,13 +258,12 @@ class Cache(BaseCache):  # type: ignore[misc]
         """
         words = self._words(tags, keys, version)
         texts = _cleans.tag_patterns(self._channel.limits, words, is_announced=True)
-        self._entries.announce(texts, timeout)
-        try:
-            yield
-        finally:
-            if words and open_transactions():
-                self._entries.clean(words)
-            self._entries.clean_now(texts)
+        with _cleans.Change(self._channel, texts, timeout, _store.CLEAN_GRACE):
+            try:
+                yield
+            finally:
+                if words and open_transactions():
+                    self._entries.clean(words)
 
     def validate_key(self, key: str) -> None:
         """Warns, as every backend does, of a key that memcached would refuse. It works here all the same."""
@@ -296,9 +282,8 @@ class Cache(BaseCache):  # type: ignore[misc]
 
     def _read_copy(self, full_key: str) -> Any:
         """The value of a valid copy inside the process, or else UNSET."""
-        if _transactions.current_writes.get() is not None or _misses.open_miss(
-            (self._channel, self._store.space, full_key)
-        ):
+        name = self._channel, self._store.space, full_key
+        if _transactions.current_writes.get() is not None or _misses.open_miss(name):
             return UNSET
         return self._store.read_copy(self._channel, full_key)
 
@@ -311,7 +296,7 @@ class Cache(BaseCache):  # type: ignore[misc]
 
     def _words(self, tags: Iterable[str], keys: Iterable[str], version: int | None) -> list[str]:
         full_keys = [self.make_and_validate_key(key, version) for key in ([keys] if isinstance(keys, str) else keys)]
-        return tag_words(tags) + list(map(self._store.key_tag, full_keys))
+        return tag_words(tags) + self._entries.tags_to_delete(full_keys)
 
 
 def _read_options(given: Mapping[str, Any]) -> dict[str, Any]:

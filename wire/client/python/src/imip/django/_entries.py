@@ -4,7 +4,7 @@ import contextlib
 import functools
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .. import _cleans, _fills
@@ -20,7 +20,7 @@ from . import _misses, _transactions
 from ._misses import Miss, Name
 from ._transactions import AfterCommit, Uncommitted, may_read_old_data, open_transactions
 
-# Django's own keys start with a prefix and a version, so that these meet none.
+# Django's own keys start with a prefix and a version, so none of them equals one of these.
 _WITNESS, _LOCK = "\0witness:", "\0lock:"
 _WITNESS_TTL = 5.0
 _WRITE_BATCH = 1000
@@ -30,7 +30,7 @@ class Item(NamedTuple):
     """A value that is to be stored."""
 
     encoded: Encoded
-    #: Words.
+    #: In their encoded form.
     tags: list[str]
     until: float
 
@@ -41,6 +41,10 @@ class Entries:
 
     def name(self, key: str) -> Name:
         return self.channel, self.store.space, key
+
+    def tags_to_delete(self, keys: Iterable[str]) -> list[str]:
+        """The tags that a delete or a write of these keys cleans."""
+        return [tag for key_tag in map(self.store.key_tag, keys) for tag in (key_tag, _deletion_tag(key_tag))]
 
     def read(self, keys: list[str]) -> dict[str, Any]:
         """The cached values. A miss is remembered, so that a later `set` of its key is a fill."""
@@ -77,9 +81,26 @@ class Entries:
         self.fill({key: (miss, items[key]) for key, miss in fills.items()})
         if too_late:
             with contextlib.suppress(Error):
-                self.clean(list(map(self.store.key_tag, too_late)))
+                self.clean(self.tags_to_delete(too_late))
         if writes := {key: items[key] for key in items.keys() - fills.keys() - set(too_late)}:
             self.write(writes)
+
+    def add(self, key: str, item: Item, *, is_from_database: bool) -> bool:
+        """Stores a value unless the key has one, as a fill if the key was missed. Returns whether it had none."""
+        name = self.name(key)
+        miss = _misses.open_miss(name)
+        is_there = self.channel.copies.find((self.store.space, key)) or _transactions.uncommitted(name)
+        if miss is None and (is_there or _misses.may_have_been_missed(name)):
+            return False
+        with self._one_at_a_time(key):
+            if miss is None:
+                return bool(self.store_if_absent({key: item}))
+            is_absent = not (is_there or miss.turn is None or miss.has_run_out or self.find(key))
+            _misses.take([name])
+            # A fill that is dropped still gives its tags to the page that is being built from the value.
+            is_unsafe = not is_absent or (miss.is_unsafe and is_from_database)
+            self.fill({key: (miss._replace(is_unsafe=is_unsafe), item)}, at_once=True)
+            return is_absent
 
     def fill(self, fills: Mapping[str, tuple[Miss, Item]], *, at_once: bool = False) -> None:
         """Stores values with the turns of their misses, and with the tags of what was read since."""
@@ -90,7 +111,7 @@ class Entries:
             ready[key] = miss, Item(item.encoded, [*item.tags, *tags], min(item.until, until))
         for key, (miss, item) in ready.items():
             # Whatever was missed before this key is built from it.
-            own_tags = [self.store.key_tag(key), self.store.namespace_tag, *fills[key][1].tags]
+            own_tags = self.store.own_tags(key) + fills[key][1].tags
             miss.trail.add(own_tags, item.until, miss.position)
             if (scope := current_scope.get()) and scope is not miss.trail:
                 scope.add(own_tags + item.tags, item.until)
@@ -105,16 +126,14 @@ class Entries:
 
     def write(self, items: Mapping[str, Item]) -> None:
         """Cleans, then stores. In a transaction, others see the values only after the commit."""
-        key_tags = list(map(self.store.key_tag, items))
-        self.clean(key_tags)
+        self.clean(self.tags_to_delete(items))
         if not (transactions := open_transactions()):
             self.store_if_absent(items)
             return
         store = AfterCommit(transactions, functools.partial(self.store_if_absent, items))
-        own_tags = {key: [self.store.key_tag(key), self.store.namespace_tag] for key in items}
         _transactions.note_writes(
             {
-                self.name(key): Uncommitted(it.encoded, it.tags + own_tags[key], it.until, store)
+                self.name(key): Uncommitted(it.encoded, it.tags + self.store.own_tags(key), it.until, store)
                 for key, it in items.items()
             }
         )
@@ -130,19 +149,30 @@ class Entries:
             stored += turns
         return stored
 
-    def change_expiry(self, key: str, until: float) -> bool:
-        """Stores the entry again. A clean of it in the meantime must win, and so a witness watches for one."""
+    def update(self, key: str, change: Callable[[Item], Item]) -> Item | None:
+        """Replaces an entry with a changed one and returns that, or None if there is none.
+
+        Another caller's clean of the entry in the meantime must win, so a witness watches for one.
+        """
+        with self._one_at_a_time(key):
+            return self._update(key, change)
+
+    def _update(self, key: str, change: Callable[[Item], Item]) -> Item | None:
         witness, turn = self._new_witness()
         try:
-            if (item := self.find(key)) is None:
-                return False
-            item = item._replace(until=until)
+            if (old := self.find(key)) is None:
+                return None
+            new, key_tag = change(old), self.store.key_tag(key)
             if _transactions.uncommitted(self.name(key)):
-                self.write({key: item})
-            else:
+                self.write({key: new})
+            elif new.encoded == old.encoded:
                 self.clean_now([self.store.entry_pattern(key)])
-                self._fill_witnessed(key, item, witness, turn)
-            return True
+                self._fill_witnessed(key, new, witness, turn, key_tag)
+            else:
+                # What was built from the old value goes too.
+                self.clean_now(self.store.patterns(self.channel, [key]))
+                self._fill_witnessed(key, new, witness, turn, _deletion_tag(key_tag))
+            return new
         finally:
             _fills.give_back(self.channel, [turn])
 
@@ -160,7 +190,7 @@ class Entries:
             if turn and is_turn(turn) and (item := self.find(old_key)):
                 self._reply({new_key: (turn, item)})
             _fills.give_back(self.channel, [turn])
-        self.clean([self.store.key_tag(old_key)])
+        self.clean(self.tags_to_delete([old_key]))
         return True
 
     def watch(self, name: str, *, with_witness: bool) -> None:
@@ -174,7 +204,7 @@ class Entries:
         patterns = functools.partial(_cleans.tag_patterns, self.channel.limits, tags)
         if transactions := open_transactions():
             again = patterns(is_announced=True)
-            self.announce(again, MAX_TIMEOUT)
+            run(_cleans.try_to_announce(self.channel, again, MAX_TIMEOUT, CLEAN_GRACE))
             for transaction in transactions:
                 AfterCommit([transaction], functools.partial(self.clean_now, again))
         return self.clean_now(patterns(is_announced=False))
@@ -182,11 +212,8 @@ class Entries:
     def clean_now(self, texts: list[str]) -> int | None:
         return run(_cleans.clean(self.channel, texts, MAX_TIMEOUT, CLEAN_GRACE))
 
-    def announce(self, texts: list[str], timeout: float) -> None:
-        run(_cleans.try_to_announce(self.channel, texts, timeout, CLEAN_GRACE))
-
     @contextlib.contextmanager
-    def one_at_a_time(self, key: str) -> Iterator[None]:
+    def _one_at_a_time(self, key: str) -> Iterator[None]:
         """Holds the turn for an entry that is never filled. That keeps others out only while nothing fails."""
         turn = run(self.store.look_up(self.channel, [_LOCK + key]))
         try:
@@ -195,17 +222,13 @@ class Entries:
             _fills.give_back(self.channel, turn)
 
     def _read_uncommitted(self, keys: list[str]) -> dict[str, Any]:
-        if not (writes := _transactions.current_writes.get()):
+        if not _transactions.current_writes.get():
             return {}
         if not open_transactions():
             _transactions.drop_writes()
         values = {}
         for key in keys:
-            if (
-                self.name(key) in writes
-                and (it := _transactions.uncommitted(self.name(key)))
-                and it.until > time.time()
-            ):
+            if (it := _transactions.uncommitted(self.name(key))) and it.until > time.time():
                 values[key] = self.store.codec.decode(*it.encoded)
                 if scope := current_scope.get():
                     scope.add(it.tags, it.until)
@@ -215,14 +238,14 @@ class Entries:
         self._reply({key: (miss.turn, item) for key, (miss, item) in fills.items() if miss.turn and not miss.witness})
         for key, (miss, item) in fills.items():
             if miss.witness:
-                self._fill_witnessed(key, item, miss.witness, miss.turn)
+                self._fill_witnessed(key, item, miss.witness, miss.turn, self.store.key_tag(key))
 
     def _new_witness(self) -> tuple[str, Message | None]:
         key = _WITNESS + uuid.uuid4().hex
         (answer,) = self._look_up([key])
         return key, answer if is_turn(answer) else None
 
-    def _fill_witnessed(self, key: str, item: Item, witness: str, witness_turn: Message | None) -> None:
+    def _fill_witnessed(self, key: str, item: Item, witness: str, witness_turn: Message | None, key_tag: str) -> None:
         """Fills a key for which no turn was taken before the data was read, though one was for the witness.
 
         The key's turn is taken now, and covers the time from here on. The witness is then filled under the value's
@@ -230,7 +253,7 @@ class Entries:
         """
         (turn,) = self._look_up([key])
         if witness_turn and turn and is_turn(turn):
-            tags = [self.store.key_tag(key), *item.tags]
+            tags = [key_tag, *item.tags]
             self._reply({witness: (witness_turn, Item(Encoded("bytes", b""), tags, time.time() + _WITNESS_TTL))})
             if self.find(witness):
                 return self._reply({key: (turn, item)})
@@ -242,6 +265,11 @@ class Entries:
     def _reply(self, fills: Mapping[str, tuple[Message, Item]]) -> None:
         entry = functools.partial(self.store.entry, self.channel)
         run(self.store.fill(self.channel, {key: (turn, entry(key, *item)) for key, (turn, item) in fills.items()}))
+
+
+def _deletion_tag(key_tag: str) -> str:
+    """Every delete or write of a key also cleans this tag, so that `update` can tell those from its own clean."""
+    return f"{key_tag}%:deleted"
 
 
 def _reads_from_a_snapshot() -> bool:

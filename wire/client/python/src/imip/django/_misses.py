@@ -15,6 +15,7 @@ from .. import _fills
 from .._channel import Channel
 from .._clock import clock
 from .._scope import Scope, current_scope
+from .._warnings import warn
 from .._wire import MAX_TAGS, MAX_TIMEOUT, Message
 
 _MAX_NOTES = 2048
@@ -123,6 +124,8 @@ def remember(turns: Mapping[Name, Message | None], *, witness: str = "", is_unsa
             misses.pop(name, None)
             misses[name] = Miss(turn, trail, position, now, witness, is_unsafe)
     if len(misses) > _MAX_NOTES:
+        fix = "outside requests, call cache.close() after each job"
+        warn("over %d keys were missed and not set, so setting the oldest only deletes them; %s", _MAX_NOTES, fix)
         overflow = overflow or bytearray(_FILTER_BYTES)
         for name in list(misses)[: len(misses) - _MAX_NOTES * 3 // 4]:
             unused.append((name, misses.pop(name).turn))

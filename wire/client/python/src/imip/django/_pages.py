@@ -3,6 +3,8 @@
 A page's key depends on its `Vary` header, which Django keeps in a second entry. When that entry is missing, Django
 never asks for the page, and then sets both. That `set` would be a write, and would store a page that a clean has
 overtaken. So the miss of the header entry is taken as the miss of the page, whatever its key turns out to be.
+
+With both the middleware and `cache_page`, a request sets its page twice. The second `set` must not be a write either.
 """
 
 import contextlib
@@ -15,6 +17,8 @@ from ._entries import Entries, Item
 PREFIX = "views.decorators.cache.cache_"
 
 _UNKNOWN_PAGE = "\0page:"
+# A miss under a page's name with this suffix has no turn. It records that this request has set the page already.
+_WAS_SET = ":set"
 _HEADER_KEY = re.compile(re.escape(PREFIX) + r"header\.(.*?\.[0-9a-f]{32})(?:\..*)?", re.DOTALL)
 _PAGE_KEY = re.compile(re.escape(PREFIX) + r"page\.(.*?)\.[A-Z]+(\.[0-9a-f]{32})\.[0-9a-f]{32}(?:\..*)?", re.DOTALL)
 
@@ -34,16 +38,19 @@ def note_miss(entries: Entries, key: str) -> None:
 def try_to_set(entries: Entries, key: str, full_key: str, item: Item) -> bool:
     """Returns False if the `set` does not belong to a page that this thread or task has missed."""
     url = _url_of(key)
-    if not url or not _misses.open_miss(entries.name(url)):
+    if not url or not any(_misses.open_miss(entries.name(name)) for name in (url, url + _WAS_SET)):
         return False
     if _HEADER_KEY.fullmatch(key):
         _set_headers(entries, full_key, item)
-    elif _misses.open_miss(entries.name(full_key)):
+        return True
+    entries.watch(url + _WAS_SET, with_witness=False)
+    if _misses.open_miss(entries.name(full_key)):
         _misses.forget([entries.name(url)])
         entries.set({full_key: item})
     else:
-        (miss,) = _misses.take([entries.name(url)]).values()
-        entries.fill({full_key: (miss, item)})
+        # After an earlier `set` there is no such miss, and this one is dropped.
+        for miss in _misses.take([entries.name(url)]).values():
+            entries.fill({full_key: (miss, item)})
     return True
 
 

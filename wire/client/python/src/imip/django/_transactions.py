@@ -1,5 +1,6 @@
 """What the backend needs to know about the database transactions of the calling thread."""
 
+import bisect
 import contextvars
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -13,13 +14,13 @@ _SEES_EVERY_COMMIT = ("READ_COMMITTED", "READ COMMITTED", "READ_UNCOMMITTED", "R
 
 
 def open_transactions() -> list[Any]:
-    """The connections that are in a transaction. That of a `TestCase` never commits, and does not count."""
+    """The connections that are in a transaction. One under a `TestCase` never commits, so it does not count."""
     return [
         connection
         for connection in connections.all(initialized_only=True)
         if connection.connection is not None
         and (
-            any(not block._from_testcase for block in connection.atomic_blocks)
+            not any(block._from_testcase for block in connection.atomic_blocks)
             if connection.in_atomic_block
             else not connection.autocommit
         )
@@ -56,8 +57,7 @@ class AfterCommit:
         # With autocommit turned off by hand, Django does not know when the commit comes.
         self._hooks = [(it, hook_for(it)) for it in transactions if it.in_atomic_block]
         for connection, hook in self._hooks:
-            # The data is committed by then. A failure is logged, so that the application's other hooks still run.
-            connection.on_commit(hook, robust=True)
+            _run_first_at_commit(connection, hook)
 
     @property
     def is_pending(self) -> bool:
@@ -66,6 +66,19 @@ class AfterCommit:
             connection is connections[connection.alias] and any(it[1] is hook for it in connection.run_on_commit)
             for connection, hook in self._hooks
         )
+
+
+def _run_first_at_commit(connection: Any, hook: Callable[[], None]) -> None:
+    """Puts a hook after the backend's earlier ones, and before the application's.
+
+    Those may read the cache, or start a job that does. And when one of them raises, Django skips the rest.
+    """
+    # The data is committed by then, so a failure is only logged, and the other hooks still run.
+    connection.on_commit(hook, robust=True)
+    hooks = connection.run_on_commit
+    entry = hooks.pop()
+    first_foreign = bisect.bisect_left(hooks, True, key=lambda it: getattr(it[1], "__module__", None) != __name__)
+    hooks.insert(first_foreign, entry)
 
 
 class Uncommitted(NamedTuple):
