@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import contextvars
 import datetime
+import functools
 import itertools
 import pickle
 import signal
@@ -15,6 +16,8 @@ from unittest import mock
 from cluster import WithCaches, until
 
 import imip
+from imip._channel import run
+from imip._wire import Hits
 
 
 def never():
@@ -121,6 +124,18 @@ class Values(WithCaches):
         self.assertEqual(compute.call_args_list, [mock.call(list(range(1, 300))), mock.call([0, *range(300, 600)])])
         self.here.clean(tags=["row:400"])
         self.assertEqual(self.there.get_many([399, 400]), {399: -399})
+
+    def test_hits_that_come_together_give_the_same_values_and_tags(self) -> None:
+        cache = imip.Cache(self.namespace, socket=self.cluster.near, local_cache_bytes=0)
+        lookalike = b"response 1 .\nencoding: bytes\nbody_length: 1\n\nx"
+        for number, values in enumerate(([b"a", b"\n\n"], [[1], {}], ["a", b"b", 3], [b"", b"a"], [lookalike, b"a"])):
+            expected = {f"{number}.{index}": value for index, value in enumerate(values)}
+            cache.get_many(expected, lambda _, expected=expected: expected)
+            self.assertEqual(cache.get_many(expected), expected)
+        look_up = functools.partial(cache._store.look_up, cache._channel, ["0.0", "0.1"])
+        until(lambda: isinstance(run(look_up()), Hits), "what the mux writes takes the short cut")
+        cache.get_or_set("page", lambda: len(cache.get_many(["0.0", "0.1"])))
+        self.assertEqual((self.there.get("page"), cache.delete("0.1") > 0, self.there.get("page")), (2, True, None))
 
 
 class Races(WithCaches):

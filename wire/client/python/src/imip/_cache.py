@@ -93,10 +93,10 @@ class Cache:
         """
         key = key if type(key) is str else as_text(key, "key")
         if copy := self._find((self._space, key)):
-            if scope := _scope():
-                scope.add_part(copy)
             value: T = copy.value
-            if value is not UNSET or (value := self._store.value_of_copy(copy, self._channel)) is not UNSET:
+            if value is not UNSET and _scope() is None:
+                return value
+            if (value := self._store.use_copy(copy, self._channel)) is not UNSET:
                 return value
         found, misses = self._read(key)
         if misses:

@@ -20,15 +20,22 @@ K = TypeVar("K", str, int)
 class ManyKeys(Generic[K]):
     """The keys of a `get_many`. The caller gets them back as it gave them, so a number stays a number."""
 
+    _text_by_key: dict[K, str] | None = None
+
     def __init__(self, keys: Iterable[K], tags: Tags) -> None:
         if isinstance(keys, str | bytes):
             raise TypeError("get_many takes a list of keys, not one string; use get or get_or_set for one key")
         given: list[Any] = list(dict.fromkeys(keys))
-        self._are_texts = set(map(type, given)) <= {str}
-        texts = given if self._are_texts else [as_text(key, "key") for key in given]
-        self._given: dict[K, str] = dict(zip(given, texts, strict=True))
-        self.texts: list[str] = texts if self._are_texts else list(dict.fromkeys(texts))
+        self._keys, self._are_texts = given, set(map(type, given)) <= {str}
+        self.texts: list[str] = given if self._are_texts else list(dict.fromkeys(self._given.values()))
         self._tags = tags if callable(tags) else tag_words(tags) if tags else []
+
+    @property
+    def _given(self) -> dict[K, str]:
+        """The text of each key. Hits on keys that are strings do not need it."""
+        if self._text_by_key is None:
+            self._text_by_key = {key: as_text(key, "key") for key in self._keys}
+        return self._text_by_key
 
     def as_given(self, texts: Iterable[str]) -> list[K]:
         wanted = set(texts)

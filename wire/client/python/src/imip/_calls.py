@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ._copies import Key
 from ._errors import Error
-from ._wire import Message, Reply
+from ._wire import Hits, Message, Reply
 
 if TYPE_CHECKING:
     from ._offer import Terms
@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 #: In a call's `lead`, this stands for the mux's deployment, which is not known before the welcome.
 OWN_DEPLOYMENT = "\0"
+
+#: The answer to each message of a call, or None where none came.
+Answers = Sequence[Message | None]
 
 
 class Resend(enum.Enum):
@@ -80,6 +83,8 @@ class Call(Wait):
     end: int | None = None
     #: An earlier connection may have delivered it.
     is_repeated = False
+    #: Takes the place of `answers` if they were all hits, and came together.
+    hits: Hits | None = None
 
     def __init__(self, kind: str, heads: Sequence[str], resend: Resend, deadline: float) -> None:
         self.kind = kind
@@ -94,8 +99,9 @@ class Call(Wait):
             raise self.error
         return self.answers[self.refs[0]]
 
-    def all_answers(self) -> list[Message | None]:
-        """The answer for each head, or None where none came."""
+    def all_answers(self) -> Answers:
+        if self.hits is not None:
+            return self.hits
         return list(map(self.answers.get, self.refs)) or [None] * len(self.heads)
 
 

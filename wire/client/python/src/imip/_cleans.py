@@ -93,8 +93,8 @@ async def clean(channel: Channel, texts: list[str], timeout: float, grace: float
     unreached = [hub for answer in answers for hub in answer.expect("cleaned").get("unreached").split()]
     if unreached:
         raise Unconfirmed(list(dict.fromkeys(unreached)))
-    counts = [answer.get("dropped") for answer in answers]
-    return sum(map(int, counts)) if all(count.isdecimal() for count in counts) else None
+    counts = [answer.number("dropped") for answer in answers]
+    return None if None in counts else sum(filter(None, counts))
 
 
 async def announce(channel: Channel, texts: list[str], timeout: float, grace: float = math.inf) -> None:

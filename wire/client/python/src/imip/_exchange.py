@@ -2,14 +2,12 @@
 
 import functools
 import heapq
-import itertools
 import math
-import operator
 
 from ._calls import OWN_DEPLOYMENT, Call, FillCall, Resend
 from ._copies import Copies, Table
 from ._errors import Code, Error, Failure
-from ._wire import BUSY, Message, Reply, seconds
+from ._wire import BUSY, Hits, Message, Reply, seconds
 
 # No further call is put into the output while it holds this much, so that one that is withdrawn is not sent.
 _BATCH_BYTES = 64 << 10
@@ -19,7 +17,6 @@ _TIMER_STEP = 0.005
 _TIMEOUT_STEP = 0.001
 # A mux gives a mid 4,096 turns at most. Turns that the application never uses must not keep others from it.
 _MAX_TURNS = 3584
-_YOUR_REF, _KIND = operator.attrgetter("your_ref"), operator.attrgetter("kind")
 
 
 class Exchange:
@@ -36,7 +33,7 @@ class Exchange:
         self.shares_clock = False
         self._copies = copies
         self._last_number = 0
-        self._refs = map(str, itertools.count(1))
+        self._next_ref = 1
         # Heaps of the numbers of the calls to send, for each window. A call that is sent again keeps its place.
         self._queues: dict[int | None, list[int]] = {}
         self._refused: list[int] = []
@@ -119,8 +116,6 @@ class Exchange:
 
     def receive(self, messages: list[Message], now: float) -> list[Message]:
         """Takes in the answers among these messages from the mux, and returns the others."""
-        if len(messages) > 1 and self._receive_batch(messages):
-            return []
         others, sent = [], self._sent
         for message in messages:
             call = sent.pop(message.your_ref, None)
@@ -138,18 +133,18 @@ class Exchange:
                     self._complete(call)
         return others
 
-    def _receive_batch(self, messages: list[Message]) -> bool:
-        """A short cut for responses that answer all of one call in order, as hits do. Returns whether they do."""
-        call = self._sent.get(messages[0].your_ref)
-        if not (call and call.window and list(map(_YOUR_REF, messages)) == call.refs and not call.answers):
+    def receive_hits(self, data: bytes) -> bool:
+        """A short cut for bytes that answer each key of the only open call with a hit. Returns whether they do."""
+        if len(self._sent) < 2 or len(self.calls) != 1:
             return False
-        if call.is_done or set(map(_KIND, messages)) != {"response"}:
+        (call,) = self.calls.values()
+        if not call.window or call.answers or len(call.refs) != len(self._sent) or (self.table and call.keys):
             return False
-        for ref in call.refs:
-            del self._sent[ref]
-        self._in_window -= len(messages)
-        call.answers = dict(zip(call.refs, messages, strict=True))
-        self._complete(call)
+        call.hits = Hits.split(data, call.refs)
+        if call.hits is None:
+            return False
+        self._sent, self._in_window = {}, 0
+        self.finish(call)
         return True
 
     def _complete(self, call: Call) -> None:
@@ -223,12 +218,14 @@ class Exchange:
         if call.body:
             tail += f"\nbody_length: {len(call.body)}"
         lead, heads = call.lead and call.lead.replace(OWN_DEPLOYMENT, self.deployment), call.heads
+        first, self._next_ref = self._next_ref, self._next_ref + len(heads)
         if len(heads) == 1:
-            call.refs = (ref := next(self._refs),)
+            call.refs = (ref := str(first),)
             self._sent[ref] = call
             data = f"{call.kind} . {ref}{lead}{heads[0]}{tail}\n\n".encode() + call.body
         else:
-            call.refs = list(itertools.islice(self._refs, len(heads)))
+            # One format is quicker than a `str` for each number.
+            call.refs = ("%d " * len(heads) % tuple(range(first, self._next_ref))).split()
             self._sent.update(dict.fromkeys(call.refs, call))
             refs_and_heads = map(lead.join, zip(call.refs, heads, strict=True))
             data = (f"{call.kind} . " + f"{tail}\n\n{call.kind} . ".join(refs_and_heads) + f"{tail}\n\n").encode()

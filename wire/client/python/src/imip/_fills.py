@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 from collections.abc import Mapping, Sequence
 
-from ._calls import Call, FillCall, Resend
+from ._calls import Answers, Call, FillCall, Resend
 from ._channel import Channel
 from ._clock import clock
 from ._copies import Key
@@ -42,9 +42,7 @@ def new_lookup(lead: str, heads: Sequence[str], keys: Sequence[Key], timeout: fl
     return call
 
 
-async def look_up(
-    channel: Channel, lead: str, heads: Sequence[str], keys: Sequence[Key], timeout: float
-) -> list[Message | None]:
+async def look_up(channel: Channel, lead: str, heads: Sequence[str], keys: Sequence[Key], timeout: float) -> Answers:
     """The first answer to a get_or_fill for each head. One of the kind `fill` is a turn, which is owed a reply."""
     answers: list[Message | None] = []
     try:
@@ -53,6 +51,8 @@ async def look_up(
             await wait_in_window(channel, call)
             if isinstance(call.error, Closed):
                 raise call.error
+            if len(heads) <= _BATCH:
+                return call.all_answers()
             answers += call.all_answers()
     except BaseException:
         give_back(channel, answers)
@@ -60,7 +60,7 @@ async def look_up(
     return answers
 
 
-async def fill(channel: Channel, replies: Sequence[tuple[Message, Reply]], keys: Sequence[Key]) -> list[Message | None]:
+async def fill(channel: Channel, replies: Sequence[tuple[Message, Reply]], keys: Sequence[Key]) -> Answers:
     """Replies to turns, and returns the mux's last word on each."""
     if not replies:
         return []
@@ -70,7 +70,7 @@ async def fill(channel: Channel, replies: Sequence[tuple[Message, Reply]], keys:
     return call.all_answers()
 
 
-def give_back(channel: Channel, answers: Sequence[Message | None]) -> None:
+def give_back(channel: Channel, answers: Answers) -> None:
     """Gives up those answers that are turns, unless they have had a reply."""
 
     def command(session: Session) -> None:

@@ -162,6 +162,8 @@ class Session:
         if self.is_silent or self._probe_at != math.inf:
             self.is_silent, self._silent_at, self._probe_at = False, math.inf, now + _PROBE_AFTER
             self._alarm = min(self._alarm, self._probe_at)
+        if self._decoder.is_between_messages and self.exchange.receive_hits(data):
+            return
         for message in self.exchange.receive(self._decoder.feed(data), now):
             if not self.exchange.is_up:
                 self._handle_first_answer(message, now)
@@ -254,7 +256,7 @@ class Session:
             self.wants_to_hang_up = True
             return
         exchange.is_up, exchange.deployment, self.server = True, message.get("deployment"), message.get("server")
-        self.version = int(version) if (version := message.get("version")).isdecimal() else 1
+        self.version = message.number("version") or 1
         exchange.shares_clock = False
         self._read_clock(message, now)
         if exchange.table:
@@ -265,13 +267,13 @@ class Session:
 
     def _read_clock(self, welcome: Message, now: float) -> None:
         """A mux whose clock is not between our readings is in another time namespace, or on another machine."""
-        exchange, sent_at, theirs = self.exchange, self._hello_sent_at, welcome.get("clock")
+        exchange, sent_at, theirs = self.exchange, self._hello_sent_at, welcome.number("clock")
         self._hello_sent_at = None
-        if sent_at is None or not theirs.isdecimal() or not sent_at <= int(theirs) / 1e9 <= now:
+        if sent_at is None or theirs is None or not sent_at <= theirs / 1e9 <= now:
             return
         exchange.shares_clock = True
         # The microsecond covers the rounding of our reading.
-        skew = int(theirs) - int(sent_at * 1e9) + 1000
+        skew = theirs - int(sent_at * 1e9) + 1000
         if self.shared_words is not None and (exchange.table is None or skew < exchange.table.skew):
             table = Table(self.shared_words, skew, f"{exchange.deployment}/{self.server}")
             exchange.table = table if table.is_readable() else None

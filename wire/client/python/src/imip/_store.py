@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from . import _cleans, _fills
-from ._calls import OWN_DEPLOYMENT, Call
+from ._calls import OWN_DEPLOYMENT, Answers, Call
 from ._channel import Channel
 from ._clock import clock
 from ._copies import UNSET, Copy, Key
@@ -20,7 +20,7 @@ from ._scope import Duration, current_scope, expiry, in_seconds
 from ._serving import stale_fields
 from ._values import Codec, Encoded
 from ._warnings import warn
-from ._wire import MAX_TAGS, MAX_TIMEOUT, Message, Reply, spell
+from ._wire import MAX_TAGS, MAX_TIMEOUT, Hits, Message, Reply, spell
 from ._words import KEY_TAG_PREFIX, NAMESPACE_TAG_PREFIX, as_text, tag_words, word, words
 
 DEFAULT_TTL = 300
@@ -76,7 +76,7 @@ class Store:
         """For a caller that is computing nothing, and passes what is not a plain hit to `sort_out`."""
         return _fills.new_lookup(self._lead, (word(key),), ((self.space, key),), self.timeout)
 
-    async def look_up(self, channel: Channel, keys: list[str], mode: str = "") -> list[Message | None]:
+    async def look_up(self, channel: Channel, keys: list[str], mode: str = "") -> Answers:
         """Asks the mux for each key."""
         heads = [word(keys[0])] if len(keys) == 1 else words(keys)
         space = self.space
@@ -88,9 +88,14 @@ class Store:
         found: dict[str, Any] = {}
         scope, asked = current_scope.get(), keys
         if channel.copies.limit:
-            asked = []
+            asked, find, space = [], channel.copies.find, self.space
             for key in keys:
-                if (value := self.read_copy(channel, key)) is not UNSET:
+                # This is the usual case of `read_copy`, without the cost of the call.
+                if (copy := find((space, key))) is None:
+                    asked.append(key)
+                elif scope is None and copy.value is not UNSET:
+                    found[key] = copy.value
+                elif (value := self.use_copy(copy, channel)) is not UNSET:
                     found[key] = value
                 else:
                     asked.append(key)
@@ -99,10 +104,10 @@ class Store:
         if scope and any(scope.is_computing((self.space, key)) for key in asked):
             mode = OWN_TURN
         more, misses = await self.sort_out(channel, asked, await self.look_up(channel, asked, mode))
-        return found | more, misses
+        return found | more if found else more, misses
 
     async def sort_out(
-        self, channel: Channel, keys: list[str], answers: list[Message | None], *, repairs: bool = True
+        self, channel: Channel, keys: list[str], answers: Answers, *, repairs: bool = True
     ) -> tuple[dict[str, Any], Misses]:
         """Splits the mux's answers into values and misses. An entry that cannot be decoded is deleted."""
         try:
@@ -119,12 +124,12 @@ class Store:
             raise
         return found, misses
 
-    def _decode(
-        self, channel: Channel, keys: list[str], answers: list[Message | None]
-    ) -> tuple[dict[str, Any], Misses, list[str]]:
+    def _decode(self, channel: Channel, keys: list[str], answers: Answers) -> tuple[dict[str, Any], Misses, list[str]]:
         found: dict[str, Any] = {}
         misses: Misses = {}
         scope, unreadable, value_of = current_scope.get(), [], self.codec.value_of
+        if scope is None and type(answers) is Hits and (values := self.codec.values_of(answers)) is not None:
+            return dict(zip(keys, values, strict=True)), {}, []
         for key, answer in zip(keys, answers, strict=True):
             if answer is None or answer.kind != "response":
                 misses[key] = self._miss(channel, answer)
@@ -151,12 +156,14 @@ class Store:
         """The value of a valid copy inside the process, which becomes a part of what is being computed, or UNSET."""
         if (copy := channel.copies.find((self.space, key))) is None:
             return UNSET
+        return copy.value if copy.value is not UNSET and current_scope.get() is None else self.use_copy(copy, channel)
+
+    def use_copy(self, copy: Copy, channel: Channel) -> Any:
+        """A fresh value, or UNSET if it cannot be decoded, which is dealt with when the mux has been asked."""
         if scope := current_scope.get():
             scope.add_part(copy)
-        return copy.value if copy.value is not UNSET else self.value_of_copy(copy, channel)
-
-    def value_of_copy(self, copy: Copy, channel: Channel) -> Any:
-        """A fresh value, or UNSET if it cannot be decoded, which is dealt with when the mux has been asked."""
+        if copy.value is not UNSET:
+            return copy.value
         if copy.rebuild:
             return copy.rebuild()
         try:
@@ -197,7 +204,7 @@ class Store:
         warn("a value is not stored in the cache %r: %s", self.namespace, cause)
         return UNCACHEABLE
 
-    async def fill(self, channel: Channel, replies: Mapping[str, tuple[Message, Reply]]) -> list[Message | None]:
+    async def fill(self, channel: Channel, replies: Mapping[str, tuple[Message, Reply]]) -> Answers:
         return await _fills.fill(channel, list(replies.values()), [(self.space, key) for key in replies])
 
     def patterns(

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from ._copies import Copies, Copy
-from ._wire import Message
+from ._wire import Hits, Message
 from ._words import word
 
 _SCALARS = frozenset({str, int, float, bool, type(None)})
@@ -65,9 +65,19 @@ class Codec:
         raise ValueError(f"it was stored with the serializer {encoding!r}, which this cache was not given")
 
     def value_of(self, entry: Message) -> object:
-        if self._serializer is None and "\nencoding: bytes\n" in entry.text:
-            return entry.body
         return self.decode(entry.get("encoding"), entry.body)
+
+    def values_of(self, entries: Hits) -> list[Any] | None:
+        """Decodes entries that all have one encoding. Gives None if they do not, or if one cannot be decoded."""
+        if len(set(entries.encodings)) != 1:
+            return None
+        encoding = entries[0].get("encoding")
+        if encoding == "bytes" and self.name != encoding:
+            return entries.bodies
+        try:
+            return [self.decode(encoding, body) for body in entries.bodies]
+        except Exception:
+            return None
 
     def value_of_copy(self, copy: Copy, copies: Copies) -> object:
         """Decodes a copy that is being read again, and leaves a quicker way for the next time if there is room."""

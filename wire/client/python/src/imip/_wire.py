@@ -5,7 +5,7 @@ with its line break, as in "\\ntype: object\\nidentifier: vic", so that pieces c
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ._errors import Code, Failure
@@ -128,12 +128,17 @@ class Message:
         """A field's value, which is empty if there is no such field."""
         return self.text.partition(f"\n{key}: ")[2].partition("\n")[0]
 
+    def number(self, key: str) -> int | None:
+        """A field's value, if it is a whole number of 64 bits or so."""
+        digits = self.get(key)
+        return int(digits) if digits.isdecimal() and len(digits) <= 20 else None
+
     @property
     def code(self) -> int:
         """The code of an `error`, and 0 for any other message."""
         if self.kind != "error":
             return 0
-        return int(code) if (code := self.get("code")).isdecimal() else Code.MALFORMED
+        return Code.MALFORMED if (code := self.number("code")) is None else code
 
     def failure(self) -> Failure:
         """What an `error` says."""
@@ -150,6 +155,38 @@ class Message:
         raise Failure(Code.MALFORMED, f"the mux answered {self.kind} where {kind} was due")
 
 
+class Hits(Sequence[Message]):
+    """Cache entries that came together, kept as columns. Most callers need no `Message` for each."""
+
+    # It gives the your-ref, the text, the encoding and the body's length.
+    _HEADER = re.compile(
+        rb"response ([0-9]+) (\.(?:\n.+){0,8}?\nencoding: (.*)(?:\n.+){0,8}?)\nbody_length: ([0-9]{1,9})\n\n"
+    )
+
+    def __init__(self, refs: Sequence[str], texts: list[bytes], encodings: list[bytes], bodies: list[bytes]) -> None:
+        self._refs, self._texts, self.encodings, self.bodies = refs, texts, encodings, bodies
+
+    @classmethod
+    def split(cls, data: bytes, refs: Sequence[str]) -> "Hits | None":
+        """Reads data that is exactly one entry with a body for each ref, in order. Any other data gives None.
+
+        One regular expression finds all the headers, in half the time that `Decoder` takes. It could also match inside
+        a body, or pass over another message, but then some body would not have the length that its header gives.
+        """
+        parts = cls._HEADER.split(data)
+        your_refs, texts, encodings, lengths, bodies = parts[1::5], parts[2::5], parts[3::5], parts[4::5], parts[5::5]
+        if parts[0] or b" ".join(your_refs).decode() != " ".join(refs):
+            return None
+        is_whole = b" ".join([*lengths, b""]) == b"%d " * len(bodies) % tuple(map(len, bodies))
+        return cls(refs, texts, encodings, bodies) if is_whole else None
+
+    def __len__(self) -> int:
+        return len(self.bodies)
+
+    def __getitem__(self, index: int) -> Message:  # type: ignore[override]
+        return Message("response", self._refs[index], self._texts[index].decode(errors="replace"), self.bodies[index])
+
+
 class Decoder:
     """Finds the messages in what a mux writes, which is always in the protocol's written form."""
 
@@ -160,6 +197,10 @@ class Decoder:
         # The bytes of an unfinished message, which are joined only once `_missing` more have come.
         self._pieces: list[bytes] = []
         self._missing = 0
+
+    @property
+    def is_between_messages(self) -> bool:
+        return not self._pieces
 
     def feed(self, data: bytes) -> list[Message]:
         """Raises ValueError if the bytes are not a mux's."""

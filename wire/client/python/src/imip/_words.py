@@ -6,10 +6,11 @@ import urllib.parse
 from collections.abc import Iterable
 
 _MAX_WORD, _KEPT_PREFIX = 200, 128
-_PLAIN = rf"[!-$&-)+-~]{{1,{_MAX_WORD}}}"
-_is_plain = re.compile(_PLAIN).fullmatch
-_are_plain = re.compile(rf"(?:{_PLAIN} )*").fullmatch
-_ESCAPED = re.compile(rb"[^!-$&-)+-~]")
+# Printable ASCII, without the space, `%` and `*`.
+_PLAIN = "!-$&-)+-~"
+_is_plain = re.compile(f"[{_PLAIN}]{{1,{_MAX_WORD}}}").fullmatch
+_are_plain = re.compile(f"[{_PLAIN}]+").fullmatch
+_ESCAPED = re.compile(f"[^{_PLAIN}]".encode())
 #: Stands in for tags that do not fit a header. Nothing that has this tag is cached, nor anything that inherits it.
 UNKNOWN_TAGS = "*"
 #: `Cache` gives each entry a tag for its key and one for its namespace. No application's tag starts like these.
@@ -29,10 +30,8 @@ def word(text: str) -> str:
 
 def words(texts: list[str]) -> list[str]:
     """The word for each text. Usually each is its own word, which one match finds out for all."""
-    joined = " ".join(texts)
-    spelled = joined.split(" ")
-    if len(spelled) == len(texts) and _are_plain(joined + " ") and "." not in spelled:
-        return spelled
+    if _are_plain("".join(texts)) and all(texts) and "." not in texts and max(map(len, texts)) <= _MAX_WORD:
+        return texts
     return [word(text) for text in texts]
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .. import _cleans, _fills
+from .._calls import Answers
 from .._channel import Channel, run
 from .._errors import Error
 from .._fills import OWN_TURN, is_turn
@@ -259,7 +260,7 @@ class Entries:
                 return self._reply({key: (turn, item)})
         _fills.give_back(self.channel, [turn, witness_turn])
 
-    def _look_up(self, keys: list[str]) -> list[Message | None]:
+    def _look_up(self, keys: list[str]) -> Answers:
         return run(self.store.look_up(self.channel, keys, OWN_TURN))
 
     def _reply(self, fills: Mapping[str, tuple[Message, Item]]) -> None:
