@@ -125,6 +125,16 @@ class Values(WithCaches):
         self.here.clean(tags=["row:400"])
         self.assertEqual(self.there.get_many([399, 400]), {399: -399})
 
+    def test_get_many_stores_more_keys_than_a_connection_can_hold_turns_for(self) -> None:
+        cache = imip.Cache(self.namespace, socket=self.cluster.near, local_cache_bytes=0)
+        with mock.patch("imip._store._MAX_KEYS_AT_ONCE", 10), mock.patch("imip._exchange._MAX_TURNS", 20):
+
+            def page() -> int:
+                return len(cache.get_many(range(55))) + len(cache.get_many(range(55), dict.fromkeys))
+
+            self.assertEqual(cache.get_or_set("page", page), 55)
+            self.assertEqual(list(cache.get_many([*range(55), "page"])), [*range(55), "page"])
+
     def test_hits_that_come_together_give_the_same_values_and_tags(self) -> None:
         cache = imip.Cache(self.namespace, socket=self.cluster.near, local_cache_bytes=0)
         lookalike = b"response 1 .\nencoding: bytes\nbody_length: 1\n\nx"
@@ -237,7 +247,7 @@ class Races(WithCaches):
         tag = uuid.uuid4().hex
         writer = self.script(f"""
             import sys, imip
-            with imip.Cache("shop").changing(tags=["{tag}"]):
+            with imip.Cache("shop").changing(tags=["{tag}"], timeout=3600):
                 imip.Cache("shop").clean(tags=["{tag}"])
                 print("committed")
                 sys.stdin.read()

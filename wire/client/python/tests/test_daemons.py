@@ -58,6 +58,7 @@ class Objects(WithCluster):
     def test_bad_input_fails_the_call_and_not_the_connection(self) -> None:
         self.assert_fails(imip.Code.MALFORMED, self.near.request, "object", "vic\nserver: x")
         self.assert_fails(imip.Code.MALFORMED, self.near.request, "object", "vic", fields={"body-length": 1})
+        self.assert_fails(imip.Code.MALFORMED, self.near.request, "object", "vic", fields={"\udc80": 1})
         self.assert_fails(imip.Code.TOO_LARGE, self.near.request, "object", "vic " * 20_000)
         self.assert_fails(imip.Code.MALFORMED, self.near.clean)
         self.assert_fails(imip.Code.FORBIDDEN, self.near.start_serving, bytes, types=["commd"])

@@ -197,7 +197,8 @@ class Client:
         """A block in which the data changes. It announces a clean first, and cleans at the end as `clean` does.
 
         So the clean is not lost if the process dies just after its commit. It also cleans after an exception. If
-        announcing fails, it logs a warning and the block runs anyway. `timeout` is how long the block may take.
+        announcing fails, it logs a warning and the block runs anyway. `timeout` is how long the block may take, up
+        to 600 s.
         """
         texts = _cleans.patterns(self._channel.limits, key, type, identifier, requester, tags, is_announced=True)
         with _cleans.Change(self._channel, texts, timeout):

@@ -124,9 +124,9 @@ class Cache:
     ) -> dict[K, T]:
         """Returns a dict of the values for many keys, which are all asked for at once.
 
-        Without `compute`, it holds those that are cached. Otherwise `compute` gets a list of missing keys and returns a
-        dict, whose values are cached as by `get_or_set`. Keys that it leaves out are left out. `tags` may be a function
-        of a key. What `imip.tag` adds applies to all the values of that call.
+        Without `compute`, it holds those that are cached. Otherwise `compute` gets a list of up to 1,000 missing keys
+        and returns a dict, whose values are cached as by `get_or_set`. Keys that it leaves out are left out. `tags` may
+        be a function of a key. What `imip.tag` adds applies to all the values of that call.
         """
         many = ManyKeys(keys, tags)
         if compute is None:
@@ -222,7 +222,8 @@ class Cache:
         """A block in which the data changes. It announces a clean first, and cleans at the end as `clean` does.
 
         So the clean is not lost if the process dies just after its commit. It also cleans after an exception. If
-        announcing fails, it logs a warning and the block runs anyway. `timeout` is how long the block may take.
+        announcing fails, it logs a warning and the block runs anyway. `timeout` is how long the block may take, up
+        to 600 s.
         """
         texts = self._store.patterns(self._channel, keys, tags, is_announced=True)
         with _cleans.Change(self._channel, texts, timeout, CLEAN_GRACE):

@@ -21,6 +21,8 @@ _MAX_CLEAN_BYTES = 60 << 10
 # The mux writes a clean to disk before it says that it has timed out.
 _TIMEOUT_MARGIN = 1.0
 _ANNOUNCE_TIMEOUT = 5.0
+# The mux refuses to keep an announcement for longer.
+_LONGEST_ANNOUNCEMENT = 600.0
 _UNIQUE_TAGS = "\ntags: %a:"
 _PATTERN_FIELDS = ("type", "identifier", "requester", "requester_dcgl")
 
@@ -112,7 +114,8 @@ class Change:
     """A block that announces cleans at its start and runs them at its end. On a blocking channel, use `with`."""
 
     def __init__(self, channel: Channel, texts: list[str], timeout: float, grace: float = math.inf) -> None:
-        self._channel, self._texts, self._timeout, self._grace = channel, texts, timeout, grace
+        self._channel, self._texts, self._grace = channel, texts, grace
+        self._timeout = min(timeout, _LONGEST_ANNOUNCEMENT)
         # Any equal clean on the same connection settles an announcement, even that of another thread. A clean without
         # tags cannot be made unique, so it gets a connection of its own.
         self._has_own_channel = not all(_UNIQUE_TAGS in text for text in texts) and not channel.is_closed

@@ -6,7 +6,7 @@ namespace. A page inherits those from its parts, so that deleting a part drops t
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from . import _cleans, _fills
@@ -29,6 +29,8 @@ DEFAULT_TIMEOUT = 10.0
 CLEAN_GRACE = 2.0
 # A read waits only briefly for the clean of an entry that it cannot decode, and not at all for a mux that has gone.
 _REPAIR_TIMEOUT, _NO_GRACE = 1.0, 0.001
+# Each miss takes a turn, and a connection can hold only a few thousand. So longer lists of keys are read in chunks.
+_MAX_KEYS_AT_ONCE = 1000
 
 Tags = Iterable[str] | Callable[..., Iterable[str]]
 #: For each key that was not found, its turn, or `busy` while another has it, or None if the cache is of no use now.
@@ -147,6 +149,8 @@ class Store:
 
     async def peek(self, channel: Channel, keys: list[str]) -> dict[str, Any]:
         """The values that are cached, for a caller that will not compute the others."""
+        if len(keys) > _MAX_KEYS_AT_ONCE:
+            return {key: value for some in _chunks(keys) for key, value in (await self.peek(channel, some)).items()}
         found, misses = await self.read(channel, keys, OWN_TURN)
         if misses:
             _fills.give_back(channel, list(misses.values()))
@@ -301,17 +305,21 @@ class Batch:
     """
 
     def __init__(self, store: Store, channel: Channel, keys: list[str]) -> None:
-        self._store, self._channel, self._rest = store, channel, keys
-        self._give_up: float | None = None
+        self._store, self._channel, self._chunks = store, channel, _chunks(keys)
+        # The keys of the present chunk that have been neither found nor handed out.
+        self._rest: list[str] = []
+        self._give_up = 0.0
         self.found: dict[str, Any] = {}
 
     async def next_misses(self) -> Misses:
         """The keys to compute now. There are none when all is done."""
         mine: Misses = {}
         with Holding(self._channel, mine):
-            while self._rest and not mine:
-                if self._give_up is None:
-                    self._give_up = clock() + self._store.timeout
+            while not mine:
+                if not self._rest:
+                    self._rest, self._give_up = next(self._chunks, []), clock() + self._store.timeout
+                    if not self._rest:
+                        break
                 elif clock() < self._give_up:
                     found, misses = await self._store.read(self._channel, self._rest[:1])
                     mine |= misses
@@ -327,6 +335,10 @@ class Batch:
                     else:
                         mine[key] = miss
         return mine
+
+
+def _chunks(keys: list[str]) -> Iterator[list[str]]:
+    return (keys[start : start + _MAX_KEYS_AT_ONCE] for start in range(0, len(keys), _MAX_KEYS_AT_ONCE))
 
 
 def key_list(keys: Iterable[str]) -> list[str]:

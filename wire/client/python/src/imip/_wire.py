@@ -26,7 +26,7 @@ COPY_FIELD = "imip_copy"
 #: Enough for the first line, `timeout`, `imip_deadline` and `body_length`.
 FRAMING_BYTES = 160
 
-_BAD_KEY = re.compile(r"[\x00-\x20:\x7f]|^$|^body_length$")
+_BAD_KEY = re.compile(r"[\x00-\x20:\x7f\ud800-\udfff]|^$|^body_length$")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 _MAX_CAUSE = 500
 

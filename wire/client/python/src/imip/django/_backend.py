@@ -254,7 +254,7 @@ class Cache(BaseCache):  # type: ignore[misc]
     ) -> Iterator[None]:
         """A block in which the data changes. It cleans at the end, and the cluster does if the process dies first.
 
-        `timeout` is how long the block may take.
+        `timeout` is how long the block may take, up to 600 s.
         """
         words = self._words(tags, keys, version)
         texts = _cleans.tag_patterns(self._channel.limits, words, is_announced=True)
