@@ -29,7 +29,7 @@ class Resend(enum.Enum):
 
 
 class Wait:
-    """Something that ends by its deadline, with an error or without. Defaults are class attributes, to save time."""
+    """Anything that a caller blocks on. The defaults are class attributes, which makes one quicker to create."""
 
     deadline = math.inf
     #: Its place in the order of arrival, and 0 until the session has it.
@@ -47,7 +47,7 @@ class Wait:
 
 
 class Watch(Wait):
-    """A wait until something holds. Reaching the deadline is no error."""
+    """A wait until a condition is true of the session. It ends without an error at its deadline."""
 
     def __init__(self, condition: "Callable[[Session], object]", deadline: float = math.inf) -> None:
         self.condition, self.deadline = condition, deadline
@@ -61,7 +61,7 @@ class Connect(Wait):
 
 
 class Call(Wait):
-    """One message for each of `heads`, which are all written at once, and the wait for all their answers."""
+    """Messages of one kind that are written together, and the wait for their answers. `heads` has their fields."""
 
     #: Header text that comes before each head.
     lead = ""
@@ -73,7 +73,7 @@ class Call(Wait):
     window: int | None = None
     #: The call fails once the mux has been away or silent for this long, whatever its deadline.
     grace = math.inf
-    #: It is a request that must not be begun after its deadline.
+    #: Whether the mux is told the deadline, so that it does not start the request after the caller has given up.
     is_perishable = False
     #: Where to keep a copy of each answer, if the mux allows one.
     keys: Sequence[Key] = ()
@@ -81,7 +81,7 @@ class Call(Wait):
     #: The my-refs under which it was sent, and where it ends in the connection's output.
     refs: Sequence[str] = ()
     end: int | None = None
-    #: An earlier connection may have delivered it.
+    #: Whether an earlier connection may have delivered it.
     is_repeated = False
     #: Takes the place of `answers` if they were all hits, and came together.
     hits: Hits | None = None
@@ -114,7 +114,7 @@ class OfferCall(Call):
 
 
 class FillCall(Call):
-    """The replies to turns, each given with its `fill` message, and the wait for the mux's last word on each."""
+    """The replies to turns, each given with its `fill` message, and the wait for the mux's final answer to each."""
 
     grace = 0.0
 

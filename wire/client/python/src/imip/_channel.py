@@ -31,9 +31,9 @@ class Mutex(Protocol):
 class Channel(abc.ABC):
     def __init__(self, path: str, limits: Limits, local_cache_bytes: int) -> None:
         self.limits, self.copies = limits, Copies(local_cache_bytes)
-        #: Header text of fewer characters is within the limit, whichever they are.
+        #: A header with fewer characters than this is within the limit, even if each takes four bytes.
         self.short_text = (limits.header - FRAMING_BYTES) // 4
-        #: For looking at. Changes go through `post`.
+        #: Callers may read it, but must change it through `post`.
         self.session = Session(path, self.copies)
 
     @property
@@ -54,7 +54,7 @@ class Channel(abc.ABC):
 
     @abc.abstractmethod
     def post(self, command: Command) -> None:
-        """Has something done to the session, in order with other commands and waits, and does not wait for it."""
+        """Queues a command for the session, in order with other commands and waits, and returns without waiting."""
 
     @abc.abstractmethod
     def end(self) -> None:
@@ -68,7 +68,7 @@ class Channel(abc.ABC):
         """Calls a function that may block, such as a read from a file."""
 
     def pin(self) -> None:
-        """Says that the connection is about to hold something that must be kept alive, such as an enrollment."""
+        """Keeps the connection open and watched from now on, as serving or an enrollment requires."""
         self.session.is_pinned = True
 
     def new_call(self, kind: str, text: str, resend: Resend, timeout: float, body: bytes = b"") -> Call:

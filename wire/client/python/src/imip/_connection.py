@@ -35,7 +35,7 @@ class Connection:
         self.session, self._before_close = session, before_close
         self.socket: _socket.socket | None = None
         self.pid = os.getpid()
-        #: It is of no use any more, as when this process is a forked child and the connection was its parent's.
+        #: Whether it must not be used again, because it belongs to the parent process or its event loop has closed.
         self.is_abandoned = False
         _connections.add(self)
 

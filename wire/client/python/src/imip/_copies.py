@@ -19,7 +19,7 @@ DEFAULT_BYTES = 16 << 20
 _VARIABLE = "IMIP_LOCAL_CACHE_BYTES"
 
 _FORMAT, _LEASE_WORD, _FIRST_SLOT_WORD = 1, 1, 8
-# What CPython needs for a copy beside its key, header and body.
+# The memory that CPython needs for a copy, beside its key, header and body.
 _OVERHEAD_BYTES = 480
 _MAX_SLOTS_REPORTED = 4096
 

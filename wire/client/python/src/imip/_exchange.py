@@ -9,13 +9,13 @@ from ._copies import Copies, Table
 from ._errors import Code, Error, Failure
 from ._wire import BUSY, Hits, Message, Reply, seconds
 
-# No further call is put into the output while it holds this much, so that one that is withdrawn is not sent.
+# Calls stay queued while the output holds this much, since a queued call can still be withdrawn.
 _BATCH_BYTES = 64 << 10
 _REFUSED_PAUSE = 0.1
 # Deadlines are looked through at most this often.
 _TIMER_STEP = 0.005
 _TIMEOUT_STEP = 0.001
-# A mux gives a mid 4,096 turns at most. Turns that the application never uses must not keep others from it.
+# A mux gives a mid 4,096 turns at most. Above this number the oldest is released, as it may never be used.
 _MAX_TURNS = 3584
 
 
@@ -106,7 +106,7 @@ class Exchange:
         return False
 
     def is_clogged(self) -> bool:
-        """Whether calls wait behind cancelled ones, while a new connection would cost nothing but a repeat."""
+        """Whether cancelled calls fill most of the window, and all the others can safely be sent again."""
         if self._in_window < 256 or self._turns or not any(self._queues.values()) or self.output:
             return False
         live = [call for call in self.calls.values() if call.end is not None]

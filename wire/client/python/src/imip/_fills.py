@@ -7,6 +7,7 @@ where they get no answer they return None instead of raising.
 import contextlib
 import contextvars
 from collections.abc import Mapping, Sequence
+from typing import TypeGuard
 
 from ._calls import Answers, Call, FillCall, Resend
 from ._channel import Channel
@@ -32,7 +33,7 @@ UNCACHEABLE = Reply("response")
 _BATCH = 250
 # The mux gives a waiter the turn when its timeout comes, so the client waits a little longer.
 _MARGIN = 1.0
-# How long a fill is waited for, so that the caller's next read finds it.
+# How long the caller waits for the mux to acknowledge a fill, so that its next read is a hit.
 _FILL_PATIENCE = 1.0
 
 
@@ -61,7 +62,7 @@ async def look_up(channel: Channel, lead: str, heads: Sequence[str], keys: Seque
 
 
 async def fill(channel: Channel, replies: Sequence[tuple[Message, Reply]], keys: Sequence[Key]) -> Answers:
-    """Replies to turns, and returns the mux's last word on each."""
+    """Replies to turns, and returns the mux's final answer to each."""
     if not replies:
         return []
     await channel.wait(call := FillCall(replies, keys, clock() + _FILL_PATIENCE))
@@ -71,22 +72,22 @@ async def fill(channel: Channel, replies: Sequence[tuple[Message, Reply]], keys:
 
 
 def give_back(channel: Channel, answers: Answers) -> None:
-    """Gives up those answers that are turns, unless they have had a reply."""
+    """Releases the turns among these answers, so that other callers can compute. Turns already used are skipped."""
 
     def command(session: Session) -> None:
         for turn in turns:
             session.exchange.give_back(turn)
 
-    if turns := [answer for answer in answers if is_turn(answer) and answer]:
+    if turns := [answer for answer in answers if is_turn(answer)]:
         channel.post(command)
 
 
-def is_turn(answer: Message | None) -> bool:
+def is_turn(answer: Message | None) -> TypeGuard[Message]:
     return answer is not None and answer.kind == "fill"
 
 
 class Computing:
-    """The `with` block in which entries are computed. What they depend on, the enclosing computation depends on."""
+    """The `with` block in which entries are computed. An enclosing computation inherits their dependencies."""
 
     _token: contextvars.Token[Scope | None]
 
@@ -101,7 +102,7 @@ class Computing:
         self.scope.keys = ()
         if self.scope.parent:
             self.scope.parent.add(self.scope.tags, self.scope.until)
-        # A task that was never finished is closed in whichever context collects it.
+        # The garbage collector may close an unfinished task in another context, where the token is not valid.
         with contextlib.suppress(ValueError):
             current_scope.reset(self._token)
 
@@ -142,7 +143,7 @@ class GetOrFill:
         return response
 
     async def raised(self, error: Exception) -> Response | None:
-        """An expired copy, if one may stand in."""
+        """Reports the failure to the mux. Returns an expired response if `stale_if_error` allows one."""
         answer = await self._reply(error if isinstance(error, Failure) else None)
         return received(answer) if answer and answer.kind == "response" else None
 

@@ -18,7 +18,7 @@ from ._words import as_text
 
 _FIX = "give cached a key= function"
 _SIMPLE = frozenset({str, int, float, bool, bytes, type(None)})
-# The repr of each of these says all about its value.
+# For these types, the repr identifies the value.
 _SELF_DESCRIBING = (
     complex,
     range,

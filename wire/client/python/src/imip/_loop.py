@@ -45,7 +45,7 @@ class LoopChannel(Channel):
         return self._connection.is_abandoned
 
     def share_the_loop(self) -> Awaitable[object]:
-        """A hit inside the process never suspends, so a task that only has hits would starve the others."""
+        """Yields to the loop now and then. A task that has only hits inside the process would starve the others."""
         self._calls_in_a_row = (self._calls_in_a_row + 1) % _CALLS_IN_A_ROW
         return _AT_ONCE if self._calls_in_a_row else asyncio.sleep(0)
 
@@ -80,7 +80,7 @@ class LoopChannel(Channel):
         self._keeper = self._keeper or self.loop.create_task(self._end_with_the_loop())
 
     async def _end_with_the_loop(self) -> None:
-        """`asyncio.run` cancels this as it ends. Otherwise the mux would send to a mid that no longer reads."""
+        """Closes the connection when `asyncio.run` ends and cancels this, so that the mux stops sending requests."""
         try:
             await self.wait(Watch(lambda _: False))
         finally:

@@ -23,7 +23,7 @@ class Job:
 class Terms(NamedTuple):
     capacity: int = 0
     types: tuple[str, ...] = ()
-    #: Runs the handler, elsewhere.
+    #: Starts the handler in a thread or task, without waiting for it.
     start: Callable[[Job], object] | None = None
 
     def text(self, extra: int = 0) -> str:
@@ -32,8 +32,10 @@ class Terms(NamedTuple):
 
 
 class Offer:
-    """A handler may ask for other objects. If every handler does, and this mid is the one to serve those, none could
-    go on. So while all wait, the mid takes more than its capacity.
+    """Decides how many requests the mid takes.
+
+    A handler may ask for objects that this same mid serves. If every handler did, they would deadlock. So while all of
+    them wait, the mid takes `extra` requests beyond its capacity.
     """
 
     def __init__(self) -> None:
@@ -55,10 +57,10 @@ class Offer:
     def review(self, now: float) -> None:
         if self.in_hand and self.is_full and all(job.waits for job in self.in_hand):
             if any(True in job.waits for job in self.in_hand):
-                # Each step waits for the hubs to hear of it, and a long queue may be ahead of what the handlers need.
+                # The capacity grows fast, since each step takes a round trip and many requests may be queued ahead.
                 self.extra, self.wake_at = min(2 * len(self.in_hand), MAX_EXTRA), math.inf
             elif now >= self.wake_at:
-                # What others serve needs more room here only if they ask back, which shows as a stall.
+                # The handlers wait for other mids. Those may be waiting for this one, which shows as a stall.
                 self.extra, self.wake_at = min(len(self.in_hand), MAX_EXTRA), math.inf
             elif self.wake_at == math.inf:
                 self.wake_at = now + _STALL

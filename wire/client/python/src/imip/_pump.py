@@ -23,10 +23,10 @@ from ._connection import Connection
 from ._errors import Closed, Code, Failure
 from ._session import Session
 
-# How often a sleeping thread looks whether it has been forgotten.
+# A sleeping thread wakes this often, in case an exception has made the leader leave without waking it.
 _NAP = 1.0
 _LONGEST_POLL = 3600.0
-# How long a lone caller waits for its answer before it takes up the session's timers.
+# How long a lone caller polls for its answer before it starts running the session's timers.
 _PROMPT = 0.01
 
 
@@ -86,7 +86,7 @@ class Pump:
             self._call_for_a_leader()
 
     def _may_lead(self) -> bool:
-        """A signal handler can stop the main thread at any point and for any time, so it leads only for itself."""
+        """The main thread never leads for other threads, since a signal handler can stop it for any length of time."""
         if _thread.get_ident() != self._main_thread:
             self._has_other_threads = True
         elif self._has_other_threads:
@@ -190,7 +190,7 @@ class Pump:
                 self.post(lambda session: session.withdraw(wait))
 
     def _call_for_a_leader(self) -> None:
-        """A leader looks into the inbox after it has stepped down, so one of the two sees to what was put there."""
+        """Has the inbox emptied. A leader checks it again after it has stepped down, so no item is overlooked."""
         if not self.leader:
             self._summon_helper()
         elif bell := self._bell:

@@ -14,7 +14,8 @@ from ._session import Session
 from ._wire import MAX_TIMEOUT, READ_TYPES, Body, Message, checked, spell, to_bytes
 
 # A mux stops reading a mid that has 1,024 requests outstanding, and then could not hear its answers either. It allows
-# 16,384 while the mid has a request or a turn in hand. What those need in order to finish may use the difference.
+# 16,384 while the mid has a request or a turn in hand. Only calls from inside a computation use the larger
+# window, so that a computation can always get its parts.
 WINDOW, NESTED_WINDOW = 1000, 16_000
 _TIMEOUT_MARGIN = 0.1
 _LINGER = 5.0

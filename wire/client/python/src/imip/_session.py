@@ -16,9 +16,9 @@ from ._wire import BUSY, MAX_TIMEOUT, Decoder, Message, Reply
 
 SEE_THE_MUX = "see that mi_mux is running, and read its log"
 
-# A socket that systemd holds takes connections while there is no mux, which is worth as long a wait as a request is.
+# A socket that systemd holds accepts connections while the mux is starting, so a hello waits as long as a request.
 _HELLO_TIMEOUT = MAX_TIMEOUT
-# How many hellos that fell into a restart of the mux are repeated beyond the caller's patience.
+# A hello that meets a restarting mux is repeated this many times, even after the caller's `wait` has passed.
 _MAX_REPEATED_HELLOS = 3
 _MAX_CLOCK_OFFSET = 5.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25
@@ -40,7 +40,7 @@ class Session:
         self.version = 0
         #: The words of the table that came with the welcome.
         self.shared_words: memoryview | None = None
-        #: The connection holds something that another would not have, such as an offer or an enrollment.
+        #: Whether the mid serves or has enrolled, so that the connection must stay open and be read while idle.
         self.is_pinned = False
         self.is_connected = self.is_closed = self.wants_to_hang_up = False
         self.is_silent = False
@@ -101,7 +101,7 @@ class Session:
         wait.finish()
 
     def finish_job(self, job: Job, reply: Reply) -> None:
-        # The place is free before the mux can hear of it and fill it.
+        # The job is removed first, since the mux may send the next request as soon as it has the reply.
         self.offer.in_hand.discard(job)
         if job.connection_number == self._connection_number and self.exchange.is_up:
             self.exchange.reply(job.request.my_ref, reply)
@@ -197,7 +197,7 @@ class Session:
             self._waits = [wait for wait in self._waits if not wait.is_done]
 
     def watch_for_silence(self, call: Call, now: float) -> None:
-        """Has a call that has a grace fail if the mux is away, or turns out to be frozen."""
+        """Sets the timers that fail a call with a `grace` if the mux is away, or turns out to be frozen."""
         if call.grace == math.inf:
             return
         if self.is_silent or self._dial_error:
@@ -266,7 +266,10 @@ class Session:
                 self._say_hello(now)
 
     def _read_clock(self, welcome: Message, now: float) -> None:
-        """A mux whose clock is not between our readings is in another time namespace, or on another machine."""
+        """Starts using the mux's table, if its clock lies between our readings before and after the hello.
+
+        Otherwise the mux is in another time namespace or on another machine, and its lease means nothing here.
+        """
         exchange, sent_at, theirs = self.exchange, self._hello_sent_at, welcome.number("clock")
         self._hello_sent_at = None
         if sent_at is None or theirs is None or not sent_at <= theirs / 1e9 <= now:

@@ -33,7 +33,7 @@ _REPAIR_TIMEOUT, _NO_GRACE = 1.0, 0.001
 _MAX_KEYS_AT_ONCE = 1000
 
 Tags = Iterable[str] | Callable[..., Iterable[str]]
-#: For each key that was not found, its turn, or `busy` while another has it, or None if the cache is of no use now.
+#: For each key that was not found: its turn, `busy` if another caller has the turn, or None if the cache is down.
 Misses = dict[str, Message | None]
 
 
@@ -60,7 +60,7 @@ class Store:
         self._word = word(namespace)
         self.namespace_tag = NAMESPACE_TAG_PREFIX + self._word
         self._lead = f"\ntype: cache\nidentifier: {OWN_DEPLOYMENT} {self._word} "
-        #: With a key, this names its copy inside the process. No request's type is bytes.
+        #: The first part of the keys of its copies inside the process. It is bytes, so it equals no request's type.
         self.space = f"{self._word} {codec.name}".encode()
 
     def key_tag(self, key: str) -> str:
@@ -75,7 +75,7 @@ class Store:
         return f"\ntype: cache\nidentifier: * {self._word} {word(key)}"
 
     def new_lookup(self, key: str) -> Call:
-        """For a caller that is computing nothing, and passes what is not a plain hit to `sort_out`."""
+        """The call for one key, outside any computation. Any answer but a plain hit must be passed to `sort_out`."""
         return _fills.new_lookup(self._lead, (word(key),), ((self.space, key),), self.timeout)
 
     async def look_up(self, channel: Channel, keys: list[str], mode: str = "") -> Answers:
@@ -163,7 +163,7 @@ class Store:
         return copy.value if copy.value is not UNSET and current_scope.get() is None else self.use_copy(copy, channel)
 
     def use_copy(self, copy: Copy, channel: Channel) -> Any:
-        """A fresh value, or UNSET if it cannot be decoded, which is dealt with when the mux has been asked."""
+        """Does what `read_copy` does, for a copy that was found. One that cannot be decoded counts as missing."""
         if scope := current_scope.get():
             scope.add_part(copy)
         if copy.value is not UNSET:
@@ -241,7 +241,7 @@ class Computation:
     def __init__(self, store: Store, channel: Channel, misses: Misses, lifetime: Lifetime) -> None:
         self._store, self._channel, self._lifetime = store, channel, lifetime
         self.keys = list(misses)
-        self._turns = {key: turn for key, turn in misses.items() if turn and turn.kind == "fill"}
+        self._turns = {key: turn for key, turn in misses.items() if _fills.is_turn(turn)}
         local_keys: list[Key] = [(store.space, key) for key in misses]
         self.computing = Computing(local_keys)
 
@@ -261,7 +261,7 @@ class Computation:
         _fills.give_back(channel, [turn for key, turn in self._turns.items() if key not in replies])
 
     async def raised(self, tags: Mapping[str, Sequence[str]]) -> dict[str, Any] | None:
-        """Expired values for all the keys, if they may stand in."""
+        """Reports the failure. Returns expired values if `stale_if_error` allows one for every key."""
         store, parent = self._store, self.computing.scope.parent
         if parent:
             # The enclosing computation may catch the exception. Its result then depends on these keys too.
@@ -300,8 +300,8 @@ class Holding:
 class Batch:
     """Decides in which order many keys are computed.
 
-    Two callers that each held a turn while they waited for the other's would both time out. So the turns that are to be
-    had at once are used first, and only then is another's waited for.
+    Two callers that each held a turn while they waited for the other's would both time out. So a caller first computes
+    the keys whose turns are free, and waits for another caller only while it holds no turn.
     """
 
     def __init__(self, store: Store, channel: Channel, keys: list[str]) -> None:

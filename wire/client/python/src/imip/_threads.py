@@ -83,7 +83,7 @@ class BlockingChannel(Channel):
         return pump
 
     def _block_beside(self, wait: Wait) -> None:
-        """For a signal handler that has interrupted a call. That call has the session, and cannot go on meanwhile."""
+        """Serves a signal handler on a second connection, since the call that it has interrupted holds the session."""
         if not isinstance(wait, Call):
             return wait.finish()
         if not wait.grace or isinstance(wait, OfferCall) or wait.kind == "enroll":

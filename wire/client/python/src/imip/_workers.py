@@ -15,7 +15,7 @@ Handler = Callable[[Request], Response | Body]
 
 
 class Workers:
-    """As many threads as there are requests in hand, and up to the capacity beyond. Only the leader calls it."""
+    """A thread for each request in hand. Idle ones are kept, up to the capacity. Only the leader calls this."""
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel

@@ -3,11 +3,11 @@
 import contextlib
 import itertools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from ._blocking import Client
 from ._calls import Call, Resend
-from ._channel import run
+from ._channel import Channel, run
 from ._client import AsyncClient
 from ._clock import clock
 from ._docs import documented_as
@@ -45,9 +45,9 @@ _MARGIN = 5.0
 
 
 class Address(NamedTuple):
-    """A commproc's host:name:id, or a pattern for one. No name and id 0 are wildcards.
+    """A commproc's host:name:id, or a pattern for one. An empty name is a wildcard, and so is id 0.
 
-    No host is this one for a receiver, and any for a sender.
+    An empty host means this host in a receiver's address, and any host in a pattern for senders.
     """
 
     host: str = ""
@@ -87,13 +87,8 @@ def _fields(prefix: str, address: Address) -> dict[str, str]:
     return checked({prefix + key: value or None for key, value in zip(Address._fields, address, strict=True)})
 
 
-async def _ask(client: AsyncClient, kind: str, fields: dict[str, str], resend: Resend, timeout: float) -> Message:
-    return await client._channel.ask(client._channel.new_call(kind, spell(fields), resend, timeout))
-
-
-def _as_async(client: Client) -> AsyncClient:
-    """Only a client's channel is used here. On a blocking one, the coroutines block instead of suspending."""
-    return cast(AsyncClient, client)
+async def _ask(channel: Channel, kind: str, fields: dict[str, str], timeout: float) -> Message:
+    return await channel.ask(channel.new_call(kind, spell(fields), Resend.ALWAYS, timeout))
 
 
 def _raise_if_undelivered(answer: Message) -> None:
@@ -103,12 +98,25 @@ def _raise_if_undelivered(answer: Message) -> None:
             raise Undelivered(failure.code, failure.message, int(mid) if mid else None)
 
 
-async def _enroll(client: AsyncClient, name: str, id: int, timeout: float) -> Address:
-    client._channel.pin()
-    enrolled = (await _ask(client, "enroll", checked({"name": name, "id": id}), Resend.ALWAYS, timeout)).expect(
-        "enrolled"
-    )
+async def _enroll(channel: Channel, name: str, id: int) -> Address:
+    channel.pin()
+    enrolled = (await _ask(channel, "enroll", checked({"name": name, "id": id}), MAX_TIMEOUT)).expect("enrolled")
     return Address(enrolled.get("host"), name, int(enrolled.get("id")))
+
+
+async def _is_enrolled(channel: Channel, address: Address, timeout: float) -> bool:
+    fields = _fields("", address) | {"timeout": seconds(timeout)}
+    answer = await _ask(channel, "ask_commproc", fields, timeout + _MARGIN)
+    if answer.code == UNKNOWN_RECEIVER:
+        return False
+    answer.expect("done")
+    return True
+
+
+async def _unique_hostname(channel: Channel, host: str, refresh: bool, timeout: float) -> str:
+    fields = checked({"host": host or None, "refresh": "yes" if refresh else None, "timeout": seconds(timeout)})
+    answer = await _ask(channel, "get_unique_hostname", fields, timeout + _MARGIN)
+    return answer.expect("unique_hostname").get("host")
 
 
 class AsyncCommproc:
@@ -118,8 +126,9 @@ class AsyncCommproc:
     passes, the next call enrolls it again under the same name and id.
     """
 
-    def __init__(self, client: AsyncClient, address: Address) -> None:
+    def __init__(self, client: AsyncClient | Client, address: Address) -> None:
         self.address = address
+        # A client that nobody refers to closes its connection.
         self._client, self._channel = client, client._channel
         # The mux lets a commproc wait in one receive at a time.
         self._receiving = self._channel.new_mutex()
@@ -131,8 +140,8 @@ class AsyncCommproc:
 
     @classmethod
     async def enroll(cls, client: AsyncClient, name: str, id: int = 0) -> "AsyncCommproc":
-        """Enrolls `name` with `id`, or with 0 one that the mux picks."""
-        return cls(client, await _enroll(client, name, id, MAX_TIMEOUT))
+        """Enrolls `name` with `id`, or with an id that the mux picks if that is 0."""
+        return cls(client, await _enroll(client._channel, name, id))
 
     async def __aenter__(self) -> "AsyncCommproc":
         return self
@@ -167,7 +176,7 @@ class AsyncCommproc:
             if answer.kind == "done":
                 return None
             fields = parse(answer.expect("delivery").text)
-            # Were this to time out before it is sent, the message would be received a second time.
+            # This has no timeout, since the message would be received a second time if it expired unsent.
             take = self._says("take_message", {"number": fields["number"]}, Resend.IF_UNTAKEN, math.inf)
             self._channel.post(lambda session: session.submit(take, clock()))
         finally:
@@ -191,7 +200,7 @@ class AsyncCommproc:
         return Acks(self._last_ack, int(fields["outstanding"]))
 
     async def renew(self) -> None:
-        """Puts off the idle timeout, and enrolls again if that has passed or the mux has restarted. Every call does."""
+        """Restarts the idle timeout, and enrolls again if the enrollment has ended. So does every other call."""
         # No message has this number, so nothing is taken.
         nothing = self._says("take_message", {"number": "0"}, Resend.ALWAYS, MAX_TIMEOUT)
         await self._has_ended(await self._channel.ask(nothing))
@@ -236,7 +245,7 @@ class AsyncCommproc:
         if self._has_left or answer.code != NOT_ENROLLED:
             return False
         self._lose_enrollment()
-        await _enroll(self._client, self.address.name, self.address.id, MAX_TIMEOUT)
+        await _enroll(self._channel, self.address.name, self.address.id)
         return True
 
     def _lose_enrollment(self) -> None:
@@ -258,8 +267,9 @@ class Commproc:
 
     @documented_as(AsyncCommproc.enroll)
     def __init__(self, client: Client, name: str, id: int = 0) -> None:
-        self._commproc = run(AsyncCommproc.enroll(_as_async(client), name, id))
-        self.address = self._commproc.address
+        self.address = run(_enroll(client._channel, name, id))
+        # On a blocking client's channel, the coroutines block instead of suspending.
+        self._commproc = AsyncCommproc(client, self.address)
 
     def __enter__(self) -> "Commproc":
         return self
@@ -289,34 +299,27 @@ class Commproc:
 
     @documented_as(AsyncCommproc.leave)
     def leave(self) -> None:
-        if not self._commproc._channel.session.is_closed:
+        if not self._commproc._channel.is_closed:
             run(self._commproc.leave())
 
 
 async def is_enrolled_async(client: AsyncClient, address: Address, timeout: float = _DEFAULT_TIMEOUT) -> bool:
     """Whether a commproc that matches `address` is enrolled. A host that does not exist is a failure, with code 4."""
-    fields = _fields("", address) | {"timeout": seconds(timeout)}
-    answer = await _ask(client, "ask_commproc", fields, Resend.ALWAYS, timeout + _MARGIN)
-    if answer.code == UNKNOWN_RECEIVER:
-        return False
-    answer.expect("done")
-    return True
+    return await _is_enrolled(client._channel, address, timeout)
 
 
 async def unique_hostname_async(
     client: AsyncClient, host: str = "", *, refresh: bool = False, timeout: float = _DEFAULT_TIMEOUT
 ) -> str:
     """The main name of a host, which is how it appears in a `Letter`. `refresh` reads the aliases file again first."""
-    fields = checked({"host": host or None, "refresh": "yes" if refresh else None, "timeout": seconds(timeout)})
-    answer = await _ask(client, "get_unique_hostname", fields, Resend.ALWAYS, timeout + _MARGIN)
-    return answer.expect("unique_hostname").get("host")
+    return await _unique_hostname(client._channel, host, refresh, timeout)
 
 
 @documented_as(is_enrolled_async)
 def is_enrolled(client: Client, address: Address, timeout: float = _DEFAULT_TIMEOUT) -> bool:
-    return run(is_enrolled_async(_as_async(client), address, timeout))
+    return run(_is_enrolled(client._channel, address, timeout))
 
 
 @documented_as(unique_hostname_async)
 def unique_hostname(client: Client, host: str = "", *, refresh: bool = False, timeout: float = _DEFAULT_TIMEOUT) -> str:
-    return run(unique_hostname_async(_as_async(client), host, refresh=refresh, timeout=timeout))
+    return run(_unique_hostname(client._channel, host, refresh, timeout))

@@ -4,7 +4,7 @@ import io
 import math
 import uuid
 from collections.abc import Callable, Iterator
-from typing import BinaryIO, NamedTuple, cast
+from typing import BinaryIO, NamedTuple
 
 from . import _requests
 from ._blocking import Client
@@ -42,7 +42,7 @@ class Message(NamedTuple):
 
 
 class _Batch(list[Message]):
-    """What a take returns. A loop that leaves it early has not seen the rest, so the node is told."""
+    """What a take returns. If a loop over it is left early, the node rewinds, so that the rest is taken again."""
 
     def __init__(self, messages: list[Message], rewind: Callable[[], None]) -> None:
         super().__init__(messages)
@@ -62,7 +62,7 @@ class _Batch(list[Message]):
 class AsyncNode:
     """The ECS node on this mid's own server whose THIS_NODE is `name` and whose MAIL_MRK is `mark`."""
 
-    def __init__(self, client: AsyncClient, name: str, mark: str = _DEFAULT_MARK) -> None:
+    def __init__(self, client: AsyncClient | Client, name: str, mark: str = _DEFAULT_MARK) -> None:
         self._client, self._name, self._mark = client, name, mark
         # The last message taken from each sender, while it is unacknowledged.
         self._taken: dict[str, int] = {}
@@ -181,7 +181,7 @@ class Node:
 
     def __init__(self, client: Client, name: str, mark: str = _DEFAULT_MARK) -> None:
         # On a blocking client's channel, the coroutines block instead of suspending.
-        self._node = AsyncNode(cast(AsyncClient, client), name, mark)
+        self._node = AsyncNode(client, name, mark)
 
     @documented_as(AsyncNode.send)
     def send(self, to: str, body: Body | BinaryIO, *, id: str | None = None) -> int:

@@ -309,7 +309,7 @@ def _read_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _end_request(**_: object) -> None:
-    """What this request has missed has nothing to do with the next one that its thread serves."""
+    """Forgets this request's misses, so that the next request on the thread does not take its writes for fills."""
     _misses.forget()
     _transactions.drop_writes()
 

@@ -73,7 +73,7 @@ class Entries:
         """Fills the keys that this thread or task has missed, and writes the others."""
         misses = _misses.take(map(self.name, items))
         fills = {name[2]: miss for name, miss in misses.items()}
-        # Such a key may have been set to replace what is cached by now, so that must go, though nothing is stored.
+        # A fill whose turn is gone stores nothing. The caller may have meant it as a write, so the key is deleted.
         too_late = [
             key
             for key in items
@@ -111,7 +111,7 @@ class Entries:
             tags, until = inherited or (set(), 0.0)
             ready[key] = miss, Item(item.encoded, [*item.tags, *tags], min(item.until, until))
         for key, (miss, item) in ready.items():
-            # Whatever was missed before this key is built from it.
+            # Any value whose miss came before this key's is being built from it, and inherits its tags.
             own_tags = self.store.own_tags(key) + fills[key][1].tags
             miss.trail.add(own_tags, item.until, miss.position)
             if (scope := current_scope.get()) and scope is not miss.trail:
@@ -145,7 +145,7 @@ class Entries:
         keys = list(items)
         for start in range(0, len(keys), _WRITE_BATCH):
             batch = keys[start : start + _WRITE_BATCH]
-            turns = {key: it for key, it in zip(batch, self._look_up(batch), strict=True) if it and is_turn(it)}
+            turns = {key: it for key, it in zip(batch, self._look_up(batch), strict=True) if is_turn(it)}
             self._reply({key: (turn, items[key]) for key, turn in turns.items()})
             stored += turns
         return stored
@@ -188,14 +188,14 @@ class Entries:
             self.clean_now(self.store.patterns(self.channel, [new_key]))
             # The value is read again under the turn, so that it is not one that has been cleaned.
             (turn,) = self._look_up([new_key])
-            if turn and is_turn(turn) and (item := self.find(old_key)):
+            if is_turn(turn) and (item := self.find(old_key)):
                 self._reply({new_key: (turn, item)})
             _fills.give_back(self.channel, [turn])
         self.clean(self.tags_to_delete([old_key]))
         return True
 
     def watch(self, name: str, *, with_witness: bool) -> None:
-        """Remembers a miss, under `name`, of a key that is not known yet."""
+        """Remembers a miss, under `name`, of a key that is not known yet. Without a witness, its fill is dropped."""
         witness, turn = self._new_witness() if with_witness else ("", None)
         _misses.remember({self.name(name): turn}, witness=witness, is_unsafe=_reads_from_a_snapshot())
 
@@ -215,7 +215,7 @@ class Entries:
 
     @contextlib.contextmanager
     def _one_at_a_time(self, key: str) -> Iterator[None]:
-        """Holds the turn for an entry that is never filled. That keeps others out only while nothing fails."""
+        """A lock for a key: the turn of an entry that is never filled. It excludes others only while nothing fails."""
         turn = run(self.store.look_up(self.channel, [_LOCK + key]))
         try:
             yield
@@ -242,6 +242,7 @@ class Entries:
                 self._fill_witnessed(key, item, miss.witness, miss.turn, self.store.key_tag(key))
 
     def _new_witness(self) -> tuple[str, Message | None]:
+        """Takes the turn of a random key. Whether that key is stored later shows whether a clean has come since."""
         key = _WITNESS + uuid.uuid4().hex
         (answer,) = self._look_up([key])
         return key, answer if is_turn(answer) else None
@@ -253,7 +254,7 @@ class Entries:
         tags. If it is stored, no clean of those has come since its turn, which covers the time before.
         """
         (turn,) = self._look_up([key])
-        if witness_turn and turn and is_turn(turn):
+        if witness_turn and is_turn(turn):
             tags = [key_tag, *item.tags]
             self._reply({witness: (witness_turn, Item(Encoded("bytes", b""), tags, time.time() + _WITNESS_TTL))})
             if self.find(witness):

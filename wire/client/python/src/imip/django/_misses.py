@@ -65,12 +65,12 @@ class Trail(Scope):
 
 
 class Miss(NamedTuple):
-    #: None if the cache was of no use at that time.
+    #: None if the cache was down at that time.
     turn: Message | None
     trail: Trail
     position: int
     time: float
-    #: The key that the turn is for, if it is not the one that was missed.
+    #: The random key that the turn is for, if the real key was not known at the time of the miss.
     witness: str
     #: The data may be older than the turn, so the fill is to be dropped.
     is_unsafe: bool
@@ -81,9 +81,10 @@ class Miss(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """It is replaced and never changed, since a task shares it with those that it has started.
+    """The open misses of a thread or task.
 
-    Were it changed, one task's miss would lend a newer turn to another task's older data.
+    A task shares this with the tasks that it starts, so it is replaced and never changed in place. Otherwise one task
+    could store old data with the turn of another task's later miss.
     """
 
     misses: Mapping[Name, Miss]
