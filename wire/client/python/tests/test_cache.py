@@ -373,7 +373,7 @@ class InProcess(WithCaches):
         for key in "kept", "cleaned":
             self.here.get_or_set(key, lambda: "old")
         self.there.delete("cleaned")
-        with mock.patch("imip._pump.Pump.wait", side_effect=never):
+        with mock.patch("imip._driver.Driver.wait", side_effect=never):
             response = self.near.request("object", "vic c M 1")
             self.assertEqual(self.here.get_or_set("kept", never), "old")
         self.assertEqual((response.cache_hit, "imip_copy" in response.fields), ("snc/web1", False))
@@ -402,7 +402,7 @@ class InProcess(WithCaches):
         small = imip.Cache(self.namespace, socket=self.cluster.near, local_cache_bytes=60_000)
         for key in "hot", "hot", *range(200):
             small.get_or_set(key, str)
-        with mock.patch("imip._pump.Pump.wait", side_effect=never):
+        with mock.patch("imip._driver.Driver.wait", side_effect=never):
             self.assertEqual(small.get("hot"), "")
 
     def test_the_mux_counts_the_hits_of_a_process_that_has_gone_idle(self) -> None:
@@ -445,8 +445,8 @@ class Outages(WithCaches):
 
     def test_without_a_mux_values_are_computed_and_cleans_raise(self) -> None:
         cache, entered = imip.Cache("shop", socket=self.cluster.folder / "nothing"), threading.Event()
-        with self.assertLogs("imip", "WARNING"), mock.patch("imip._cleans.send_later") as send_later:
+        with self.assertLogs("imip", "WARNING"), mock.patch("imip._cleans.retry_in_background") as retry_in_background:
             self.assertEqual(cache.get_many("ab".split(), dict.fromkeys), {"ab": None})
             with self.assertRaisesRegex(imip.CleanNotKept, "start mi_mux"), cache.changing(tags=["row"]):
                 entered.set()
-        self.assertEqual((entered.is_set(), send_later.call_count), (True, 1))
+        self.assertEqual((entered.is_set(), retry_in_background.call_count), (True, 1))

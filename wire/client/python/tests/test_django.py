@@ -278,7 +278,7 @@ class Backend(WithCaches):
 
     def test_without_a_mux_pages_are_rendered_and_writes_raise(self) -> None:
         lost = {"default": {"BACKEND": "imip.django.Cache", "LOCATION": self.cluster.folder / "none"}}
-        with override_settings(CACHES=lost), self.assertLogs("imip"), mock.patch("imip._cleans.send_later"):
+        with override_settings(CACHES=lost), self.assertLogs("imip"), mock.patch("imip._cleans.retry_in_background"):
             self.assertEqual(self.get_page(cache_page(600)(lambda _: HttpResponse("page"))), "page")
             self.assertRaises(imip.CleanNotKept, caches["default"].set, "key", 1)
 

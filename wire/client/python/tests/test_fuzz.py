@@ -100,7 +100,7 @@ def check_value(data: bytes) -> None:
     for encoding in "json", "text":
         with contextlib.suppress(ValueError, RecursionError):
             value = Codec(None).decode(encoding, data)
-            for codec in Codec(None), Codec(marshal, spares_scalars=True):
+            for codec in Codec(None), Codec(marshal, stores_scalars_plain=True):
                 assert repr(codec.decode(*codec.encode(value))) == repr(value)
 
 

@@ -12,9 +12,9 @@ call again only if that is safe. `AsyncCache` and `AsyncClient` are for asyncio.
 
 from . import commd, ecs
 from ._async_cache import AsyncCache, AsyncCachedFunction
-from ._blocking import Client
+from ._async_client import AsyncClient
 from ._cache import Cache, CachedFunction
-from ._client import AsyncClient
+from ._client import Client
 from ._errors import Busy, CleanNotKept, Closed, Code, Error, Failure, NoMux, Unconfirmed
 from ._scope import tag
 from ._serving import Request, Response

@@ -21,11 +21,11 @@ from ._store import (
     DEFAULT_TTL,
     Batch,
     Computation,
-    Holding,
     Lifetime,
     Misses,
     Store,
     Tags,
+    TurnGuard,
 )
 from ._values import Codec, Serializer
 from ._wire import MAX_BODY, MAX_HEADER, MAX_TIMEOUT, Limits
@@ -106,7 +106,7 @@ class AsyncCache:
         stale_if_error: Duration | None = None,
     ) -> dict[K, T]:
         many, channel = ManyKeys(keys, tags), self._channel()
-        await channel.share_the_loop()
+        await channel.yield_sometimes()
         if compute is None:
             return many.result(await self._store.peek(channel, many.texts))
         check_callable(compute)
@@ -116,7 +116,7 @@ class AsyncCache:
 
         lifetime, batch = Lifetime(ttl, stale_while_revalidate, stale_if_error), Batch(self._store, channel, many.texts)
         while misses := await batch.next_misses():
-            with Holding(channel, misses):
+            with TurnGuard(channel, misses):
                 some = functools.partial(compute_some, list(misses))
                 batch.found |= await self._compute(channel, misses, some, lifetime, many.tags_of(misses))
         return many.result(batch.found)
@@ -207,7 +207,7 @@ class AsyncCache:
         """The value of a valid copy inside the process, or else UNSET."""
         if (channel := self._last_channel) is None:
             return UNSET
-        await channel.share_the_loop()
+        await channel.yield_sometimes()
         # Only a running loop reports the hits to the mux, which would otherwise evict these entries as unused.
         return self._store.read_copy(channel, key) if channel.loop.is_running() else UNSET
 
@@ -218,7 +218,7 @@ class AsyncCache:
         channel = self._channel()
         found, misses = await self._store.read(channel, [key])
         if misses:
-            with Holding(channel, misses):
+            with TurnGuard(channel, misses):
                 found = await self._compute(channel, misses, compute_one, lifetime, {key: tags})
         return found[key]
 

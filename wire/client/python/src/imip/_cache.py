@@ -17,11 +17,11 @@ from ._store import (
     DEFAULT_TTL,
     Batch,
     Computation,
-    Holding,
     Lifetime,
     Misses,
     Store,
     Tags,
+    TurnGuard,
 )
 from ._threads import BlockingChannel
 from ._values import Codec, Serializer
@@ -100,7 +100,7 @@ class Cache:
                 return value
         found, misses = self._read(key)
         if misses:
-            with Holding(self._channel, misses):
+            with TurnGuard(self._channel, misses):
                 check_callable(compute)
                 lifetime, words = Lifetime(ttl, stale_while_revalidate, stale_if_error), tag_words(tags)
                 found = self._compute(misses, lambda: {key: compute()}, lifetime, {key: words})
@@ -139,7 +139,7 @@ class Cache:
         lifetime = Lifetime(ttl, stale_while_revalidate, stale_if_error)
         batch = Batch(self._store, self._channel, many.texts)
         while misses := run(batch.next_misses()):
-            with Holding(self._channel, misses):
+            with TurnGuard(self._channel, misses):
                 some = functools.partial(compute_some, list(misses))
                 batch.found |= self._compute(misses, some, lifetime, many.tags_of(misses))
         return many.result(batch.found)
@@ -190,7 +190,7 @@ class Cache:
                     return value
                 found, misses = self._read(name)
                 if misses:
-                    with Holding(self._channel, misses):
+                    with TurnGuard(self._channel, misses):
                         words = {name: memoized.tags_of(args, keywords)}
                         found = self._compute(misses, lambda: {name: function(*args, **keywords)}, lifetime, words)
                 return found[name]
@@ -239,9 +239,9 @@ class Cache:
             try:
                 return {key: store.codec.value_of(answer)}, {}
             except Exception:
-                # `sort_out` meets the same error, and deals with it.
+                # `decode_answers` meets the same error, and deals with it.
                 pass
-        return run(store.sort_out(channel, [key], call.all_answers()))
+        return run(store.decode_answers(channel, [key], call.all_answers()))
 
     def _clean(self, texts: list[str], timeout: float) -> int | None:
         return run(_cleans.clean(self._channel, texts, timeout, CLEAN_GRACE))

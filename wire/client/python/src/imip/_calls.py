@@ -10,10 +10,10 @@ from ._errors import Error
 from ._wire import Hits, Message, Reply
 
 if TYPE_CHECKING:
-    from ._offer import Terms
+    from ._offer import Service
     from ._session import Session
 
-#: In a call's `lead`, this stands for the mux's deployment, which is not known before the welcome.
+#: In a call's `prefix`, this stands for the mux's deployment, which is not known before the welcome.
 OWN_DEPLOYMENT = "\0"
 
 #: The answer to each message of a call, or None where none came.
@@ -64,7 +64,7 @@ class Call(Wait):
     """Messages of one kind that are written together, and the wait for their answers. `heads` has their fields."""
 
     #: Header text that comes before each head.
-    lead = ""
+    prefix = ""
     body = b""
     #: If set, the messages get a `timeout` that is this much shorter than the time left. The mux, which knows the
     #: cause, is then the one to report a timeout.
@@ -74,7 +74,7 @@ class Call(Wait):
     #: The call fails once the mux has been away or silent for this long, whatever its deadline.
     grace = math.inf
     #: Whether the mux is told the deadline, so that it does not start the request after the caller has given up.
-    is_perishable = False
+    sends_deadline = False
     #: Where to keep a copy of each answer, if the mux allows one.
     keys: Sequence[Key] = ()
 
@@ -108,9 +108,9 @@ class Call(Wait):
 class OfferCall(Call):
     """A hello that changes what the mid serves."""
 
-    def __init__(self, terms: "Terms", resend: Resend, deadline: float) -> None:
-        super().__init__("hello_mid", [terms.text()], resend, deadline)
-        self.terms = terms
+    def __init__(self, service: "Service", resend: Resend, deadline: float) -> None:
+        super().__init__("hello_mid", [service.text()], resend, deadline)
+        self.service = service
 
 
 class FillCall(Call):

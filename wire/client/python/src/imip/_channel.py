@@ -32,7 +32,7 @@ class Channel(abc.ABC):
     def __init__(self, path: str, limits: Limits, local_cache_bytes: int) -> None:
         self.limits, self.copies = limits, Copies(local_cache_bytes)
         #: A header with fewer characters than this is within the limit, even if each takes four bytes.
-        self.short_text = (limits.header - FRAMING_BYTES) // 4
+        self.safe_text_length = (limits.header - FRAMING_BYTES) // 4
         #: Callers may read it, but must change it through `post`.
         self.session = Session(path, self.copies)
 

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping
 from ._calls import Call, Resend
 from ._channel import Channel, run
 from ._clock import clock
-from ._courier import send_later
 from ._errors import CleanNotKept, Closed, Code, Error, Failure, Unconfirmed
 from ._requests import request_fields
+from ._retries import retry_in_background
 from ._serving import Request
-from ._wire import FRAMING_BYTES, MAX_TAGS, MAX_TIMEOUT, Limits, checked, seconds, spell
+from ._wire import FRAMING_BYTES, MAX_TAGS, MAX_TIMEOUT, Limits, checked, format_fields, seconds
 from ._words import tag_words
 
 _log = logging.getLogger("imip")
@@ -40,7 +40,7 @@ def patterns(
     """The headers of the cleans for this pattern. An empty list of tags matches nothing, and gives no clean."""
     if tags is not None and key is None and type is None:
         type = "*"
-    text = spell(checked({"key": key, "type": type, "identifier": identifier, "requester": requester}))
+    text = format_fields(checked({"key": key, "type": type, "identifier": identifier, "requester": requester}))
     return [text] if tags is None else tag_patterns(limits, tag_words(tags), text, is_announced=is_announced)
 
 
@@ -70,7 +70,7 @@ def request_pattern(
     )
     if not header.get("identifier"):
         raise Failure(Code.MALFORMED, "clean_request takes the request's type and its identifier, as request does")
-    return [spell(checked({key: header.get(key) for key in _PATTERN_FIELDS}))]
+    return [format_fields(checked({key: header.get(key) for key in _PATTERN_FIELDS}))]
 
 
 async def clean(channel: Channel, texts: list[str], timeout: float, grace: float = math.inf) -> int | None:
@@ -83,13 +83,15 @@ async def clean(channel: Channel, texts: list[str], timeout: float, grace: float
         await channel.wait(call)
     except BaseException:
         # The data has changed, whether or not the caller still waits.
-        send_later(channel.path, texts)
+        retry_in_background(channel.path, texts)
         raise
     if isinstance(call.error, Closed):
         raise call.error
     answers = list(call.answers.values())
     if cause := call.error or next((it.failure() for it in answers if it.code == Code.OVERLOADED), None):
-        fate = "it is tried again while this process lives" if send_later(channel.path, texts) else "it is lost"
+        fate = (
+            "it is tried again while this process lives" if retry_in_background(channel.path, texts) else "it is lost"
+        )
         reason = cause.message if isinstance(cause, Failure) else cause
         raise CleanNotKept(Code.OVERLOADED, f"no mux has taken the clean, and {fate}: {reason}")
     unreached = [hub for answer in answers for hub in answer.expect("cleaned").get("unreached").split()]

@@ -105,7 +105,7 @@ class Exchange:
                     return True
         return False
 
-    def is_clogged(self) -> bool:
+    def needs_reconnect(self) -> bool:
         """Whether cancelled calls fill most of the window, and all the others can safely be sent again."""
         if self._in_window < 256 or self._turns or not any(self._queues.values()) or self.output:
             return False
@@ -127,7 +127,7 @@ class Exchange:
                 continue
             if call.window:
                 self._in_window -= 1
-            if message.kind == "response" or self._note(call, message, now):
+            if message.kind == "response" or self._handle_other_answer(call, message, now):
                 call.answers[message.your_ref] = message
                 if len(call.answers) == len(call.refs):
                     self._complete(call)
@@ -154,7 +154,7 @@ class Exchange:
         call.finish()
         self.calls.pop(call.number, None)
 
-    def _note(self, call: Call, message: Message, now: float) -> bool:
+    def _handle_other_answer(self, call: Call, message: Message, now: float) -> bool:
         """Deals with turns and refusals. Returns whether the message is an answer for the caller."""
         is_awaited = not call.is_done and message.your_ref in call.refs
         if message.kind == "fill":
@@ -213,21 +213,21 @@ class Exchange:
         if left <= 0:
             return self._expire(call)
         tail = "" if call.margin is None else _timeout_field((left - call.margin) // _TIMEOUT_STEP)
-        if call.is_perishable and self.shares_clock:
+        if call.sends_deadline and self.shares_clock:
             tail += f"\nimip_deadline: {int(call.deadline * 1e9)}"
         if call.body:
             tail += f"\nbody_length: {len(call.body)}"
-        lead, heads = call.lead and call.lead.replace(OWN_DEPLOYMENT, self.deployment), call.heads
+        prefix, heads = call.prefix and call.prefix.replace(OWN_DEPLOYMENT, self.deployment), call.heads
         first, self._next_ref = self._next_ref, self._next_ref + len(heads)
         if len(heads) == 1:
             call.refs = (ref := str(first),)
             self._sent[ref] = call
-            data = f"{call.kind} . {ref}{lead}{heads[0]}{tail}\n\n".encode() + call.body
+            data = f"{call.kind} . {ref}{prefix}{heads[0]}{tail}\n\n".encode() + call.body
         else:
             # One format is quicker than a `str` for each number.
             call.refs = ("%d " * len(heads) % tuple(range(first, self._next_ref))).split()
             self._sent.update(dict.fromkeys(call.refs, call))
-            refs_and_heads = map(lead.join, zip(call.refs, heads, strict=True))
+            refs_and_heads = map(prefix.join, zip(call.refs, heads, strict=True))
             data = (f"{call.kind} . " + f"{tail}\n\n{call.kind} . ".join(refs_and_heads) + f"{tail}\n\n").encode()
         if call.window:
             self._in_window += len(heads)

@@ -19,7 +19,7 @@ from ._scope import Scope, cache_until, current_scope
 from ._serving import Response, received, reply_with
 from ._session import Session
 from ._warnings import warn
-from ._wire import MAX_TIMEOUT, Body, Message, Reply, parse, spell
+from ._wire import MAX_TIMEOUT, Body, Message, Reply, format_fields, parse
 
 #: A field of a get_or_fill: the answer is `busy` if another caller has the turn.
 NO_WAIT = "\nwait: no"
@@ -34,21 +34,21 @@ _BATCH = 250
 # The mux gives a waiter the turn when its timeout comes, so the client waits a little longer.
 _MARGIN = 1.0
 # How long the caller waits for the mux to acknowledge a fill, so that its next read is a hit.
-_FILL_PATIENCE = 1.0
+_FILL_TIMEOUT = 1.0
 
 
-def new_lookup(lead: str, heads: Sequence[str], keys: Sequence[Key], timeout: float) -> Call:
+def new_lookup(prefix: str, heads: Sequence[str], keys: Sequence[Key], timeout: float) -> Call:
     call = Call("get_or_fill", heads, Resend.IF_UNTAKEN, clock() + timeout + _MARGIN)
-    call.lead, call.keys, call.margin, call.grace, call.window = lead, keys, _MARGIN, 0.0, WINDOW
+    call.prefix, call.keys, call.margin, call.grace, call.window = prefix, keys, _MARGIN, 0.0, WINDOW
     return call
 
 
-async def look_up(channel: Channel, lead: str, heads: Sequence[str], keys: Sequence[Key], timeout: float) -> Answers:
+async def look_up(channel: Channel, prefix: str, heads: Sequence[str], keys: Sequence[Key], timeout: float) -> Answers:
     """The first answer to a get_or_fill for each head. One of the kind `fill` is a turn, which is owed a reply."""
     answers: list[Message | None] = []
     try:
         for start in range(0, len(heads), _BATCH):
-            call = new_lookup(lead, heads[start : start + _BATCH], keys[start : start + _BATCH], timeout)
+            call = new_lookup(prefix, heads[start : start + _BATCH], keys[start : start + _BATCH], timeout)
             await wait_in_window(channel, call)
             if isinstance(call.error, Closed):
                 raise call.error
@@ -65,7 +65,7 @@ async def fill(channel: Channel, replies: Sequence[tuple[Message, Reply]], keys:
     """Replies to turns, and returns the mux's final answer to each."""
     if not replies:
         return []
-    await channel.wait(call := FillCall(replies, keys, clock() + _FILL_PATIENCE))
+    await channel.wait(call := FillCall(replies, keys, clock() + _FILL_TIMEOUT))
     if not call.refs:
         give_back(channel, [turn for turn, _ in replies])
     return call.all_answers()
@@ -115,7 +115,7 @@ class GetOrFill:
     ) -> None:
         header = request_fields(type, identifier, requester, None, fields)
         header.pop("timeout", None)
-        self._channel, self._text = channel, spell(header)
+        self._channel, self._text = channel, format_fields(header)
         self._key: Key = (type, identifier, requester)
         if fields or not all(part is None or part.__class__ is str for part in self._key):
             self._key = ("get_or_fill", self._text)
@@ -128,8 +128,8 @@ class GetOrFill:
         channel, scope = self._channel, current_scope.get()
         answer: Message | None = channel.copies.find(self._key)
         if answer is None:
-            lead = OWN_TURN if scope and scope.is_computing(self._key) else ""
-            (answer,) = await look_up(channel, "", [self._text + lead], [self._key], min(timeout, MAX_TIMEOUT))
+            prefix = OWN_TURN if scope and scope.is_computing(self._key) else ""
+            (answer,) = await look_up(channel, "", [self._text + prefix], [self._key], min(timeout, MAX_TIMEOUT))
         if answer is None or answer.kind in ("fill", "busy"):
             self._turn = answer if is_turn(answer) else None
             return None

@@ -94,23 +94,24 @@ def _describe_default(value: object) -> str:
 
 def _describe(value: object) -> str:
     try:
-        return _spell_out(value)
+        return _describe_value(value)
     except RecursionError:
         raise UnusableArgumentError(f"an argument contains itself, or is nested too deeply; {_FIX}") from None
 
 
-def _spell_out(value: Any) -> str:
+def _describe_value(value: Any) -> str:
     kind = type(value)
     if kind in _SIMPLE:
         return repr(value)
     if kind in (tuple, list) or (isinstance(value, tuple) and hasattr(kind, "_fields")):
-        return f"{kind.__qualname__}({','.join(map(_spell_out, value))})"
+        return f"{kind.__qualname__}({','.join(map(_describe_value, value))})"
     if kind in (set, frozenset):
-        return f"set({','.join(sorted(map(_spell_out, value)))})"
+        return f"set({','.join(sorted(map(_describe_value, value)))})"
     if kind is dict:
-        return f"dict({','.join(sorted(f'{_spell_out(key)}:{_spell_out(item)}' for key, item in value.items()))})"
+        items = sorted(f"{_describe_value(key)}:{_describe_value(item)}" for key, item in value.items())
+        return f"dict({','.join(items)})"
     if isinstance(value, enum.Enum):
-        return f"{_spell_out(kind)}({value.name or value.value!r})"
+        return f"{_describe_value(kind)}({value.name or value.value!r})"
     if isinstance(value, datetime.datetime | datetime.time):
         return f"{kind.__name__}({value.isoformat()},{value.tzname()})"
     if isinstance(value, _SELF_DESCRIBING):
@@ -118,7 +119,9 @@ def _spell_out(value: Any) -> str:
     if isinstance(value, type):
         return f"{value.__module__}.{value.__qualname__}"
     if isinstance(value, str):
-        return f"{_spell_out(kind)}({str.__repr__(value)})"
+        return f"{_describe_value(kind)}({str.__repr__(value)})"
     if dataclasses.is_dataclass(value):
-        return _spell_out(kind) + _spell_out([getattr(value, field.name) for field in dataclasses.fields(value)])
+        return _describe_value(kind) + _describe_value(
+            [getattr(value, field.name) for field in dataclasses.fields(value)]
+        )
     raise UnusableArgumentError(f"an argument of type {kind.__name__} cannot be part of a key; {_FIX}")

@@ -17,12 +17,12 @@ from ._wire import FOREVER, Limits
 _CALLS_IN_A_ROW = 256
 
 
-class _AtOnce:
+class _Ready:
     # Awaiting an empty iterator costs less than awaiting a coroutine.
     __await__: Any = ().__iter__
 
 
-_AT_ONCE = _AtOnce()
+_READY = _Ready()
 
 
 class LoopChannel(Channel):
@@ -44,10 +44,10 @@ class LoopChannel(Channel):
             self._connection.abandon()
         return self._connection.is_abandoned
 
-    def share_the_loop(self) -> Awaitable[object]:
+    def yield_sometimes(self) -> Awaitable[object]:
         """Yields to the loop now and then. A task that has only hits inside the process would starve the others."""
         self._calls_in_a_row = (self._calls_in_a_row + 1) % _CALLS_IN_A_ROW
-        return _AT_ONCE if self._calls_in_a_row else asyncio.sleep(0)
+        return _READY if self._calls_in_a_row else asyncio.sleep(0)
 
     async def wait(self, wait: Wait) -> None:
         if self.is_inherited:
@@ -112,9 +112,9 @@ class LoopChannel(Channel):
             if self._timer:
                 self._timer.cancel()
             if not session.is_closed:
-                self._timer, self._timer_at = loop.call_later(min(wake_at - now, FOREVER), self._ring), wake_at
+                self._timer, self._timer_at = loop.call_later(min(wake_at - now, FOREVER), self._on_timer), wake_at
 
-    def _ring(self) -> None:
+    def _on_timer(self) -> None:
         self._timer, self._timer_at = None, math.inf
         self._step(False)
 

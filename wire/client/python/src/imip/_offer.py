@@ -20,7 +20,7 @@ class Job:
         self.waits: list[bool] = []
 
 
-class Terms(NamedTuple):
+class Service(NamedTuple):
     capacity: int = 0
     types: tuple[str, ...] = ()
     #: Starts the handler in a thread or task, without waiting for it.
@@ -39,7 +39,7 @@ class Offer:
     """
 
     def __init__(self) -> None:
-        self.terms = Terms()
+        self.service = Service()
         self.extra = 0
         self.in_hand: set[Job] = set()
         #: When `review` is next due.
@@ -47,7 +47,7 @@ class Offer:
 
     @property
     def is_full(self) -> bool:
-        return len(self.in_hand) >= (self.terms.capacity and self.terms.capacity + self.extra)
+        return len(self.in_hand) >= (self.service.capacity and self.service.capacity + self.extra)
 
     @property
     def is_stuck(self) -> bool:

@@ -7,11 +7,11 @@ from ._channel import Channel
 from ._clock import clock
 from ._copies import Copy, Key
 from ._errors import Code, Error, Failure
-from ._offer import Job, Terms
+from ._offer import Job, Service
 from ._scope import current_scope
 from ._serving import is_in_handler, waiting_in_handler
 from ._session import Session
-from ._wire import MAX_TIMEOUT, READ_TYPES, Body, Message, checked, spell, to_bytes
+from ._wire import MAX_TIMEOUT, READ_TYPES, Body, Message, checked, format_fields, to_bytes
 
 # A mux stops reading a mid that has 1,024 requests outstanding, and then could not hear its answers either. It allows
 # 16,384 while the mid has a request or a turn in hand. Only calls from inside a computation use the larger
@@ -22,9 +22,9 @@ _LINGER = 5.0
 _ALWAYS, _IF_UNTAKEN = Resend.ALWAYS, Resend.IF_UNTAKEN
 
 
-async def connect(channel: Channel, patience: float) -> None:
+async def connect(channel: Channel, timeout: float) -> None:
     try:
-        await channel.wait(connecting := Connect(clock() + patience if channel.path else 0))
+        await channel.wait(connecting := Connect(clock() + timeout if channel.path else 0))
         if connecting.error:
             raise connecting.error
     except BaseException:
@@ -55,20 +55,20 @@ def prepare(
     is_plain = not fields and requester is server is None and type.__class__ is identifier.__class__ is str
     if is_plain and (type + identifier).isprintable():
         text = f"\ntype: {type}\nidentifier: {identifier}"
-        if body == b"" and not idempotent and timeout == MAX_TIMEOUT and len(text) < channel.short_text:
+        if body == b"" and not idempotent and timeout == MAX_TIMEOUT and len(text) < channel.safe_text_length:
             # The usual request, without the steps that would change nothing for it.
             call = Call("request", (text,), _ALWAYS if type in READ_TYPES else _IF_UNTAKEN, clock() + MAX_TIMEOUT)
             call.margin, call.window, call.keys = _TIMEOUT_MARGIN, WINDOW, (key,)
-            call.is_perishable = call.resend is _IF_UNTAKEN
+            call.sends_deadline = call.resend is _IF_UNTAKEN
             return call
     else:
         header = request_fields(type, identifier, requester, server, fields)
         header.pop("timeout", None)
         idempotent = header.pop("idempotent", None) == "yes" or idempotent
-        text, type = spell(header), header.get("type", "")
+        text, type = format_fields(header), header.get("type", "")
         if fields or not all(part is None or part.__class__ is str for part in key):
             header.pop("traceparent", None)
-            key = ("request", spell(header))
+            key = ("request", format_fields(header))
             if body == b"" and (copy := channel.copies.find(key)):
                 return copy
     body = body if isinstance(body, bytes) else to_bytes(body)
@@ -79,7 +79,7 @@ def prepare(
     call = channel.new_call("request", text, _ALWAYS if is_repeatable else _IF_UNTAKEN, timeout, body)
     call.margin = _TIMEOUT_MARGIN if timeout > 10 * _TIMEOUT_MARGIN else timeout / 10
     if not is_repeatable:
-        call.is_perishable = True
+        call.sends_deadline = True
     if not body:
         call.keys = (key,)
     call.window = WINDOW
@@ -107,14 +107,14 @@ async def offer(channel: Channel, start: Callable[[Job], object], types: Iterabl
     words = types.split() if isinstance(types, str) else list(types)
     if capacity < 0 or any(word.split() != [word] for word in words):
         raise Failure(Code.MALFORMED, "a request's type is one word, and a capacity is 0 or more")
-    terms = Terms(capacity if words else 0, tuple(words), start)
-    channel.limits.check(spell(checked({"serves": " ".join(words)})), b"")
+    service = Service(capacity if words else 0, tuple(words), start)
+    channel.limits.check(format_fields(checked({"serves": " ".join(words)})), b"")
     channel.pin()
-    before = channel.session.offer.terms
+    before = channel.session.offer.service
     try:
-        (await channel.ask(OfferCall(terms, Resend.ALWAYS, clock() + MAX_TIMEOUT))).expect("welcome")
+        (await channel.ask(OfferCall(service, Resend.ALWAYS, clock() + MAX_TIMEOUT))).expect("welcome")
     except Error:
-        channel.post(lambda session: setattr(session.offer, "terms", before))
+        channel.post(lambda session: setattr(session.offer, "service", before))
         raise
 
 
@@ -125,7 +125,7 @@ async def until_closed(channel: Channel) -> None:
 async def finish_serving(channel: Channel, timeout: float) -> None:
     give_up = clock() + timeout
     # The mux's answer follows the last request that it sends.
-    await channel.wait(OfferCall(Terms(), Resend.NEVER, give_up))
+    await channel.wait(OfferCall(Service(), Resend.NEVER, give_up))
     await channel.wait(Watch(lambda session: not session.offer.in_hand, give_up))
 
 

@@ -11,7 +11,20 @@ from ._errors import Busy, Code, Error, Failure
 from ._offer import MAX_EXTRA, Job
 from ._scope import Duration, Scope, cache_until, current_scope, expiry, in_seconds
 from ._warnings import warn
-from ._wire import BUSY, MAX_TAGS, Body, Limits, Message, Reply, checked, error_fields, parse, seconds, spell, to_bytes
+from ._wire import (
+    BUSY,
+    MAX_TAGS,
+    Body,
+    Limits,
+    Message,
+    Reply,
+    checked,
+    error_fields,
+    format_fields,
+    parse,
+    seconds,
+    to_bytes,
+)
 from ._words import UNKNOWN_TAGS, tag_words, tags_in
 
 _log = logging.getLogger("imip")
@@ -140,7 +153,7 @@ def reply_with(outcome: Response | Body | Failure, scope: Scope, limits: Limits)
     # Even a reply that is not cached needs its tags, since the asker may cache what it builds from it.
     if scope.tags:
         fields["tags"] = " ".join(dict.fromkeys([*fields.get("tags", "").split(), *sorted(scope.tags)]))
-    text = spell(fields)
+    text = format_fields(fields)
     try:
         limits.check(text, body)
     except Failure:
@@ -148,7 +161,7 @@ def reply_with(outcome: Response | Body | Failure, scope: Scope, limits: Limits)
             raise
         fields["tags"] = UNKNOWN_TAGS
         was_cacheable = fields.pop("cache_until", None) is not None
-        limits.check(text := spell(fields), body)
+        limits.check(text := format_fields(fields), body)
         if was_cacheable:
             warn("a response is not cached, since its tags do not fit a header; use %d short ones at most", MAX_TAGS)
     return Reply(kind, text, body)
@@ -209,7 +222,7 @@ def waiting_in_handler(type: str = "", identifier: str = "") -> Iterator[None]:
     assert running
     job, channel = running
     offer = channel.session.offer
-    is_served_here = type in offer.terms.types and identifier.split()[:1] == [channel.session.exchange.deployment]
+    is_served_here = type in offer.service.types and identifier.split()[:1] == [channel.session.exchange.deployment]
     job.waits.append(is_served_here)
     try:
         if is_served_here and offer.is_stuck:

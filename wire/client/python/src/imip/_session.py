@@ -82,7 +82,7 @@ class Session:
             wait.finish(Closed())
         elif isinstance(wait, Call):
             if isinstance(wait, OfferCall):
-                self.offer.terms, self.offer.extra = wait.terms, 0
+                self.offer.service, self.offer.extra = wait.service, 0
                 self._offered = wait.heads[0] if self.exchange.is_up else self._offered
             self.watch_for_silence(wait, now)
             self.exchange.submit(wait)
@@ -181,12 +181,12 @@ class Session:
             exchange.tick(now)
         if self.is_pinned:
             offer.review(now)
-            if exchange.is_up and offer.terms.text(offer.extra) != self._offered:
+            if exchange.is_up and offer.service.text(offer.extra) != self._offered:
                 self._say_hello(now)
         if exchange.calls:
             exchange.transmit(now)
             # The protocol cannot take a request back, so only a new connection frees the places of cancelled ones.
-            self.wants_to_hang_up |= not self.is_pinned and exchange.is_clogged()
+            self.wants_to_hang_up |= not self.is_pinned and exchange.needs_reconnect()
 
     def check_waits(self, now: float) -> None:
         """Ends the waits that are over. Call it once the output has been written."""
@@ -243,7 +243,7 @@ class Session:
         ref = _UNTIMED_HELLO_REF
         if first_fields or self._hello_sent_at is None:
             ref, self._hello_sent_at = _HELLO_REF, now
-        self._offered = self.offer.terms.text(self.offer.extra)
+        self._offered = self.offer.service.text(self.offer.extra)
         self.exchange.output += f"hello_mid . {ref}{first_fields}{self._offered}\n\n".encode()
 
     def _handle_first_answer(self, message: Message, now: float) -> None:
@@ -283,13 +283,13 @@ class Session:
 
     def _handle_request(self, request: Message) -> None:
         offer = self.offer
-        if offer.terms.start is None or offer.is_full:
+        if offer.service.start is None or offer.is_full:
             # The mux counts only what it still waits for, so after a timeout or a reconnect it may send too many.
             self.exchange.reply(request.my_ref, BUSY)
         else:
             job = Job(request, self._connection_number)
             offer.in_hand.add(job)
-            offer.terms.start(job)
+            offer.service.start(job)
 
     def _not_a_mux(self) -> NoMux:
         return NoMux(f"what listens at {self.path} does not answer as a mux does; {SEE_THE_MUX}")

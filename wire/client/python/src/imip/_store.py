@@ -20,7 +20,7 @@ from ._scope import Duration, current_scope, expiry, in_seconds
 from ._serving import stale_fields
 from ._values import Codec, Encoded
 from ._warnings import warn
-from ._wire import MAX_TAGS, MAX_TIMEOUT, Hits, Message, Reply, spell
+from ._wire import MAX_TAGS, MAX_TIMEOUT, Hits, Message, Reply, format_fields
 from ._words import KEY_TAG_PREFIX, NAMESPACE_TAG_PREFIX, as_text, tag_words, word, words
 
 DEFAULT_TTL = 300
@@ -47,8 +47,8 @@ class Lifetime:
         stale_if_error: Duration | None = None,
     ) -> None:
         self.ttl = math.inf if ttl is None else in_seconds(ttl, "ttl")
-        self.stale_text = spell(stale_fields(stale_while_revalidate, stale_if_error))
-        self.has_stand_in = stale_if_error is not None
+        self.stale_text = format_fields(stale_fields(stale_while_revalidate, stale_if_error))
+        self.has_stale_if_error = stale_if_error is not None
 
 
 class Store:
@@ -59,7 +59,7 @@ class Store:
         self.timeout = min(max(in_seconds(timeout, "timeout"), 0.001), MAX_TIMEOUT)
         self._word = word(namespace)
         self.namespace_tag = NAMESPACE_TAG_PREFIX + self._word
-        self._lead = f"\ntype: cache\nidentifier: {OWN_DEPLOYMENT} {self._word} "
+        self._prefix = f"\ntype: cache\nidentifier: {OWN_DEPLOYMENT} {self._word} "
         #: The first part of the keys of its copies inside the process. It is bytes, so it equals no request's type.
         self.space = f"{self._word} {codec.name}".encode()
 
@@ -75,15 +75,15 @@ class Store:
         return f"\ntype: cache\nidentifier: * {self._word} {word(key)}"
 
     def new_lookup(self, key: str) -> Call:
-        """The call for one key, outside any computation. Any answer but a plain hit must be passed to `sort_out`."""
-        return _fills.new_lookup(self._lead, (word(key),), ((self.space, key),), self.timeout)
+        """The call for one key, outside any computation. Any answer but a plain hit must go to `decode_answers`."""
+        return _fills.new_lookup(self._prefix, (word(key),), ((self.space, key),), self.timeout)
 
     async def look_up(self, channel: Channel, keys: list[str], mode: str = "") -> Answers:
         """Asks the mux for each key."""
         heads = [word(keys[0])] if len(keys) == 1 else words(keys)
         space = self.space
         local_keys = [(space, key) for key in keys] if channel.copies.limit else ()
-        return await _fills.look_up(channel, mode + self._lead, heads, local_keys, self.timeout)
+        return await _fills.look_up(channel, mode + self._prefix, heads, local_keys, self.timeout)
 
     async def read(self, channel: Channel, keys: list[str], mode: str = "") -> tuple[dict[str, Any], Misses]:
         """The values that are cached, which become parts of what is being computed, and the misses."""
@@ -105,10 +105,10 @@ class Store:
                 return found, {}
         if scope and any(scope.is_computing((self.space, key)) for key in asked):
             mode = OWN_TURN
-        more, misses = await self.sort_out(channel, asked, await self.look_up(channel, asked, mode))
+        more, misses = await self.decode_answers(channel, asked, await self.look_up(channel, asked, mode))
         return found | more if found else more, misses
 
-    async def sort_out(
+    async def decode_answers(
         self, channel: Channel, keys: list[str], answers: Answers, *, repairs: bool = True
     ) -> tuple[dict[str, Any], Misses]:
         """Splits the mux's answers into values and misses. An entry that cannot be decoded is deleted."""
@@ -118,7 +118,7 @@ class Store:
                 with contextlib.suppress(Error):
                     await _cleans.clean(channel, list(map(self.entry_pattern, unreadable)), _REPAIR_TIMEOUT, _NO_GRACE)
                 again = await self.look_up(channel, unreadable, OWN_TURN)
-                more, misses_again = await self.sort_out(channel, unreadable, again, repairs=False)
+                more, misses_again = await self.decode_answers(channel, unreadable, again, repairs=False)
                 found |= more
                 misses = {key: miss for key, miss in (misses | misses_again).items() if key not in more}
         except BaseException:
@@ -266,7 +266,7 @@ class Computation:
         if parent:
             # The enclosing computation may catch the exception. Its result then depends on these keys too.
             parent.add(tag for key in self.keys for tag in (*store.own_tags(key), *tags[key]))
-        if not self._lifetime.has_stand_in or len(self._turns) < len(self.keys):
+        if not self._lifetime.has_stale_if_error or len(self._turns) < len(self.keys):
             return None
         answers = await store.fill(self._channel, {key: (turn, COMPUTE_FAILED) for key, turn in self._turns.items()})
         values = {}
@@ -283,7 +283,7 @@ class Computation:
         return values
 
 
-class Holding:
+class TurnGuard:
     """A `with` block that gives turns back if it fails, so that another caller computes."""
 
     def __init__(self, channel: Channel, misses: Misses) -> None:
@@ -314,7 +314,7 @@ class Batch:
     async def next_misses(self) -> Misses:
         """The keys to compute now. There are none when all is done."""
         mine: Misses = {}
-        with Holding(self._channel, mine):
+        with TurnGuard(self._channel, mine):
             while not mine:
                 if not self._rest:
                     self._rest, self._give_up = next(self._chunks, []), clock() + self._store.timeout

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from ._calls import Call, OfferCall, Wait, Watch
 from ._channel import Channel, Command, Mutex, T, run
 from ._clock import clock
+from ._driver import Driver
 from ._errors import Closed, Error
-from ._pump import Pump
 from ._session import Session
 from ._wire import FOREVER, Limits
 
@@ -24,12 +24,12 @@ class BlockingChannel(Channel):
     def __init__(self, path: str, limits: Limits, local_cache_bytes: int) -> None:
         super().__init__(path, limits, local_cache_bytes)
         self._is_ended = False
-        self._pumps = {os.getpid(): Pump(self.session)}
+        self._drivers = {os.getpid(): Driver(self.session)}
         _channels.add(self)
 
     def __del__(self) -> None:
-        if hasattr(self, "_pumps") and not sys.is_finalizing() and (pump := self._pumps.get(os.getpid())):
-            pump.post(_close_when_flushed)
+        if hasattr(self, "_drivers") and not sys.is_finalizing() and (driver := self._drivers.get(os.getpid())):
+            driver.post(_close_when_flushed)
 
     @property
     def is_closed(self) -> bool:
@@ -41,29 +41,29 @@ class BlockingChannel(Channel):
 
     def block(self, wait: Wait) -> None:
         # Asking for the process id also notices a fork that was made in C, behind Python's back.
-        pump = self._pumps.get(os.getpid()) or self._start_afresh()
+        driver = self._drivers.get(os.getpid()) or self._restart_after_fork()
         if self._is_ended:
             wait.finish(Closed())
-        elif pump.leader and pump.is_led_by_this_thread():
-            self._block_beside(wait)
+        elif driver.leader and driver.is_led_by_this_thread():
+            self._block_in_signal_handler(wait)
         else:
-            pump.wait(wait)
+            driver.wait(wait)
             if wait.error and self._is_ended:
                 wait.error = Closed()
 
     def post(self, command: Command) -> None:
-        if pump := self._pumps.get(os.getpid()):
-            pump.post(command)
+        if driver := self._drivers.get(os.getpid()):
+            driver.post(command)
 
     def end(self) -> None:
         self._is_ended = True
-        if pump := self._pumps.get(os.getpid()):
-            pump.post(Session.close)
-            pump.connection.shut_down()
+        if driver := self._drivers.get(os.getpid()):
+            driver.post(Session.close)
+            driver.connection.shut_down()
         self.copies.clear()
 
     def pin(self) -> None:
-        (self._pumps.get(os.getpid()) or self._start_afresh()).session.is_pinned = True
+        (self._drivers.get(os.getpid()) or self._restart_after_fork()).session.is_pinned = True
 
     def new_mutex(self) -> Mutex:
         return _Mutex()
@@ -71,18 +71,18 @@ class BlockingChannel(Channel):
     async def run_blocking(self, function: Callable[[], T]) -> T:
         return function()
 
-    def _start_afresh(self) -> Pump:
-        """Replaces the parent's pump. Several threads of the child may be here at once, and all get the same."""
+    def _restart_after_fork(self) -> Driver:
+        """Replaces the parent's driver. Several threads of the child may be here at once, and all get the same."""
         pid, session = os.getpid(), Session(self.path, self.copies)
         session.exchange.deployment, session.server = self.session.exchange.deployment, self.session.server
-        pump = self._pumps.setdefault(pid, Pump(session))
-        self.session = pump.session
-        for parent in [other for other in list(self._pumps) if other != pid]:
-            if inherited := self._pumps.pop(parent, None):
+        driver = self._drivers.setdefault(pid, Driver(session))
+        self.session = driver.session
+        for parent in [other for other in list(self._drivers) if other != pid]:
+            if inherited := self._drivers.pop(parent, None):
                 inherited.connection.abandon()
-        return pump
+        return driver
 
-    def _block_beside(self, wait: Wait) -> None:
+    def _block_in_signal_handler(self, wait: Wait) -> None:
         """Serves a signal handler on a second connection, since the call that it has interrupted holds the session."""
         if not isinstance(wait, Call):
             return wait.finish()
@@ -95,10 +95,10 @@ class BlockingChannel(Channel):
             sibling.end()
 
     def _flush(self) -> None:
-        pump = self._pumps.get(os.getpid())
-        if pump and not self._is_ended and not pump.is_led_by_this_thread():
-            pump.post(Session.report_hits)
-            pump.wait(Watch(lambda session: session.is_flushed, clock() + _EXIT_LINGER))
+        driver = self._drivers.get(os.getpid())
+        if driver and not self._is_ended and not driver.is_led_by_this_thread():
+            driver.post(Session.report_hits)
+            driver.wait(Watch(lambda session: session.is_flushed, clock() + _EXIT_LINGER))
 
 
 class _Mutex:

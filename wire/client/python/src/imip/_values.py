@@ -34,18 +34,18 @@ class Encoded(NamedTuple):
 
 
 class Codec:
-    def __init__(self, serializer: Serializer | None, *, spares_scalars: bool = False) -> None:
-        """With `spares_scalars`, bytes, text and numbers do not go through the serializer."""
+    def __init__(self, serializer: Serializer | None, *, stores_scalars_plain: bool = False) -> None:
+        """With `stores_scalars_plain`, bytes, text and numbers do not go through the serializer."""
         if serializer is not None and not (hasattr(serializer, "dumps") and hasattr(serializer, "loads")):
             raise TypeError("a serializer must have `dumps` and `loads`, as the module pickle does")
-        self._serializer, self._spares_scalars = serializer, spares_scalars
+        self._serializer, self._stores_scalars_plain = serializer, stores_scalars_plain
         self.name = "" if serializer is None else word(getattr(serializer, "__name__", type(serializer).__name__))
 
     def encode(self, value: object) -> Encoded:
         """Raises if the value cannot be stored, or would not come back as it is."""
         if self._serializer is None:
             return _encode_plain(value)
-        if self._spares_scalars and type(value) in _IMMUTABLE:
+        if self._stores_scalars_plain and type(value) in _IMMUTABLE:
             try:
                 return _encode_plain(value)
             except ValueError:

@@ -56,7 +56,7 @@ def checked(fields: Mapping[str, object]) -> dict[str, str]:
     return written
 
 
-def spell(fields: Mapping[str, str]) -> str:
+def format_fields(fields: Mapping[str, str]) -> str:
     """The text of fields that are in their written form."""
     return "".join([f"\n{key}: {value}" for key, value in fields.items()])
 
@@ -99,7 +99,7 @@ class Reply(NamedTuple):
 
     @classmethod
     def error(cls, code: int, cause: str) -> "Reply":
-        return cls("error", spell(error_fields(code, cause)))
+        return cls("error", format_fields(error_fields(code, cause)))
 
     def header(self, your_ref: str) -> bytes:
         length = f"\nbody_length: {len(self.body)}" if self.body else ""

@@ -33,7 +33,7 @@ class Workers:
                 return session.finish_job(job, BUSY)
             self._threads += 1
         self._jobs.put((handler, job))
-        self.shrink_to(max(needed, session.offer.terms.capacity))
+        self.shrink_to(max(needed, session.offer.service.capacity))
 
     def shrink_to(self, count: int) -> None:
         while self._threads > count:

@@ -5,14 +5,14 @@ import itertools
 import math
 from typing import NamedTuple
 
-from ._blocking import Client
+from ._async_client import AsyncClient
 from ._calls import Call, Resend
 from ._channel import Channel, run
-from ._client import AsyncClient
+from ._client import Client
 from ._clock import clock
 from ._docs import documented_as
 from ._errors import Code, Error, Failure
-from ._wire import MAX_TIMEOUT, Body, Message, checked, parse, seconds, spell, to_bytes
+from ._wire import MAX_TIMEOUT, Body, Message, checked, format_fields, parse, seconds, to_bytes
 
 __all__ = [
     "ANY",
@@ -88,7 +88,7 @@ def _fields(prefix: str, address: Address) -> dict[str, str]:
 
 
 async def _ask(channel: Channel, kind: str, fields: dict[str, str], timeout: float) -> Message:
-    return await channel.ask(channel.new_call(kind, spell(fields), Resend.ALWAYS, timeout))
+    return await channel.ask(channel.new_call(kind, format_fields(fields), Resend.ALWAYS, timeout))
 
 
 def _raise_if_undelivered(answer: Message) -> None:
@@ -136,7 +136,7 @@ class AsyncCommproc:
         self._last_ack: int | None = None
         # How many messages the mux has buffered, and of how many of those the outcome is known.
         self._posted = self._settled = 0
-        self._is_news_lost = self._has_left = False
+        self._has_unreported_loss = self._has_left = False
 
     @classmethod
     async def enroll(cls, client: AsyncClient, name: str, id: int = 0) -> "AsyncCommproc":
@@ -177,7 +177,7 @@ class AsyncCommproc:
                 return None
             fields = parse(answer.expect("delivery").text)
             # This has no timeout, since the message would be received a second time if it expired unsent.
-            take = self._says("take_message", {"number": fields["number"]}, Resend.IF_UNTAKEN, math.inf)
+            take = self._new_call("take_message", {"number": fields["number"]}, Resend.IF_UNTAKEN, math.inf)
             self._channel.post(lambda session: session.submit(take, clock()))
         finally:
             self._receiving.release()
@@ -188,7 +188,7 @@ class AsyncCommproc:
 
         It raises `Undelivered` once for each that has failed, the oldest first.
         """
-        self._raise_if_news_is_lost()
+        self._raise_unreported_loss()
         posted = self._posted
         answer = await self._wait_in("last_ack_message", {}, clock() + wait)
         _raise_if_undelivered(answer)
@@ -196,13 +196,13 @@ class AsyncCommproc:
         self._last_ack = int(fields["mid"]) if "mid" in fields else self._last_ack
         if fields["outstanding"] == "0":
             self._settled = max(self._settled, posted)
-        self._raise_if_news_is_lost()
+        self._raise_unreported_loss()
         return Acks(self._last_ack, int(fields["outstanding"]))
 
     async def renew(self) -> None:
         """Restarts the idle timeout, and enrolls again if the enrollment has ended. So does every other call."""
         # No message has this number, so nothing is taken.
-        nothing = self._says("take_message", {"number": "0"}, Resend.ALWAYS, MAX_TIMEOUT)
+        nothing = self._new_call("take_message", {"number": "0"}, Resend.ALWAYS, MAX_TIMEOUT)
         await self._has_ended(await self._channel.ask(nothing))
 
     async def leave(self) -> None:
@@ -214,20 +214,20 @@ class AsyncCommproc:
             return
         answer, self._has_left = None, True
         with contextlib.suppress(Error):
-            answer = await self._channel.ask(self._says("leave", {}, Resend.NEVER, MAX_TIMEOUT))
+            answer = await self._channel.ask(self._new_call("leave", {}, Resend.NEVER, MAX_TIMEOUT))
         if answer is None or answer.code == NOT_ENROLLED:
             self._lose_enrollment()
         else:
             _raise_if_undelivered(answer)
-        self._raise_if_news_is_lost()
+        self._raise_unreported_loss()
 
-    def _says(self, kind: str, fields: dict[str, str], resend: Resend, timeout: float, body: bytes = b"") -> Call:
-        text = spell({"name": self.address.name, "id": str(self.address.id)} | fields)
+    def _new_call(self, kind: str, fields: dict[str, str], resend: Resend, timeout: float, body: bytes = b"") -> Call:
+        text = format_fields({"name": self.address.name, "id": str(self.address.id)} | fields)
         return self._channel.new_call(kind, text, resend, timeout, body)
 
-    async def _send(self, fields: dict[str, str], body: Body, patience: float) -> None:
+    async def _send(self, fields: dict[str, str], body: Body, timeout: float) -> None:
         while True:
-            call = self._says("send_message", fields, Resend.IF_UNTAKEN, patience, to_bytes(body))
+            call = self._new_call("send_message", fields, Resend.IF_UNTAKEN, timeout, to_bytes(body))
             if not await self._has_ended(answer := await self._channel.ask(call)):
                 answer.expect("done")
                 return
@@ -235,7 +235,7 @@ class AsyncCommproc:
     async def _wait_in(self, kind: str, fields: dict[str, str], deadline: float) -> Message:
         """Makes a call that only waits, and so can be made again on each new connection with the time that is left."""
         while True:
-            call = self._says(kind, fields, Resend.ALWAYS, max(deadline - clock(), 0) + _MARGIN)
+            call = self._new_call(kind, fields, Resend.ALWAYS, max(deadline - clock(), 0) + _MARGIN)
             call.margin = _MARGIN
             if not await self._has_ended(answer := await self._channel.ask(call)):
                 return answer
@@ -249,12 +249,12 @@ class AsyncCommproc:
         return True
 
     def _lose_enrollment(self) -> None:
-        self._is_news_lost |= self._settled < self._posted
+        self._has_unreported_loss |= self._settled < self._posted
         self._settled = self._posted
 
-    def _raise_if_news_is_lost(self) -> None:
-        if self._is_news_lost:
-            self._is_news_lost = False
+    def _raise_unreported_loss(self) -> None:
+        if self._has_unreported_loss:
+            self._has_unreported_loss = False
             raise Undelivered(Code.LOST, "the enrollment was lost; unacknowledged messages may or may not have arrived")
 
 

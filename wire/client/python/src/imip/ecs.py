@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import BinaryIO, NamedTuple
 
 from . import _requests
-from ._blocking import Client
+from ._async_client import AsyncClient
 from ._channel import run
-from ._client import AsyncClient
+from ._client import Client
 from ._clock import clock
 from ._docs import documented_as
 from ._errors import Error, Failure
@@ -77,10 +77,10 @@ class AsyncNode:
         for that; what was read from a pipe is gone.
         """
         if isinstance(body, Body):
-            return await self._upload(to, id, io.BytesIO(to_bytes(body)), is_at_hand=True)
+            return await self._upload(to, id, io.BytesIO(to_bytes(body)), is_in_memory=True)
         start = body.tell() if hasattr(body, "seekable") and body.seekable() else None
         try:
-            return await self._upload(to, id, body, is_at_hand=False)
+            return await self._upload(to, id, body, is_in_memory=False)
         except Error:
             if start is not None:
                 body.seek(start)
@@ -157,9 +157,9 @@ class AsyncNode:
         if self._unread.get(message.sender) == message.seq_num:
             del self._unread[message.sender]
 
-    async def _upload(self, to: str, id: str | None, source: BinaryIO, *, is_at_hand: bool) -> int:
+    async def _upload(self, to: str, id: str | None, source: BinaryIO, *, is_in_memory: bool) -> int:
         async def next_piece() -> bytes:
-            if is_at_hand:
+            if is_in_memory:
                 return _read_piece(source)
             return await self._client._channel.run_blocking(lambda: _read_piece(source))
 

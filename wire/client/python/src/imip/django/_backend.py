@@ -18,7 +18,7 @@ from .._cache import compute_and_fill, shared_channel
 from .._channel import run
 from .._copies import UNSET
 from .._scope import expiry, in_seconds
-from .._store import Computation, Holding, Lifetime, Store
+from .._store import Computation, Lifetime, Store, TurnGuard
 from .._values import Codec, Encoded
 from .._wire import MAX_BODY, MAX_HEADER, MAX_TIMEOUT, Limits
 from .._words import tag_words
@@ -63,7 +63,7 @@ class Cache(BaseCache):  # type: ignore[misc]
         serializer = import_string(serializer) if isinstance(serializer, str) else serializer
         serializer = serializer() if isinstance(serializer, type) else serializer
         self._store = Store(
-            options["NAMESPACE"], Codec(serializer, spares_scalars=serializer is pickle), options["WAIT"]
+            options["NAMESPACE"], Codec(serializer, stores_scalars_plain=serializer is pickle), options["WAIT"]
         )
         if isinstance(location, list | tuple):
             raise ImproperlyConfigured("LOCATION is one path: that of the socket of this server's mux")
@@ -114,7 +114,7 @@ class Cache(BaseCache):  # type: ignore[misc]
         if not _misses.open_miss(self._entries.name(full_key)) and not open_transactions():
             found, misses = run(self._store.read(self._channel, [full_key]))
             if misses:
-                with Holding(self._channel, misses):
+                with TurnGuard(self._channel, misses):
                     work = Computation(self._store, self._channel, misses, Lifetime(self._ttl(timeout)))
                     found = compute_and_fill(work, lambda: {full_key: compute()}, {full_key: words})
             return found[full_key]

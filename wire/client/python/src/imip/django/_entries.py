@@ -51,7 +51,7 @@ class Entries:
         """The cached values. A miss is remembered, so that a later `set` of its key is a fill."""
         own = self._read_uncommitted(keys)
         found, misses = run(self.store.read(self.channel, [key for key in keys if key not in own], OWN_TURN))
-        if found and _misses.current_notes.get():
+        if found and _misses.current_misses.get():
             _misses.forget(map(self.name, found))
         if misses:
             turns = {self.name(key): answer if is_turn(answer) else None for key, answer in misses.items()}
@@ -77,7 +77,7 @@ class Entries:
         too_late = [
             key
             for key in items
-            if (fills[key].has_run_out if key in fills else _misses.may_have_been_missed(self.name(key)))
+            if (fills[key].has_expired if key in fills else _misses.may_have_been_missed(self.name(key)))
         ]
         self.fill({key: (miss, items[key]) for key, miss in fills.items()})
         if too_late:
@@ -96,7 +96,7 @@ class Entries:
         with self._one_at_a_time(key):
             if miss is None:
                 return bool(self.store_if_absent({key: item}))
-            is_absent = not (is_there or miss.turn is None or miss.has_run_out or self.find(key))
+            is_absent = not (is_there or miss.turn is None or miss.has_expired or self.find(key))
             _misses.take([name])
             # A fill that is dropped still gives its tags to the page that is being built from the value.
             is_unsafe = not is_absent or (miss.is_unsafe and is_from_database)
@@ -107,16 +107,16 @@ class Entries:
         """Stores values with the turns of their misses, and with the tags of what was read since."""
         ready = {}
         for key, (miss, item) in fills.items():
-            inherited = miss.trail.since(miss.position)
+            inherited = miss.read_log.since(miss.position)
             tags, until = inherited or (set(), 0.0)
             ready[key] = miss, Item(item.encoded, [*item.tags, *tags], min(item.until, until))
         for key, (miss, item) in ready.items():
             # Any value whose miss came before this key's is being built from it, and inherits its tags.
             own_tags = self.store.own_tags(key) + fills[key][1].tags
-            miss.trail.add(own_tags, item.until, miss.position)
-            if (scope := current_scope.get()) and scope is not miss.trail:
+            miss.read_log.add(own_tags, item.until, miss.position)
+            if (scope := current_scope.get()) and scope is not miss.read_log:
                 scope.add(own_tags + item.tags, item.until)
-        _misses.end_trail_if_unused()
+        _misses.end_read_log_if_unused()
         _fills.give_back(self.channel, [miss.turn for miss, _ in ready.values() if miss.is_unsafe])
         ready = {key: (miss, item) for key, (miss, item) in ready.items() if miss.turn and not miss.is_unsafe}
         if ready and not at_once and (transactions := open_transactions()):

@@ -18,7 +18,7 @@ from .._scope import Scope, current_scope
 from .._warnings import warn
 from .._wire import MAX_TAGS, MAX_TIMEOUT, Message
 
-_MAX_NOTES = 2048
+_MAX_MISSES = 2048
 _MAX_PARTS = 4096
 _FILTER_BYTES = 128 << 10
 
@@ -26,7 +26,7 @@ _FILTER_BYTES = 128 << 10
 Name = tuple[Channel, bytes, str]
 
 
-class Trail(Scope):
+class ReadLog(Scope):
     """The parts that were read while misses were open, in order. A fill is built from those that follow its miss."""
 
     def __init__(self) -> None:
@@ -51,7 +51,7 @@ class Trail(Scope):
         """The tags and the earliest expiry of the parts after a position, or None if they are not all known."""
         tags: set[str] = set()
         until, scope = math.inf, current_scope.get()
-        # A computation that has begun since then has not yet told the trail what it has read.
+        # A computation that has begun since then has not yet told the read log what it has read.
         while scope is not self:
             if scope is None:
                 return None
@@ -67,7 +67,7 @@ class Trail(Scope):
 class Miss(NamedTuple):
     #: None if the cache was down at that time.
     turn: Message | None
-    trail: Trail
+    read_log: ReadLog
     position: int
     time: float
     #: The random key that the turn is for, if the real key was not known at the time of the miss.
@@ -76,11 +76,11 @@ class Miss(NamedTuple):
     is_unsafe: bool
 
     @property
-    def has_run_out(self) -> bool:
+    def has_expired(self) -> bool:
         return clock() - self.time > MAX_TIMEOUT
 
 
-class Notes(NamedTuple):
+class OpenMisses(NamedTuple):
     """The open misses of a thread or task.
 
     A task shares this with the tasks that it starts, so it is replaced and never changed in place. Otherwise one task
@@ -92,74 +92,74 @@ class Notes(NamedTuple):
     overflow: bytearray | None = None
 
 
-current_notes: contextvars.ContextVar[Notes | None] = contextvars.ContextVar("imip.misses", default=None)
+current_misses: contextvars.ContextVar[OpenMisses | None] = contextvars.ContextVar("imip.misses", default=None)
 
 
 def open_miss(name: Name) -> Miss | None:
-    notes = current_notes.get()
-    return notes.misses.get(name) if notes else None
+    state = current_misses.get()
+    return state.misses.get(name) if state else None
 
 
 def open_names() -> list[Name]:
-    return list(notes.misses) if (notes := current_notes.get()) else []
+    return list(state.misses) if (state := current_misses.get()) else []
 
 
 def may_have_been_missed(name: Name) -> bool:
     """Whether the key is among the misses for which there was no room."""
-    overflow = (notes := current_notes.get()) and notes.overflow
+    overflow = (state := current_misses.get()) and state.overflow
     return bool(overflow and all(overflow[index] & bit for index, bit in _bits(name)))
 
 
 def remember(turns: Mapping[Name, Message | None], *, witness: str = "", is_unsafe: bool) -> None:
-    """Notes misses that happened together. Where a key has been missed twice, the data may date from the first time."""
-    notes, trail, now = current_notes.get() or Notes({}), current_scope.get(), clock()
-    if not isinstance(trail, Trail):
-        current_scope.set(trail := Trail())
-    misses, overflow, position = dict(notes.misses), notes.overflow, trail.mark()
+    """Records misses that happened together. Of two misses of a key the first counts, as the data may be that old."""
+    state, read_log, now = current_misses.get() or OpenMisses({}), current_scope.get(), clock()
+    if not isinstance(read_log, ReadLog):
+        current_scope.set(read_log := ReadLog())
+    misses, overflow, position = dict(state.misses), state.overflow, read_log.mark()
     unused: list[tuple[Name, Message | None]] = []
     for name, turn in turns.items():
         earlier = misses.get(name)
-        if earlier and not earlier.has_run_out:
+        if earlier and not earlier.has_expired:
             unused.append((name, turn))
         else:
             misses.pop(name, None)
-            misses[name] = Miss(turn, trail, position, now, witness, is_unsafe)
-    if len(misses) > _MAX_NOTES:
+            misses[name] = Miss(turn, read_log, position, now, witness, is_unsafe)
+    if len(misses) > _MAX_MISSES:
         fix = "outside requests, call cache.close() after each job"
-        warn("over %d keys were missed and not set, so setting the oldest only deletes them; %s", _MAX_NOTES, fix)
+        warn("over %d keys were missed and not set, so setting the oldest only deletes them; %s", _MAX_MISSES, fix)
         overflow = overflow or bytearray(_FILTER_BYTES)
-        for name in list(misses)[: len(misses) - _MAX_NOTES * 3 // 4]:
+        for name in list(misses)[: len(misses) - _MAX_MISSES * 3 // 4]:
             unused.append((name, misses.pop(name).turn))
             for index, bit in _bits(name):
                 overflow[index] |= bit
-    current_notes.set(Notes(misses, overflow))
+    current_misses.set(OpenMisses(misses, overflow))
     _give_back(unused)
 
 
 def take(names: Iterable[Name]) -> dict[Name, Miss]:
     """Removes the open misses among these and returns them. The caller must reply to their turns."""
-    notes = current_notes.get()
-    taken = {name: notes.misses[name] for name in names if name in notes.misses} if notes else {}
-    if notes and taken:
-        rest = dict(notes.misses)
+    state = current_misses.get()
+    taken = {name: state.misses[name] for name in names if name in state.misses} if state else {}
+    if state and taken:
+        rest = dict(state.misses)
         for name in taken:
             del rest[name]
-        current_notes.set(Notes(rest, notes.overflow) if rest or notes.overflow else None)
+        current_misses.set(OpenMisses(rest, state.overflow) if rest or state.overflow else None)
     return taken
 
 
 def forget(names: Iterable[Name] | None = None) -> None:
     """Gives up these misses, or all."""
-    if notes := current_notes.get():
-        _give_back([(name, miss.turn) for name, miss in take(notes.misses if names is None else names).items()])
+    if state := current_misses.get():
+        _give_back([(name, miss.turn) for name, miss in take(state.misses if names is None else names).items()])
         if names is None:
-            current_notes.set(None)
-    end_trail_if_unused()
+            current_misses.set(None)
+    end_read_log_if_unused()
 
 
-def end_trail_if_unused() -> None:
-    notes, scope = current_notes.get(), current_scope.get()
-    if isinstance(scope, Trail) and not (notes and notes.misses):
+def end_read_log_if_unused() -> None:
+    state, scope = current_misses.get(), current_scope.get()
+    if isinstance(scope, ReadLog) and not (state and state.misses):
         current_scope.set(scope.parent)
 
 

@@ -27,12 +27,12 @@ _TIMEOUT, _MARGIN = 3.0, 2.0
 _PAUSE = 0.2
 
 
-class _Courier:
+class _Retrier:
     def __init__(self, path: str) -> None:
         self._path = path
         self._inbox: collections.deque[str] = collections.deque()
         # Only the thread touches this.
-        self._owed: dict[str, None] = {}
+        self._pending: dict[str, None] = {}
         # Has the key 0 while the thread runs. It is claimed with `setdefault`, since a signal handler may take no lock.
         self._running: dict[int, object] = {}
 
@@ -52,7 +52,7 @@ class _Courier:
         pid = os.getpid()
         while pid == os.getpid():
             self._collect()
-            if self._owed:
+            if self._pending:
                 try:
                     self._try(channel := channel or BlockingChannel(self._path, Limits(), 0))
                 except OSError:
@@ -67,32 +67,32 @@ class _Courier:
 
     def _collect(self) -> None:
         while self._inbox:
-            self._owed[self._inbox.popleft()] = None
-        if len(self._owed) > _MAX_CLEANS or sum(map(len, self._owed)) > _MAX_BYTES:
+            self._pending[self._inbox.popleft()] = None
+        if len(self._pending) > _MAX_CLEANS or sum(map(len, self._pending)) > _MAX_BYTES:
             _log.warning("too many cleans wait for the mux at %s, so everything will be cleaned", self._path)
-            self._owed = {_EVERYTHING: None}
-        elif _EVERYTHING in self._owed:
-            self._owed = {_EVERYTHING: None}
+            self._pending = {_EVERYTHING: None}
+        elif _EVERYTHING in self._pending:
+            self._pending = {_EVERYTHING: None}
 
     def _try(self, channel: BlockingChannel) -> None:
-        texts = list(itertools.islice(self._owed, _BATCH))
+        texts = list(itertools.islice(self._pending, _BATCH))
         call = Call("cache_clean", texts, Resend.ALWAYS, clock() + _TIMEOUT)
         # With a grace, nothing more is written to a mux that has gone silent.
         call.margin, call.grace = _MARGIN, _PAUSE
         channel.block(call)
         taken = [text for text, it in zip(texts, call.all_answers(), strict=True) if it and it.code != Code.OVERLOADED]
         for text in taken:
-            del self._owed[text]
+            del self._pending[text]
         if len(taken) < len(texts):
             time.sleep(_PAUSE)
 
 
-def send_later(path: str, texts: list[str]) -> bool:
+def retry_in_background(path: str, texts: list[str]) -> bool:
     """Takes the cleans over, unless no socket is named, since then no mux will ever come."""
     if path:
-        _couriers.setdefault(path, _Courier(path)).add(texts)
+        _retriers.setdefault(path, _Retrier(path)).add(texts)
     return bool(path)
 
 
-_couriers: dict[str, _Courier] = {}
-os.register_at_fork(after_in_child=_couriers.clear)
+_retriers: dict[str, _Retrier] = {}
+os.register_at_fork(after_in_child=_retriers.clear)

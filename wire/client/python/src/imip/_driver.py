@@ -24,13 +24,13 @@ from ._errors import Closed, Code, Failure
 from ._session import Session
 
 # A sleeping thread wakes this often, in case an exception has made the leader leave without waking it.
-_NAP = 1.0
+_RECHECK_INTERVAL = 1.0
 _LONGEST_POLL = 3600.0
 # How long a lone caller polls for its answer before it starts running the session's timers.
-_PROMPT = 0.01
+_FIRST_POLL = 0.01
 
 
-class _Bell:
+class _WakeupPipe:
     """Wakes the leader from `poll`. The pipe is closed when the last thread lets go, so none writes to a reused one."""
 
     def __init__(self) -> None:
@@ -43,16 +43,16 @@ class _Bell:
         for end in getattr(self, "_ends", ()):
             self._close(end)
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         with contextlib.suppress(BlockingIOError):
             os.write(self._ends[1], b".")
 
-    def silence(self) -> None:
+    def clear(self) -> None:
         with contextlib.suppress(BlockingIOError):
             os.read(self.descriptor, 4096)
 
 
-class Pump:
+class Driver:
     def __init__(self, session: Session) -> None:
         self.session, self.connection = session, Connection(session)
         self._inbox: collections.deque[Wait | Command] = collections.deque()
@@ -60,7 +60,7 @@ class Pump:
         # on which the helper sleeps.
         self.leader: dict[int, int] = {}
         self._helper: dict[int, threading.Lock] = {}
-        self._bell: _Bell | None = _Bell()
+        self._wakeup: _WakeupPipe | None = _WakeupPipe()
         self._poller = select.poll()
         self._polled_for: object = None
         self._is_stepping = False
@@ -83,7 +83,7 @@ class Pump:
             return
         self._inbox.append(command)
         if self.is_led_by_this_thread() or not (self._may_lead() and self._lead(None)):
-            self._call_for_a_leader()
+            self._wake_leader()
 
     def _may_lead(self) -> bool:
         """The main thread never leads for other threads, since a signal handler can stop it for any length of time."""
@@ -113,7 +113,7 @@ class Pump:
                 if not is_helper and (
                     self._inbox or session.is_busy or (not self._helper and session.exchange.table and session.copies)
                 ):
-                    self._summon_helper()
+                    self._wake_helper()
         if wait and not wait.is_done:
             wait.finish(Closed())
         return True
@@ -126,7 +126,7 @@ class Pump:
         self._is_stepping = True
         if self.session.submit_alone(call, clock()) and connection.write(socket):
             self._is_stepping = False
-            if self._sleep(_PROMPT):
+            if self._sleep(_FIRST_POLL):
                 self._is_stepping = True
                 connection.read(socket)
         self._is_stepping = False
@@ -153,24 +153,24 @@ class Pump:
             inbox.popleft()
         connection.step(now, is_readable=is_readable)
         if session.is_closed:
-            self._bell = None
+            self._wakeup = None
         self._is_stepping = False
 
     def _sleep(self, longest: float) -> bool:
-        """Waits for the socket or the bell. Returns whether there may be something to read."""
-        session, socket, bell = self.session, self.connection.socket, self._bell
-        if bell is None:
+        """Waits for the socket or a wakeup. Returns whether there may be something to read."""
+        session, socket, wakeup = self.session, self.connection.socket, self._wakeup
+        if wakeup is None:
             return False
         wanted = select.poll, socket, not session.exchange.output
         if wanted != self._polled_for:
             self._poller = select.poll()
-            self._poller.register(bell.descriptor, select.POLLIN)
+            self._poller.register(wakeup.descriptor, select.POLLIN)
             if socket:
                 self._poller.register(socket.fileno(), select.POLLIN | (0 if wanted[2] else select.POLLOUT))
             self._polled_for = wanted
         ready = self._poller.poll(1000 * longest)
-        if ready and (ready[0][0] == bell.descriptor or len(ready) > 1):
-            bell.silence()
+        if ready and (ready[0][0] == wakeup.descriptor or len(ready) > 1):
+            wakeup.clear()
             return len(ready) > 1
         return bool(ready)
 
@@ -179,24 +179,27 @@ class Pump:
         gate.acquire()
         wait.wake = gate.release
         self._inbox.append(wait)
-        self._call_for_a_leader()
+        self._wake_leader()
         while not wait.is_done:
-            if gate.acquire(timeout=min(max(wait.deadline - clock(), 0) + _NAP / 4, _NAP)) or wait.is_done:
+            if (
+                gate.acquire(timeout=min(max(wait.deadline - clock(), 0) + _RECHECK_INTERVAL / 4, _RECHECK_INTERVAL))
+                or wait.is_done
+            ):
                 return
             if self.connection.is_abandoned or self.session.is_closed:
                 wait.finish(Closed())
-            elif not self._lead(wait) and clock() > wait.deadline + _NAP:
+            elif not self._lead(wait) and clock() > wait.deadline + _RECHECK_INTERVAL:
                 wait.finish(Failure(Code.TIMED_OUT, "another thread of this process held the connection up"))
                 self.post(lambda session: session.withdraw(wait))
 
-    def _call_for_a_leader(self) -> None:
+    def _wake_leader(self) -> None:
         """Has the inbox emptied. A leader checks it again after it has stepped down, so no item is overlooked."""
         if not self.leader:
-            self._summon_helper()
-        elif bell := self._bell:
-            bell.ring()
+            self._wake_helper()
+        elif wakeup := self._wakeup:
+            wakeup.wake()
 
-    def _summon_helper(self) -> None:
+    def _wake_helper(self) -> None:
         alarm = threading.Lock()
         alarm.acquire()
         current = self._helper.setdefault(0, alarm)
@@ -206,19 +209,19 @@ class Pump:
             return
         try:
             # Unlike `Thread.start`, this does not wait, which a finalizer or gevent's hub may not.
-            _thread.start_new_thread(self._help, (alarm,))
+            _thread.start_new_thread(self._run_helper, (alarm,))
         except RuntimeError:
-            # The interpreter is ending, or the process may have no more threads. Followers then lead after a nap.
+            # The interpreter is ending, or the process is out of threads. Followers then lead when they next wake.
             del self._helper[0]
 
-    def _help(self, alarm: threading.Lock) -> None:
+    def _run_helper(self, alarm: threading.Lock) -> None:
         session = self.session
         while not self.connection.is_abandoned:
             self._lead(None, is_helper=True)
             if self._inbox and not self.leader:
                 continue
             # While there are copies, their hits are reported even if the application does nothing else.
-            if session.is_closed or not (alarm.acquire(timeout=_NAP / 2) or session.copies):
+            if session.is_closed or not (alarm.acquire(timeout=_RECHECK_INTERVAL / 2) or session.copies):
                 del self._helper[0]
                 is_needed = not self.leader and (self._inbox or session.is_busy or session.copies)
                 if not is_needed or self._helper.setdefault(0, alarm) is not alarm:
