@@ -225,7 +225,7 @@ class Store:
             return answer
         session = channel.session
         if answer is None:
-            warn("the cache is bypassed, since %s", session.why_unanswered())
+            warn("the cache is bypassed: %s", session.why_unanswered())
         elif session.version < 2:
             warn("the cache is bypassed, since the mux at %s is too old for it; upgrade mi_mux", channel.path)
         else:
