@@ -29,7 +29,7 @@ pub(super) struct Flags {
     /// Only show that the scenarios work: one short round, a hundredth of each size, no verdicts
     #[arg(long, conflicts_with_all = ["rounds", "duration", "strict"])]
     quick: bool,
-    /// Fail if a "must" is missed
+    /// Fail if a figure misses its "must", the bound that it has to reach; its "aim" is only reported
     #[arg(long)]
     strict: bool,
     /// Replace the rows of the measured scenarios in this Markdown file, or add them at its end

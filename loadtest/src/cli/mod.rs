@@ -27,7 +27,7 @@ const EXIT_INTERRUPTED: u8 = 130;
 #[derive(Parser)]
 #[command(name = "imip-load", version, after_help = "Exit status: 0 done, 1 failed, 2 wrong usage, 130 interrupted.")]
 enum Command {
-    /// Measure every speed and memory goal, on servers started for the purpose
+    /// Measure speed and memory beside other systems, on servers started for the purpose
     Compare(compare::Flags),
     /// Run one workload, on servers started for the purpose or on an existing cluster
     Run(run::Flags),

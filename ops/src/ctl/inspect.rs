@@ -170,7 +170,7 @@ fn describe(CopyReport { expires_in, body_bytes, tags, .. }: &CopyReport) -> Str
     let tags: Vec<&str> =
         tags.iter().map(String::as_str).filter(|tag| !tag.starts_with("%k:") && !tag.starts_with("%n:")).collect();
     let tags = if tags.is_empty() { "no tags".to_owned() } else { format!("tags {}", tags.join(" ")) };
-    format!("{body_bytes} bytes, {expiry}, {tags}")
+    format!("{}, {expiry}, {tags}", style::count(*body_bytes as usize, "byte"))
 }
 
 /// The latest thing that is known to have kept the key out.

@@ -109,9 +109,12 @@ fn a_flush_takes_a_key_as_inspect_does_and_a_url_or_a_tag_without_its_flag() {
         assert!(!said.contains("dropped 0") && is_cached("price socks", ""), "{said}");
     }
     assert!(!is_cached("price boots", ""));
-    let mut inspect = site.cluster.command("imipctl", "inspect --socket");
-    let said = run(inspect.arg(&site.mux.address).args(["cache", "vic", "my shop", "price", "socks"])).ok();
-    assert!(said.contains("  cached: "), "{said}");
+    until("inspect takes a key in several words too", || {
+        shop.get_or_set("one digit", Duration::from_secs(600), || 7);
+        let mut inspect = site.cluster.command("imipctl", "inspect --socket");
+        let said = run(inspect.arg(&site.mux.address).args(["cache", "vic", "my shop", "one", "digit"])).ok();
+        said.contains("  cached: 1 byte,")
+    });
 }
 
 #[test]
