@@ -9,7 +9,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use rusqlite::Connection;
-use rustix::fs::{FallocateFlags, fallocate, statvfs};
+use rustix::fs::{FallocateFlags, Mode, OFlags, fallocate, open, statvfs};
 use rustix::io::Errno;
 
 use super::file::{PAGE_BYTES, WAL_NAME};
@@ -72,7 +72,12 @@ impl Space {
         free < reserve / 2 && self.release()
     }
 
+    /// Deletes the reserve. Returns whether there was one.
     pub(super) fn release(&self) -> bool {
+        // Deleting alone frees the space only after the name has gone, and only once no process has the file open. A
+        // second process would then find neither a reserve nor space. So the file is emptied first.
+        let flags = OFlags::WRONLY | OFlags::TRUNC | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let _ = open(self.reserve_file(), flags, Mode::empty());
         fs::remove_file(self.reserve_file()).is_ok()
     }
 

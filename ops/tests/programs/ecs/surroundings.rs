@@ -53,6 +53,8 @@ fn a_disk_that_the_outbox_and_another_program_have_filled_can_be_freed() {
     aa.tool("-s letter BB").fails(1, "the disk is full");
     assert!(sent >= 30, "{sent}");
     fs::write(disk.0.join("filler"), vec![0; 16 << 20]).unwrap_err();
+    // While a file is open, as it is while another command deletes it, deleting it frees nothing.
+    let _still_open = fs::File::open(aa.path("ecs.reserve")).unwrap();
 
     let _daemons = [aa.start(), bb.start()];
     aa.await_state("ack_seq", sent);
