@@ -36,7 +36,7 @@ impl Hub {
             }
             self.gossip.remove_link(&mut self.out, now, link);
             self.cleans.allow_for_relinking(now);
-            self.announce_soon(now);
+            self.publish_head_soon(now);
         }
         self.abandon_requests(now, link);
         let announced = self.announcements.close(link);

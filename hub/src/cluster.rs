@@ -76,7 +76,7 @@ impl Hub {
         self.review_lease(now);
         self.grant_denied_asks(now);
         self.rerun_unconfirmed(now.mono);
-        self.announce_soon(now.mono);
+        self.publish_head_soon(now.mono);
         self.review_membership(now);
     }
 }

@@ -21,7 +21,7 @@ impl Hub {
         tracing::info!("draining");
         self.drain = Some(Drain { started: now, has_exited: false });
         // The record and the topology go first, so that whoever reads `leaving` already has somewhere else to go.
-        self.announce(now);
+        self.publish_head(now);
         self.send_topologies();
         self.membership.stop_dialling();
         self.links.hubs.keys().for_each(|link| self.out.send(*link, Message::new(Kind::Leaving)));

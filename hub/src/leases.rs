@@ -118,7 +118,7 @@ impl Hub {
             self.links.versioned_muxes().for_each(|(link, _)| self.out.send(link, denial.clone()));
         }
         self.grant_denied_asks(now);
-        self.announce_soon(now.mono);
+        self.publish_head_soon(now.mono);
     }
 
     /// Empties our cache and our muxes', ahead of any further grant to them.

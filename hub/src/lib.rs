@@ -47,8 +47,8 @@ use crate::waiting::Waiting;
 /// How often whatever waits on a condition, rather than on a message or a set time, is looked at.
 const REVIEW_EVERY: Duration = Duration::from_millis(20);
 
-/// Changes to our record's head that come faster than this are announced together.
-const ANNOUNCE_EVERY: Duration = Duration::from_millis(10);
+/// Changes to our record's head that come faster than this are published together.
+const PUBLISH_HEAD_EVERY: Duration = Duration::from_millis(10);
 
 /// What an answer that we wait for is about.
 enum Purpose {
@@ -108,8 +108,8 @@ pub struct Hub {
     setup: Setup,
     next_heartbeat: Instant,
     next_review: Instant,
-    last_announced: Instant,
-    announcement_due: Instant,
+    head_published: Instant,
+    head_due: Instant,
 }
 
 impl Hub {
@@ -147,8 +147,8 @@ impl Hub {
             setup: Setup::default(),
             next_heartbeat: now.mono,
             next_review: Instant::NEVER,
-            last_announced: Instant::ZERO,
-            announcement_due: now.mono,
+            head_published: Instant::ZERO,
+            head_due: now.mono,
             config,
         };
         if let Some(state) = saved {
@@ -314,7 +314,7 @@ impl Hub {
             self.publish_held_hellos(now.mono);
             self.review_muxes(now.mono);
             self.warn_of_duplicates(now.mono);
-            self.announce_soon(now.mono);
+            self.publish_head_soon(now.mono);
         }
         if self.next_review <= now.mono {
             self.next_review = Instant::NEVER;
@@ -328,8 +328,8 @@ impl Hub {
 
     /// Does whatever an event has made possible.
     fn settle(&mut self, now: Now) {
-        if self.announcement_due <= now.mono {
-            self.announce(now.mono);
+        if self.head_due <= now.mono {
+            self.publish_head(now.mono);
         }
         if self.gossip.pop_changed() {
             self.review_membership(now);
@@ -362,12 +362,12 @@ impl Hub {
     }
 
     /// Something in our record's head may have changed.
-    fn announce_soon(&mut self, now: Instant) {
-        self.announcement_due = self.announcement_due.min(now.max(self.last_announced + ANNOUNCE_EVERY));
+    fn publish_head_soon(&mut self, now: Instant) {
+        self.head_due = self.head_due.min(now.max(self.head_published + PUBLISH_HEAD_EVERY));
     }
 
-    fn announce(&mut self, now: Instant) {
-        (self.last_announced, self.announcement_due) = (now, Instant::NEVER);
+    fn publish_head(&mut self, now: Instant) {
+        (self.head_published, self.head_due) = (now, Instant::NEVER);
         let (stored, room, loads) =
             (self.membership.stored_fingerprint(now), self.room(), self.gossip.directory.own_loads());
         self.gossip.update_head(&mut self.out, |head| {
@@ -413,7 +413,7 @@ impl Machine for Hub {
         let deadlines = [
             self.next_heartbeat,
             self.next_review,
-            self.announcement_due,
+            self.head_due,
             self.links.deadline(),
             self.greetings.deadline(),
             self.membership.deadline(),

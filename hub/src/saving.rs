@@ -24,6 +24,6 @@ impl Hub {
         }
         self.review_membership(now);
         self.review_lease(now);
-        self.announce_soon(now.mono);
+        self.publish_head_soon(now.mono);
     }
 }

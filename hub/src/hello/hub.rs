@@ -82,7 +82,7 @@ impl Hub {
         self.grantor.add_hub(&mut self.out, now.mono, link, name.clone());
         self.gossip.add_link(&mut self.out, now.mono, link, name.clone());
         self.out.tell(link, &self.cache.lease_ask(now));
-        self.announce_soon(now.mono);
+        self.publish_head_soon(now.mono);
         if self.drain.is_some() {
             self.out.send(link, Message::new(Kind::Leaving));
         }
