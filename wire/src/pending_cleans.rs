@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 
 use crate::Pattern;
 
-const MAX_PATTERNS: usize = 4096;
 const BYTES_PER_PATTERN: usize = 256;
 /// Tags are joined into patterns of this size at most, which fit into any header.
 const JOINED_TAG_BYTES: usize = 16 << 10;
@@ -28,13 +27,13 @@ pub struct PendingCleans {
 
 impl Default for PendingCleans {
     fn default() -> Self {
-        Self::new(MAX_PATTERNS)
+        Self::new(Self::DEFAULT_LIMIT)
     }
 }
 
 impl PendingCleans {
     /// How many patterns [`PendingCleans::default`] holds.
-    pub const DEFAULT_LIMIT: usize = MAX_PATTERNS;
+    pub const DEFAULT_LIMIT: usize = 4096;
 
     /// An empty set with room for this many patterns.
     pub fn new(max_patterns: usize) -> Self {
@@ -178,7 +177,8 @@ mod tests {
     #[test]
     fn overflow_widens_only_the_patterns_that_caused_it() {
         let others = [Pattern::new("object", "vic a Page 1", ""), Pattern::new("object", "vic a Page 2", "")];
-        let flood = (0..MAX_PATTERNS - 1).map(|item| Pattern::new("object", &format!("shop acme Item {item}"), ""));
+        let flood = (0..PendingCleans::DEFAULT_LIMIT - 1)
+            .map(|item| Pattern::new("object", &format!("shop acme Item {item}"), ""));
         let pending = pending(others.iter().cloned().chain(flood));
         assert!(pending.patterns().eq([&Pattern::new("object", "shop acme Item", ""), &others[0], &others[1]]));
     }
@@ -192,7 +192,8 @@ mod tests {
 
     #[test]
     fn patterns_with_nothing_in_common_become_everything() {
-        let pending = pending((0..MAX_PATTERNS + 9).map(|kind| Pattern::new(&format!("t{kind}"), "", "")));
+        let pending =
+            pending((0..PendingCleans::DEFAULT_LIMIT + 9).map(|kind| Pattern::new(&format!("t{kind}"), "", "")));
         assert!(pending.patterns().eq([&Pattern::everything()]));
     }
 }

@@ -55,17 +55,18 @@ impl Noise {
         let is_frequent =
             counts.commonest.as_ref().is_some_and(|(it, lead, sum)| it == pattern && *lead >= REPEATS && *sum >= 10);
         let seconds = WINDOW.as_secs();
-        let harm = match () {
-            () if counts.is_reported => return None,
-            () if is_wide => format!("one has dropped {dropped} copies"),
-            () if counts.sweeping >= SWEEPING_CLEANS && words == 0 => {
-                format!("{SWEEPING_CLEANS} in {seconds} s were for every deployment")
-            }
-            () if is_frequent => format!("{REPEATS} in {seconds} s were for the same objects"),
-            () if counts.dropped >= TOTAL_DROPPED => {
-                format!("they have dropped {} copies in {seconds} s", counts.dropped)
-            }
-            () => return None,
+        let harm = if counts.is_reported {
+            return None;
+        } else if is_wide {
+            format!("one has dropped {dropped} copies")
+        } else if counts.sweeping >= SWEEPING_CLEANS && words == 0 {
+            format!("{SWEEPING_CLEANS} in {seconds} s were for every deployment")
+        } else if is_frequent {
+            format!("{REPEATS} in {seconds} s were for the same objects")
+        } else if counts.dropped >= TOTAL_DROPPED {
+            format!("they have dropped {} copies in {seconds} s", counts.dropped)
+        } else {
+            return None;
         };
         counts.is_reported = true;
         let example = pattern.to_string();
