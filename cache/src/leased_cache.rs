@@ -7,7 +7,8 @@ use imip_wire::control::{CleanBegin, LeaseAsk, RoundId};
 use imip_wire::generations::{CopyStamp, GenerationTable};
 use imip_wire::report::{CopyReport, KeyReport};
 use imip_wire::{
-    Code, Fields, Instant, Key, MAX_TAGS, NotShared, NotStored, Now, Pattern, Request, Response, StaleWindows,
+    Code, Fields, Instant, Key, Kind, Lookup, MAX_TAGS, NotShared, NotStored, Now, Pattern, Request, Response,
+    StaleWindows, UnreadRequest,
 };
 
 use crate::fences::{Fences, Moment};
@@ -34,9 +35,30 @@ pub(crate) enum Accept {
     IfError,
 }
 
-pub(crate) struct Hit {
-    pub(crate) response: Response,
+/// An entry that may be served now.
+pub(crate) struct Hit<'a> {
+    /// The answer's header lines, with those that mark it as a hit.
+    pub(crate) lines: &'a str,
     pub(crate) is_stale: bool,
+    entry: &'a Entry,
+    ttl_left: Duration,
+}
+
+impl Hit<'_> {
+    #[inline]
+    pub(crate) fn to_response(&self) -> Response {
+        let fields = Fields::from_lines(self.lines);
+        let code = || fields.get("code").and_then(|code| code.parse().ok()).map_or(Code::APPLICATION, Code);
+        let (code, body, stale) = (self.entry.is_error().then(code), self.entry.to_body(), StaleWindows::default());
+        Response { fields, body, code, cache_until: None, ttl_left: Some(self.ttl_left), stale, is_fenced: false }
+    }
+
+    /// Appends it to `out` as the answer to `request`. Returns false if it must go in a message instead.
+    #[inline]
+    pub(crate) fn encode(&self, request: &UnreadRequest, out: &mut Vec<u8>) -> bool {
+        let kind = if self.entry.is_error() { Kind::Error } else { Kind::Response };
+        request.encode_answer(&kind, self.lines, self.entry.body(), out)
+    }
 }
 
 /// What has become of a fetch's answer, and so who may have it.
@@ -136,18 +158,18 @@ impl LeasedCache {
 
     /// The one way to a hit. With `wants_copy`, a fresh one says for how long a mid may keep it.
     #[inline]
-    pub(crate) fn lookup(&mut self, now: Instant, request: &Request, accept: Accept, wants_copy: bool) -> Option<Hit> {
-        if !self.has_lease(now) || !request.body.is_empty() {
+    pub(crate) fn lookup(&mut self, now: Instant, lookup: Lookup, accept: Accept, wants_copy: bool) -> Option<Hit<'_>> {
+        if !self.has_lease(now) {
             return None;
         }
-        let (slot, entry) = self.store.get(now, &request.key)?;
+        let (slot, entry) = self.store.get(now, lookup)?;
         let (fields, is_stale) = (entry.fields(), entry.expires() <= now);
         let window = || match accept {
             Accept::Fresh => Duration::ZERO,
             Accept::WhileRevalidating => StaleWindows::of(fields).while_revalidating,
             Accept::IfError => StaleWindows::of(fields).if_error,
         };
-        if (is_stale && entry.expires() + window() <= now) || is_replaced(request, fields) {
+        if (is_stale && entry.expires() + window() <= now) || is_replaced(lookup, fields) {
             return None;
         }
         self.scratch.clear();
@@ -157,17 +179,13 @@ impl LeasedCache {
         } else if let Some(stamp) = wants_copy.then(|| self.store.stamp(slot)).flatten() {
             stamp.push_line(&mut self.scratch);
         }
-        let fields = Fields::from_lines(&self.scratch);
-        let code = entry
-            .is_error()
-            .then(|| fields.get("code").and_then(|code| code.parse().ok()).map_or(Code::APPLICATION, Code));
-        let (body, ttl_left) = (entry.body(), Some(entry.expires() - now));
-        self.store.note_read(slot);
-        let stale = StaleWindows::default();
-        Some(Hit {
-            response: Response { fields, body, code, cache_until: None, ttl_left, stale, is_fenced: false },
-            is_stale,
-        })
+        let entry = self.store.note_read(slot)?;
+        Some(Hit { lines: &self.scratch, is_stale, entry, ttl_left: entry.expires() - now })
+    }
+
+    /// Makes the lookups of these requests quicker, and changes nothing.
+    pub(crate) fn prefetch(&self, requests: &[UnreadRequest]) {
+        self.store.prefetch(requests);
     }
 
     /// The permit for a fetch that starts now, or for a request that arrives now.
@@ -308,7 +326,7 @@ impl LeasedCache {
     /// What the cache knows of a key, be it that of a request or of a fill.
     pub(crate) fn inspect(&self, now: Instant, key: &Key) -> KeyReport {
         let copy = [false, true].into_iter().find_map(|is_fill| {
-            let (_, entry) = self.store.get(now, &key.for_fill(is_fill))?;
+            let (_, entry) = self.store.get(now, Lookup { is_fill, ..key.lookup() })?;
             let expires_in = (entry.expires() - now).as_secs_f64() - (now - entry.expires()).as_secs_f64();
             let tags = key.subject(entry.fields()).tags().map(Into::into).collect();
             Some(CopyReport { is_fill, expires_in, body_bytes: entry.body().len() as u64, tags })
@@ -330,7 +348,7 @@ impl LeasedCache {
         lifetime: Lifetime,
     ) -> Result<Option<CopyStamp>, NotStored> {
         let is_fresh = now < lifetime.expires;
-        if !is_fresh && self.store.get(now, key).is_some_and(|(_, entry)| lifetime.expires < entry.expires()) {
+        if !is_fresh && self.store.get(now, key.lookup()).is_some_and(|(_, entry)| lifetime.expires < entry.expires()) {
             return Err(NotStored::Expired);
         }
         let fields = response.fields.without(|name| name == "cache_hit" || (name == "stale" && !is_fresh));
@@ -343,8 +361,10 @@ impl LeasedCache {
     /// renew is out of date.
     fn drop_outdated(&mut self, now: Instant, request: &Request, response: &Response) {
         let is_answer = response.code.is_none_or(|code| code.0 >= Code::APPLICATION.0 && !code.is_outage());
-        let is_outdated = |(_, entry): (u32, &Entry)| entry.expires() <= now || is_replaced(request, entry.fields());
-        if is_answer && request.body.is_empty() && self.store.get(now, &request.key).is_some_and(is_outdated) {
+        if let Some(lookup) = request.lookup().filter(|_| is_answer)
+            && let Some((_, entry)) = self.store.get(now, lookup)
+            && (entry.expires() <= now || is_replaced(lookup, entry.fields()))
+        {
             self.store.remove(&request.key);
         }
     }
@@ -352,9 +372,8 @@ impl LeasedCache {
 
 /// Whether an answer with these header lines is the very one that a `get_or_fill` wants to replace.
 #[inline]
-pub(crate) fn is_replaced(request: &Request, fields: &str) -> bool {
-    let replaces = request.fill.as_ref().and_then(|fill| fill.replaces.as_deref());
-    replaces.is_some_and(|version| Fields::iter_lines(fields).any(|field| field == ("version", version)))
+pub(crate) fn is_replaced(lookup: Lookup, fields: &str) -> bool {
+    lookup.replaces.is_some_and(|version| Fields::iter_lines(fields).any(|field| field == ("version", version)))
 }
 
 /// For how long an answer may be kept, or why it must not be kept or shared at all.

@@ -35,7 +35,9 @@ use imip_topology::Warnings;
 use imip_wire::machine::{Action, Event, LinkId, Machine, Outbox, Peer, RequestId};
 use imip_wire::report::Setup;
 use imip_wire::state::{Saver, StateError};
-use imip_wire::{Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, PendingCleans, References, Table};
+use imip_wire::{
+    Address, Code, Failure, Fault, Instant, Kind, Loss, Message, Now, PendingCleans, References, Table, UnreadRequest,
+};
 pub use programs::ProgramNamer;
 
 use crate::clean_queue::{CleanId, CleanQueue};
@@ -370,6 +372,12 @@ impl Machine for Mux {
             Event::Terminate => self.begin_drain(now.mono),
         }
         self.settle(now);
+    }
+
+    #[inline]
+    fn encode_hits(&mut self, now: Instant, link: LinkId, requests: &[UnreadRequest], out: &mut Vec<u8>) -> usize {
+        let caller = self.mids.caller(link).filter(|_| self.drain.is_none());
+        caller.map_or(0, |caller| self.requests.encode_hits(out, &mut self.cache, now, caller, requests))
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::header::{Header, ends_header, parse_first_line};
-use crate::{Code, Failure, Message, Ref};
+use crate::{Code, Failure, Message, Ref, UnreadRequest};
 
 /// A body's buffer starts no larger than this, so that announcing a large body costs nothing until it is sent.
 const FIRST_BODY_BYTES: usize = 128 << 10;
@@ -98,6 +98,19 @@ impl Decoder {
         let (message, bytes) = (message.clone(), (length - body.len()) as u64);
         self.state = State::Skip { bytes };
         Some(message)
+    }
+
+    /// The next messages, for as long as they are requests that a cache can answer without decoding them. A caller that
+    /// has one answered that way skips its bytes.
+    #[inline]
+    pub fn peek_requests<'a>(&self, input: &'a [u8]) -> impl Iterator<Item = UnreadRequest<'a>> + use<'a> {
+        let is_between_messages = matches!(&self.state, State::Header { seen, .. } if seen.is_empty());
+        let (mut rest, most_bytes) = (if is_between_messages { input } else { &[] }, self.limits.header_bytes);
+        std::iter::from_fn(move || {
+            let request = UnreadRequest::at_start_of(&rest[..rest.len().min(most_bytes)])?;
+            rest = &rest[request.length..];
+            Some(request)
+        })
     }
 
     /// Takes bytes from the front of `input` until a message or a fault is complete. `None` means that all of `input`

@@ -76,7 +76,7 @@ impl Header {
 
 /// Reads a reference that is `.` or a number in its shortest spelling, and the byte that must follow it.
 #[inline(always)]
-fn read_reference(input: &[u8], then: u8) -> Option<(Option<Ref>, &[u8])> {
+pub(crate) fn read_reference(input: &[u8], then: u8) -> Option<(Option<Ref>, &[u8])> {
     let (word, rest) = input.split_at(find_blank(input)?);
     let reference = match word {
         b"." => None,

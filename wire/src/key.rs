@@ -4,7 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use crate::scan::{find_blank, split_word};
-use crate::{Fields, FieldsBuilder, READ_TYPES, Subject};
+use crate::{Fields, FieldsBuilder, Lookup, READ_TYPES, Subject};
 
 /// The fields that start a key, in their order there.
 const LEADING: [&str; 4] = ["type", "identifier", "requester", "server"];
@@ -108,6 +108,12 @@ impl Key {
     #[must_use]
     pub fn for_fill(&self, is_fill: bool) -> Self {
         Self { is_fill, ..self.clone() }
+    }
+
+    /// What finds its entry in a cache.
+    #[inline]
+    pub fn lookup(&self) -> Lookup<'_> {
+        Lookup { key: self.as_str().as_bytes(), is_fill: self.is_fill, replaces: None }
     }
 
     /// The key together with the header lines of an `answer`, to compare with patterns.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use crate::typed::word_enum;
-use crate::{Address, Failure, Fault, Identity, Instant, Kind, Message, Now, Ref, Typed, Why};
+use crate::{Address, Failure, Fault, Identity, Instant, Kind, Message, Now, Ref, Typed, UnreadRequest, Why};
 
 /// Names one connection. The driver picks it and never uses it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -117,6 +117,13 @@ pub enum Action {
 pub trait Machine {
     /// Takes in one event. `now` was read after the event's input was.
     fn handle(&mut self, now: Now, event: Event);
+
+    /// Appends to `out` the answers to a mid's requests, up to the first that is no hit, and returns how many that were.
+    /// The others must be delivered as events. This causes no action and moves no deadline, and a driver is free never
+    /// to call it.
+    fn encode_hits(&mut self, _now: Instant, _link: LinkId, _requests: &[UnreadRequest], _out: &mut Vec<u8>) -> usize {
+        0
+    }
 
     /// The next thing to do.
     fn poll_action(&mut self) -> Option<Action>;

@@ -97,23 +97,7 @@ impl Message {
     /// Writes everything but the body, which must follow.
     #[inline]
     pub fn encode_header(&self, out: &mut impl BufMut) {
-        out.put_slice(self.kind.as_str().as_bytes());
-        for reference in [&self.your_ref, &self.my_ref] {
-            out.put_u8(b' ');
-            match reference {
-                None => out.put_u8(b'.'),
-                Some(Ref::Number(number)) => put_decimal(out, *number),
-                Some(Ref::Word(word)) => out.put_slice(word.as_bytes()),
-            }
-        }
-        out.put_u8(b'\n');
-        out.put_slice(self.fields.as_str().as_bytes());
-        if !self.body.is_empty() {
-            out.put_slice(b"body_length: ");
-            put_decimal(out, self.body.len() as u64);
-            out.put_u8(b'\n');
-        }
-        out.put_u8(b'\n');
+        encode_header(&self.kind, [&self.your_ref, &self.my_ref], self.fields.as_str(), self.body.len(), out);
     }
 
     /// Writes the whole message.
@@ -122,6 +106,34 @@ impl Message {
         self.encode_header(out);
         out.put_slice(&self.body);
     }
+}
+
+/// Writes a header that has this your-ref and my-ref, and these `lines` of fields.
+#[inline]
+pub(crate) fn encode_header(
+    kind: &Kind,
+    references: [&Option<Ref>; 2],
+    lines: &str,
+    body_bytes: usize,
+    out: &mut impl BufMut,
+) {
+    out.put_slice(kind.as_str().as_bytes());
+    for reference in references {
+        out.put_u8(b' ');
+        match reference {
+            None => out.put_u8(b'.'),
+            Some(Ref::Number(number)) => put_decimal(out, *number),
+            Some(Ref::Word(word)) => out.put_slice(word.as_bytes()),
+        }
+    }
+    out.put_u8(b'\n');
+    out.put_slice(lines.as_bytes());
+    if body_bytes > 0 {
+        out.put_slice(b"body_length: ");
+        put_decimal(out, body_bytes as u64);
+        out.put_u8(b'\n');
+    }
+    out.put_u8(b'\n');
 }
 
 #[inline]

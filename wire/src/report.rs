@@ -289,14 +289,19 @@ impl Stats {
         self.request_latency.record(took);
     }
 
+    /// Counts hits that took no time.
+    pub fn count_hits(&mut self, count: u64) {
+        if count > 0 {
+            for counter in [self.requests.entry(Outcome::Hit).or_default(), &mut self.request_latency.counts[0]] {
+                *counter = counter.saturating_add(count);
+            }
+        }
+    }
+
     /// Counts hits that a mid says it has served from its own memory.
     pub fn count_local_hits(&mut self, count: u32) {
-        let count = u64::from(count);
-        for counter in
-            [self.requests.entry(Outcome::Hit).or_default(), &mut self.local_hits, &mut self.request_latency.counts[0]]
-        {
-            *counter = counter.saturating_add(count);
-        }
+        self.count_hits(count.into());
+        self.local_hits = self.local_hits.saturating_add(count.into());
     }
 
     /// Counts the reasons that a request has ended with.

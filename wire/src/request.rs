@@ -9,7 +9,7 @@ use crate::failure::excerpt;
 use crate::scan::split_word;
 use crate::time::Seconds;
 use crate::typed::Value;
-use crate::{Code, Failure, Fields, FieldsBuilder, HOP_PREFIX, Instant, Key, Kind, Message, Name, ServerId};
+use crate::{Code, Failure, Fields, FieldsBuilder, HOP_PREFIX, Instant, Key, Kind, Lookup, Message, Name, ServerId};
 
 /// The default timeout, and the longest.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(30);
@@ -142,6 +142,13 @@ impl Request {
             hop,
             body: message.body.clone(),
         })
+    }
+
+    /// What it asks of a cache. One that has a body asks nothing.
+    #[inline]
+    pub fn lookup(&self) -> Option<Lookup<'_>> {
+        let replaces = self.fill.as_ref().and_then(|fill| fill.replaces.as_deref());
+        self.body.is_empty().then(|| Lookup { replaces, ..self.key.lookup() })
     }
 
     /// Whether it may be sent again when a mid may already have had it. A body makes it a write, whatever its type.

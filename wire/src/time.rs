@@ -135,6 +135,19 @@ pub struct Now {
 /// A duration as messages spell it: seconds, written with at most three decimals.
 pub(crate) struct Seconds(pub(crate) Duration);
 
+impl Seconds {
+    /// Reads the spelling that daemons and clients write, without floating point, which is slow and inexact.
+    #[inline]
+    pub(crate) fn from_decimal(text: &[u8]) -> Option<Self> {
+        let Some(point) = text.iter().position(|byte| *byte == b'.') else {
+            return short_number(text).map(|whole| Self(Duration::from_secs(whole)));
+        };
+        let (whole, fraction) = (&text[..point], &text[point + 1..]);
+        let nanos_per_unit = 10_u32.pow(9_usize.checked_sub(fraction.len())? as u32);
+        Some(Self(Duration::new(short_number(whole)?, short_number(fraction)? as u32 * nanos_per_unit)))
+    }
+}
+
 impl fmt::Display for Seconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0.subsec_millis() {
@@ -149,11 +162,8 @@ impl FromStr for Seconds {
 
     #[inline]
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        // The spelling that daemons and clients write is read without floating point, which is slow and inexact.
-        if let Some((whole, millis)) = text.as_bytes().split_last_chunk::<3>()
-            && let Some((whole, millis)) = whole.strip_suffix(b".").and_then(short_number).zip(short_number(millis))
-        {
-            return Ok(Self(Duration::new(whole, millis as u32 * 1_000_000)));
+        if let Some(seconds) = Self::from_decimal(text.as_bytes()) {
+            return Ok(seconds);
         }
         if let Ok(whole) = text.parse() {
             return Ok(Self(Duration::from_secs(whole)));

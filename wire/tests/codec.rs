@@ -143,6 +143,31 @@ fn noise() -> impl Strategy<Value = Vec<u8>> {
     prop::collection::vec(piece, 0..60).prop_map(|pieces| pieces.concat())
 }
 
+/// A header made of lines that are right, nearly right and out of place.
+fn near_request() -> impl Strategy<Value = String> {
+    let lines = "requester: a b|server: s|a: 1|b: å|timeout: 29.9|timeout: 2|timeout: -1|timeout: 1.|timeout: |\
+                 traceparent: 00|traceparent: \0|idempotent: yes|idempotent: maybe|wait: no|wait: 2|coalesce: no|\
+                 replaces: v|body_length: 1|imip_solo: yes|from: x/y|identifier: c|.|Timeout: 1";
+    let lines = prop::collection::vec(prop::sample::select(lines.split('|').collect::<Vec<_>>()), 0..4);
+    (prop::sample::select(vec!["request", "get_or_fill"]), lines).prop_map(|(kind, lines)| {
+        format!("{kind} . 7\ntype: a\nidentifier: b\n{}\nx", lines.iter().flat_map(|it| [it, "\n"]).collect::<String>())
+    })
+}
+
+#[test]
+fn what_the_clients_send_is_looked_up_without_decoding() {
+    let key = "type: object\nidentifier: vic moeps Fåra 1\nlanguage: sv\n";
+    for (kind, manner) in [("request", ""), ("request", "timeout: 29.9\n"), ("get_or_fill", "timeout: 5\nwait: no\n")] {
+        let text = format!("{kind} . 12\n{key}{manner}\n");
+        let peek = |length| Decoder::new(Limits::MID).peek_requests(&text.as_bytes()[..length]).next();
+        assert!((0..text.len()).all(|length| peek(length).is_none()));
+        let (request, mut answer) = (peek(text.len()).unwrap(), Vec::new());
+        assert_eq!((request.lookup.key, request.length), (key.as_bytes(), text.len()));
+        assert!(request.encode_answer(&Kind::Response, "a: b\n", b"xy", &mut answer));
+        assert_eq!(answer, b"response 12 .\na: b\nbody_length: 2\n\nxy");
+    }
+}
+
 proptest! {
     #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
@@ -152,6 +177,20 @@ proptest! {
         let expected: Vec<_> = sent.into_iter().map(Ok).collect();
         for split in 0..=bytes.len() {
             prop_assert_eq!(&decode_in_pieces(Limits::MID, [&bytes[..split], &bytes[split..]]), &expected);
+        }
+    }
+
+    /// A cache holds only keys that decoding has given, so only those can be hit.
+    #[test]
+    fn a_request_that_can_hit_undecoded_means_the_same_when_decoded(text in near_request()) {
+        let read = |bytes: &[u8]| Request::from_message(&decode(bytes).into_iter().next()?.ok()?).ok();
+        let Some(unread) = Decoder::new(Limits::MID).peek_requests(text.as_bytes()).next() else { return Ok(()) };
+        let first_line = text.split_inclusive('\n').next().unwrap().as_bytes();
+        let stored = read(&[first_line, unread.lookup.key, b"\n"].concat());
+        if stored.is_some_and(|stored| stored.key.lookup() == unread.lookup) {
+            let decoded = read(text.as_bytes()).unwrap();
+            prop_assert_eq!((decoded.lookup(), unread.length), (Some(unread.lookup), text.len() - 1));
+            prop_assert_eq!(decoded.key.server(), None);
         }
     }
 

@@ -19,7 +19,7 @@ use imip_wire::generations::{COPY_FIELD, CopyStamp};
 use imip_wire::machine::{Action, LinkId, Outbox, ReplyTo, RequestId};
 use imip_wire::report::{KeyReport, Outcome, Stats, Status};
 use imip_wire::{Code, Failure, Instant, Key, Loss, MAX_MIDS_PER_REQUEST, MAX_TIMEOUT, Message, Now, Pattern};
-use imip_wire::{Request, Response, Table, Typed, Why};
+use imip_wire::{Request, Response, Table, Typed, UnreadRequest, Why};
 pub use pending::{Caller, PendingRequest, Place};
 use recent::RecentReasons;
 
@@ -75,7 +75,7 @@ impl RequestTable {
         request: Request,
     ) -> bool {
         let accept = if request.hop.renews { Accept::Fresh } else { Accept::WhileRevalidating };
-        let hit = cache.lookup(now, &request, accept, from.1 == Caller::CachingMid);
+        let hit = request.lookup().and_then(|it| cache.lookup(now, it, accept, from.1 == Caller::CachingMid));
         let is_fresh = hit.as_ref().is_some_and(|hit| !hit.is_stale);
         let is_to_renew = hit.is_some() && !is_fresh && !self.is_fetching(&request.key);
         // Only the asker of a `get_or_fill` can renew its copy, so the first one to find it expired gets the turn.
@@ -87,13 +87,37 @@ impl RequestTable {
         };
         let (reply_to, caller) = from;
         tracing::debug!(key = ?request.key.as_str(), stale = hit.is_stale, "hit");
-        self.stats.count_request(Outcome::Hit, Duration::ZERO);
+        self.stats.count_hits(1);
         let answer = self.hit_for(reply_to.link, caller, &request.key, hit);
         out.answer(reply_to, answer);
         if is_to_renew {
             self.renew(cache, now, caller, request);
         }
         is_fresh
+    }
+
+    /// Appends to `out` the answers to a mid's requests, up to the first that is no fresh hit, and returns how many that
+    /// were. The others must be decoded and go to [`RequestTable::handle`].
+    pub fn encode_hits(
+        &mut self,
+        out: &mut Vec<u8>,
+        cache: &mut LeasedCache,
+        now: Instant,
+        caller: Caller,
+        requests: &[UnreadRequest],
+    ) -> usize {
+        debug_assert!(!caller.is_daemon(), "a daemon's answer has hop fields, and counts for its filter");
+        cache.prefetch(requests);
+        let is_answered = |request: &&UnreadRequest| {
+            let hit = cache.lookup(now, request.lookup, Accept::Fresh, caller == Caller::CachingMid);
+            hit.is_some_and(|hit| hit.encode(request, out))
+        };
+        let log = |request: &&UnreadRequest| {
+            tracing::debug!(key = ?String::from_utf8_lossy(request.lookup.key), stale = false, "hit");
+        };
+        let hits = requests.iter().take_while(is_answered).inspect(log).count();
+        self.stats.count_hits(hits as u64);
+        hits
     }
 
     /// Takes in a request that has reached its server, and so is past every cache.
@@ -186,7 +210,7 @@ impl RequestTable {
         for waiter_id in self.waiters_of_key(id) {
             let Some(waiter) = self.pending.get_mut(waiter_id) else { continue };
             match landing.check_waiter(waiter.arrival) {
-                Ok(()) if is_replaced(&waiter.request, response.fields.as_str()) => {}
+                Ok(()) if waiter.request.lookup().is_some_and(|it| is_replaced(it, response.fields.as_str())) => {}
                 Ok(()) => {
                     let answer = self.answer_for(waiter_id, response.clone(), landing.stamp);
                     self.end(out, now.mono, waiter_id, answer.map(|answer| (Outcome::Shared, answer)), then);
@@ -360,7 +384,8 @@ impl RequestTable {
         for id in waiters.into_iter().chain([id]) {
             let Some(pending) = self.pending.get(id) else { return false };
             let (link, caller, key) = (pending.reply_to.link, pending.caller, pending.request.key.clone());
-            let hit = cache.lookup(now, &pending.request, accept, caller == Caller::CachingMid);
+            let hit =
+                pending.request.lookup().and_then(|it| cache.lookup(now, it, accept, caller == Caller::CachingMid));
             is_answered = hit.is_some();
             if let Some(answer) = hit.map(|hit| self.hit_for(link, caller, &key, hit)) {
                 self.end(out, now, id, Some((Outcome::Hit, answer)), Waiters::ElectAnother);
@@ -373,9 +398,9 @@ impl RequestTable {
     fn hit_for(&mut self, link: LinkId, caller: Caller, key: &Key, hit: Hit) -> Message {
         self.stats.stale_hits += u64::from(hit.is_stale);
         if caller == Caller::Mux {
-            self.filters.note_handed(link, &key.subject(hit.response.fields.as_str()));
+            self.filters.note_handed(link, &key.subject(hit.lines));
         }
-        if caller.is_daemon() { hit.response.into_hop_message() } else { hit.response.into_message() }
+        if caller.is_daemon() { hit.to_response().into_hop_message() } else { hit.to_response().into_message() }
     }
 
     /// A fetched answer in the form that this request's caller reads. A hub either remembers that its mux may store

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use imip_wire::{Instant, Key, Subject};
+use imip_wire::{Instant, Key, Lookup, Subject};
 
 use super::eviction::Recency;
 
@@ -59,8 +59,14 @@ impl Entry {
     }
 
     #[inline]
-    pub(super) fn has_key(&self, key: &Key) -> bool {
-        self.is_fill == key.is_fill() && self.text.get(..self.key_bytes as usize) == Some(key.as_str().as_bytes())
+    pub(super) fn has_key(&self, lookup: Lookup) -> bool {
+        self.is_fill == lookup.is_fill && self.text.get(..self.key_bytes as usize) == Some(lookup.key)
+    }
+
+    /// What a hit reads of it, outside its slot.
+    #[inline]
+    pub(super) fn text(&self) -> &[u8] {
+        &self.text
     }
 
     pub(super) fn subject(&self) -> Subject<'_> {
@@ -74,11 +80,17 @@ impl Entry {
     }
 
     #[inline]
-    pub(crate) fn body(&self) -> Bytes {
+    pub(crate) fn body(&self) -> &[u8] {
         match &self.large_body {
-            Some(body) => Bytes::clone(body),
-            None => Bytes::copy_from_slice(&self.text[self.key_bytes as usize + self.fields_bytes as usize..]),
+            Some(body) => body,
+            None => &self.text[self.key_bytes as usize + self.fields_bytes as usize..],
         }
+    }
+
+    /// The body for a message, which shares a large one and copies a small one.
+    #[inline]
+    pub(crate) fn to_body(&self) -> Bytes {
+        self.large_body.as_deref().map_or_else(|| Bytes::copy_from_slice(self.body()), Bytes::clone)
     }
 
     pub(crate) fn is_error(&self) -> bool {

@@ -5,7 +5,9 @@ mod eviction;
 mod index;
 mod vacant;
 
+use std::array;
 use std::hash::BuildHasher;
+use std::hint::black_box;
 use std::time::Duration;
 
 pub(crate) use entry::{Entry, Lifetime};
@@ -13,7 +15,7 @@ use eviction::{Eviction, Handle};
 use foldhash::fast::SeedableRandomState;
 use hashbrown::HashTable;
 use imip_wire::generations::{CopyStamp, FIRST_SLOT_WORD, GenerationTable};
-use imip_wire::{Instant, Key, Pattern};
+use imip_wire::{Instant, Key, Lookup, Pattern, UnreadRequest};
 use index::{Index, is_sparse};
 use vacant::VacantSlots;
 
@@ -36,6 +38,10 @@ const SWEEP_ENTRIES: usize = 512;
 const EXPIRY_SCAN_SLOTS: usize = 32 << 10;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const HURRIED_SWEEP_EVERY: Duration = Duration::from_millis(1);
+
+/// A smaller store stays in the processor's cache by itself.
+const PREFETCH_FROM_SLOTS: usize = 2048;
+const CACHE_LINE_BYTES: usize = 64;
 
 pub(crate) struct Store {
     slots: Vec<Entry>,
@@ -79,19 +85,37 @@ impl Store {
         }
     }
 
-    /// The entry under `key` and its slot, if it is still of use.
+    /// The entry under a key and its slot, if it is still of use.
     #[inline]
-    pub(crate) fn get(&self, now: Instant, key: &Key) -> Option<(u32, &Entry)> {
-        let slot = self.find(key)?;
+    pub(crate) fn get(&self, now: Instant, lookup: Lookup) -> Option<(u32, &Entry)> {
+        let slot = self.find(lookup)?;
         Some((slot, &self.slots[slot as usize])).filter(|(_, entry)| now < entry.kept_until())
     }
 
-    /// Tells the eviction policy that the entry in this slot, if there is one, has been read.
-    #[inline]
-    pub(crate) fn note_read(&mut self, slot: u32) {
-        if let Some(entry) = self.slots.get_mut(slot as usize) {
-            self.eviction.note_read(Handle { slot, serial: entry.serial }, &mut entry.recency);
+    /// Loads the entries that these requests name into the processor's cache. In a large store, a lookup spends most of
+    /// its time waiting for memory, three times in a row. Here each step is taken for all of them, so the waits overlap.
+    pub(crate) fn prefetch(&self, requests: &[UnreadRequest]) {
+        if requests.len() < 2 || self.slots.len() < PREFETCH_FROM_SLOTS {
+            return;
         }
+        let hashes: [_; UnreadRequest::BATCH] = array::from_fn(|index| Some(self.hash(requests.get(index)?.lookup)));
+        let slots = hashes.map(|hash| self.by_key.find(spread(hash?), |_| true).copied());
+        let texts = slots.map(|slot| {
+            black_box(self.stamp(slot?));
+            let entry = &self.slots[slot? as usize];
+            black_box(entry.recency);
+            Some(entry.text())
+        });
+        let lines = texts.into_iter().flatten().flat_map(|text| text.iter().step_by(CACHE_LINE_BYTES));
+        black_box(lines.fold(0, |sum, byte| sum ^ byte));
+    }
+
+    /// Tells the eviction policy that the entry in this slot, if there is one, has been read. Returns that entry.
+    #[inline]
+    pub(crate) fn note_read(&mut self, slot: u32) -> Option<&Entry> {
+        let entry = self.slots.get_mut(slot as usize)?;
+        self.eviction.note_read(Handle { slot, serial: entry.serial }, &mut entry.recency);
+        Some(entry)
     }
 
     /// What lets a mid keep a copy of the entry in this slot.
@@ -114,7 +138,7 @@ impl Store {
         }
         self.index.insert(slot, &entry.subject());
         self.last_serial = self.last_serial.wrapping_add(1);
-        let (hash, handle) = (self.hash(key), Handle { slot, serial: self.last_serial });
+        let (hash, handle) = (self.hash(key.lookup()), Handle { slot, serial: self.last_serial });
         let place = &mut self.slots[slot as usize];
         *place = entry;
         (place.hash, place.serial) = (hash, handle.serial);
@@ -127,7 +151,7 @@ impl Store {
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
-        if let Some(slot) = self.find(key) {
+        if let Some(slot) = self.find(key.lookup()) {
             self.vacate(Handle { slot, serial: self.slots[slot as usize].serial });
         }
     }
@@ -188,13 +212,13 @@ impl Store {
     }
 
     #[inline]
-    fn hash(&self, key: &Key) -> u32 {
-        (self.hasher.hash_one(key) >> 32) as u32
+    fn hash(&self, lookup: Lookup) -> u32 {
+        (self.hasher.hash_one(lookup.key) >> 32) as u32
     }
 
     #[inline]
-    fn find(&self, key: &Key) -> Option<u32> {
-        self.by_key.find(spread(self.hash(key)), |slot| self.slots[*slot as usize].has_key(key)).copied()
+    fn find(&self, lookup: Lookup) -> Option<u32> {
+        self.by_key.find(spread(self.hash(lookup)), |slot| self.slots[*slot as usize].has_key(lookup)).copied()
     }
 
     /// Looks at the next slots, going round, and marks the entries that are of no more use.
@@ -319,9 +343,9 @@ mod tests {
 
     /// Reads an object, and fetches it on a miss. Returns whether it was a hit.
     fn read(store: &mut Store, instance: usize, bytes: usize) -> bool {
-        let slot = store.get(NOW, &key(instance)).map(|(slot, _)| slot);
+        let slot = store.get(NOW, key(instance).lookup()).map(|(slot, _)| slot);
         match slot {
-            Some(slot) => store.note_read(slot),
+            Some(slot) => _ = store.note_read(slot),
             None => _ = insert(store, instance, bytes, HOUR),
         }
         slot.is_some()
@@ -375,11 +399,11 @@ mod tests {
         (0..2_000).for_each(|instance| _ = insert(&mut store, instance, 1, HOUR));
         assert_eq!(store.clean(NOW, &Pattern::from_key("Forum 9")), 1);
         assert_eq!(store.clean(NOW, &Pattern::everything()), 1_999);
-        assert!(store.get(NOW, &key(7)).is_none());
+        assert!(store.get(NOW, key(7).lookup()).is_none());
         insert(&mut store, 7, 2, 2 * SWEEP_EVERY);
         store.sweep(NOW + SWEEP_EVERY);
-        assert_eq!(store.get(NOW + SWEEP_EVERY, &key(7)).unwrap().1.body().len(), 2);
-        assert!(store.get(NOW + 2 * SWEEP_EVERY, &key(7)).is_none());
+        assert_eq!(store.get(NOW + SWEEP_EVERY, key(7).lookup()).unwrap().1.body().len(), 2);
+        assert!(store.get(NOW + 2 * SWEEP_EVERY, key(7).lookup()).is_none());
         while store.deadline() != Instant::NEVER {
             store.sweep(store.deadline());
         }

@@ -13,6 +13,7 @@ mod commd;
 mod contract;
 mod ecs;
 mod fills;
+mod hits;
 mod its;
 mod local;
 mod monitoring;

@@ -121,6 +121,14 @@ impl Outgoing {
         self.chunks.push(message.body.clone());
     }
 
+    /// Adds whole messages that are encoded already.
+    pub(crate) fn push_encoded(&mut self, messages: Vec<u8>) {
+        if !messages.is_empty() {
+            self.seal_tail();
+            (self.tail, self.unflushed) = (messages, true);
+        }
+    }
+
     /// Has this descriptor go with the first bytes of the next message that is pushed. Only one can wait at a time.
     pub(crate) fn attach(&mut self, descriptor: Arc<OwnedFd>) {
         debug_assert!(self.attachment.is_none());

@@ -26,6 +26,8 @@ pub struct Stats {
     pub kept_warm: u64,
     /// Calls, by how they ended.
     pub answers: BTreeMap<&'static str, u64>,
+    /// The hits at a mux that it gave without decoding the request.
+    pub undecoded_hits: u64,
     /// Errors, by their code.
     pub codes: BTreeMap<u32, u64>,
 }
@@ -35,6 +37,7 @@ impl Stats {
         *self.runs.entry(world.hubs().count()).or_default() += 1;
         self.simulated += world.now() - Instant::ZERO;
         self.events += world.events();
+        self.undecoded_hits += world.undecoded_hits();
         let history = world.history();
         for (id, answer) in history.calls.iter().enumerate().filter_map(|(id, call)| Some((id, call.answer()?))) {
             let ending = match answer {
@@ -74,6 +77,7 @@ impl fmt::Display for Stats {
         writeln!(f, "hubs forgotten: {}", self.forgotten)?;
         writeln!(f, "runs that kept their caches warm: {}", self.kept_warm)?;
         writeln!(f, "answers: {:?}", self.answers)?;
+        writeln!(f, "hits without decoding: {}", self.undecoded_hits)?;
         write!(f, "errors by code: {:?}", self.codes)
     }
 }

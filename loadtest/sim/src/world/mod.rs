@@ -73,6 +73,7 @@ pub struct World {
     history: Rc<RefCell<History>>,
     traffic: Traffic,
     events: u64,
+    undecoded_hits: u64,
     /// The first time that a machine broke its contract with the driver. Nothing happens after it.
     breach: Option<Violation>,
     tracer: Option<Tracer>,
@@ -81,9 +82,9 @@ pub struct World {
 impl World {
     /// A world with nothing in it.
     pub fn new(seed: u64, conditions: Conditions) -> Self {
-        let (now, agenda, nodes, ends, history, traffic, events, breach, tracer) = Default::default();
+        let (now, agenda, nodes, ends, history, traffic, events, undecoded_hits, breach, tracer) = Default::default();
         let random = fastrand::Rng::with_seed(seed);
-        Self { now, random, conditions, agenda, nodes, ends, history, traffic, events, breach, tracer }
+        Self { now, random, conditions, agenda, nodes, ends, history, traffic, events, undecoded_hits, breach, tracer }
     }
 
     /// Sends a line for each event and fault to `tracer`. The run is the same with and without.
@@ -213,6 +214,11 @@ impl World {
     /// What the daemons have sent each other so far.
     pub fn traffic(&self) -> Traffic {
         self.traffic
+    }
+
+    /// How many requests a mux has answered without decoding them.
+    pub fn undecoded_hits(&self) -> u64 {
+        self.undecoded_hits
     }
 
     /// How many events the programs have been given.

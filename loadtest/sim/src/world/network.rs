@@ -183,7 +183,9 @@ impl World {
                 if let Some(kind) = self.nodes[node.0].garbled.take_if(|kind| *kind == parcel.message.kind) {
                     parcel.message = Message::new(kind);
                 }
-                self.handle(node, Event::Received(link, parcel.message));
+                if !self.answer_undecoded(node, link, &parcel.message) {
+                    self.handle(node, Event::Received(link, parcel.message));
+                }
             } else {
                 if self.end(link).hangup <= now && self.end(link).lanes.iter().all(VecDeque::is_empty) {
                     self.drop_end(link);
@@ -192,6 +194,28 @@ impl World {
                 return;
             }
         }
+    }
+
+    /// Offers a mid's request to its mux as bytes, as the driver does when it can. Here that is every other time.
+    fn answer_undecoded(&mut self, node: NodeId, link: LinkId, message: &Message) -> bool {
+        let is_request = matches!(message.kind, Kind::Request | Kind::GetOrFill);
+        if !is_request || self.events.is_multiple_of(2) || !self.is_local(link) {
+            return false;
+        }
+        let (mut decoder, mut input, mut output) = (Decoder::new(Limits::MID), Vec::new(), Vec::new());
+        message.encode(&mut input);
+        let (requests, now) = (Vec::from_iter(decoder.peek_requests(&input)), self.clocks(node).mono);
+        if self.process(node).is_none_or(|it| it.program.machine().encode_hits(now, link, &requests, &mut output) == 0)
+        {
+            return false;
+        }
+        self.undecoded_hits += 1;
+        self.count_event(node, &Event::Received(link, message.clone()));
+        match decoder.decode(&mut &output[..]) {
+            Some(Ok(answer)) => self.send(node, link, answer),
+            _ => self.report_breach(node, "wrote a hit that cannot be read back"),
+        }
+        true
     }
 
     /// Looks again at every link of a node, in no particular order, since something no longer holds them up.

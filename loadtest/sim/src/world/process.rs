@@ -156,15 +156,19 @@ impl World {
     }
 
     pub(super) fn handle(&mut self, node: NodeId, event: Event) {
+        self.count_event(node, &event);
+        self.act(node, |program, now| program.machine().handle(now, event));
+    }
+
+    pub(super) fn count_event(&mut self, node: NodeId, event: &Event) {
         if self.tracer.is_some() {
-            let line = self.describe(&event);
+            let line = self.describe(event);
             self.note(node, format_args!("{line}"));
         }
         self.events += 1;
         if let Err(violation) = spinning::within_budget(self.events, self.conditions.event_budget) {
             self.breach = Some(violation.of(self.name(node)));
         }
-        self.act(node, |program, now| program.machine().handle(now, event));
     }
 
     /// Does something to a running program, then carries out what it wants.

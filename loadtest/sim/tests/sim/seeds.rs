@@ -24,7 +24,7 @@ fn random_runs_break_no_rule_though_everything_happens_in_them() {
     }
     assert!(stats.runs.keys().copied().eq(1..=7), "{stats}");
     assert!(Fault::ALL.iter().all(|fault| stats.faults.get(fault) >= Some(&20)) && stats.forgotten >= 10, "{stats}");
-    assert!(stats.kept_warm >= SEEDS / 20, "{stats}");
+    assert!(stats.kept_warm >= SEEDS / 20 && stats.undecoded_hits >= SEEDS, "{stats}");
     let often = [
         ("hit in a mid", 4),
         ("hit at a mux", 5),

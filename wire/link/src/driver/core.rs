@@ -6,7 +6,7 @@ use std::task::Waker;
 
 use foldhash::HashMap;
 use imip_wire::machine::{Action, DialError, DialId, Event, LinkId, Machine, Peer};
-use imip_wire::{Address, Code, Fault, Instant, Kind, Lane, Message, Now};
+use imip_wire::{Address, Code, Decoder, Fault, Instant, Kind, Lane, Message, Now, UnreadRequest};
 use tokio::sync::{Notify, mpsc};
 
 use super::budget::{Claim, ClaimState, MemoryBudget};
@@ -25,6 +25,8 @@ const PRESSURE_DIVISOR: usize = 16;
 /// A batch of input ends once it has produced this many bytes of answers for its own link, so that the peer can read
 /// those while we handle the rest.
 const ANSWER_BYTES: usize = 24 << 10;
+/// A guess at how many times larger a hit is than its request, to size their buffer.
+const GROWTH: usize = 16;
 /// A trace subscriber misses messages while this much is queued for it.
 const TRACER_BYTES: usize = 1 << 20;
 pub(super) const HOW_TO_FINISH: &str = "end a header with an empty line, and send body_length bytes after it";
@@ -158,6 +160,35 @@ impl<M: Machine> Core<M> {
         self.links.insert(link, state);
         self.tell(Event::Opened { link, peer, dial });
         Some(link)
+    }
+
+    /// Has the machine answer the hits that `input` starts with, and takes them off it. Returns true if that has made
+    /// enough answers for one batch.
+    pub(super) fn answer_hits(&mut self, link: LinkId, decoder: &Decoder, input: &mut &[u8]) -> bool {
+        // A tracer is shown messages, and none are made here.
+        if !self.tracers.is_empty() || !self.is_open(link) || !self.admits(link) {
+            return false;
+        }
+        let Some(queue) = self.links.get_mut(&link).map(|state| &mut state.queues[0]).filter(|it| it.is_collected())
+        else {
+            return false;
+        };
+        let (now, mut answers) = (clock::now().mono, Vec::with_capacity((input.len() * GROWTH).min(2 * ANSWER_BYTES)));
+        let mut requests = Vec::with_capacity(UnreadRequest::BATCH);
+        while answers.len() < ANSWER_BYTES {
+            requests.clear();
+            requests.extend(decoder.peek_requests(input).take(UnreadRequest::BATCH));
+            let hits = self.machine.encode_hits(now, link, &requests, &mut answers);
+            *input = &input[requests.iter().take(hits).map(|request| request.length).sum()..];
+            if hits < UnreadRequest::BATCH {
+                break;
+            }
+        }
+        let is_enough = answers.len() >= ANSWER_BYTES;
+        if !answers.is_empty() {
+            queue.push_encoded(answers, &mut self.queued);
+        }
+        is_enough
     }
 
     /// Gives the machine what has arrived on one of a link's pipes. Messages that must wait stay in `inputs`. Returns

@@ -1,5 +1,6 @@
 //! The task that serves one link, in turns: read and deliver, collect and write, see whether the link is over.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::pin::Pin;
@@ -7,6 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use imip_wire::Decoder;
 use imip_wire::machine::{DialId, LinkId, Machine, Peer};
 use tokio::time::{Instant, Sleep};
 
@@ -14,7 +16,7 @@ use super::budget::{self, Claim, ClaimState};
 use super::busy_poll::BusyPoll;
 use super::core::HOW_TO_FINISH;
 use super::link_state::LinkStatus;
-use super::reader::Reader;
+use super::reader::{Input, Reader, Sink};
 use super::shared::Shared;
 use super::writer::Writer;
 use crate::pipe::{Established, Pipe, Written};
@@ -60,6 +62,30 @@ struct Lane {
     writer: Writer,
 }
 
+/// Passes one pipe's input to the core.
+struct ToCore<'a, M> {
+    shared: &'a Shared<M>,
+    link: LinkId,
+    pipe: usize,
+    is_local: bool,
+    /// The latest input was nothing but requests, and all were answered at once.
+    answered: bool,
+}
+
+impl<M: Machine> Sink for ToCore<'_, M> {
+    fn answer_hits(&mut self, decoder: &Decoder, input: &mut &[u8]) -> bool {
+        let length = input.len();
+        let may_hit = self.is_local && decoder.peek_requests(input).next().is_some();
+        let is_enough = may_hit && self.shared.lock().answer_hits(self.link, decoder, input);
+        self.answered = input.len() < length;
+        is_enough
+    }
+
+    fn deliver(&mut self, inputs: &mut VecDeque<Input>) {
+        self.answered = self.shared.lock().deliver(self.link, self.pipe, inputs);
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
     Open,
@@ -91,9 +117,11 @@ impl<M: Machine> Link<M> {
     /// reason is empty if the machine closed the link or the core cut it, since nobody reads it then.
     fn turn(&mut self, cx: &mut Context) -> Poll<ControlFlow<String>> {
         let (mut more, mut answered) = (false, false);
-        for (index, lane) in self.lanes.iter_mut().enumerate() {
-            let deliver = |inputs: &mut _| answered = self.shared.lock().deliver(self.id, index, inputs);
-            more |= lane.reader.read(cx, &mut *lane.pipe, deliver);
+        for (pipe, lane) in self.lanes.iter_mut().enumerate() {
+            let mut sink =
+                ToCore { shared: &self.shared, link: self.id, pipe, is_local: self.is_local, answered: false };
+            more |= lane.reader.read(cx, &mut *lane.pipe, &mut sink);
+            answered |= sink.answered;
         }
         let Some(status) = self.write(cx, &mut more) else { return Poll::Ready(Break(String::new())) };
         more |= self.is_local && self.follow_claim(status);

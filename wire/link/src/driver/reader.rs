@@ -27,6 +27,16 @@ thread_local! {
     static SCRATCH: RefCell<(Vec<u8>, VecDeque<Input>)> = RefCell::new((vec![0; BUFFER_BYTES], VecDeque::new()));
 }
 
+/// Where a reader's input goes.
+pub(super) trait Sink {
+    /// Answers the cache hits that `input` starts with, and takes them off it. Returns true if those answers should be
+    /// written before more is handled.
+    fn answer_hits(&mut self, decoder: &Decoder, input: &mut &[u8]) -> bool;
+
+    /// Takes messages from the front of `inputs`, and leaves those that must be held back.
+    fn deliver(&mut self, inputs: &mut VecDeque<Input>);
+}
+
 /// The reading side of one pipe.
 pub(super) struct Reader {
     decoder: Decoder,
@@ -47,17 +57,12 @@ impl Reader {
         Self { decoder: Decoder::new(limits), held: None, ending: None, unfinished: None, batches: 0, is_paused: false }
     }
 
-    /// Reads what has arrived, up to one buffer, and passes a batch to `deliver`, which leaves in it what must be held
-    /// back. Returns true if there may be more. Otherwise the pipe or the core will wake the task.
-    pub(super) fn read(
-        &mut self,
-        cx: &mut Context,
-        pipe: &mut dyn Pipe,
-        mut deliver: impl FnMut(&mut VecDeque<Input>),
-    ) -> bool {
+    /// Reads what has arrived, up to one buffer, and passes a batch to `sink`. Returns true if there may be more.
+    /// Otherwise the pipe or the core will wake the task.
+    pub(super) fn read(&mut self, cx: &mut Context, pipe: &mut dyn Pipe, sink: &mut impl Sink) -> bool {
         if let Some(mut held) = self.held.take() {
             let (inputs, bytes) = &mut *held;
-            bytes.advance(self.feed(bytes, inputs, &mut deliver));
+            bytes.advance(self.feed(bytes, inputs, sink));
             let was_taken = inputs.is_empty();
             if was_taken && bytes.is_empty() {
                 self.note_progress(PROGRESS_BYTES);
@@ -74,14 +79,11 @@ impl Reader {
             if length == 0 {
                 return false;
             }
-            let mut progress = length;
-            let taken = self.feed(&buffer[..length], inputs, &mut |inputs| {
-                progress = PROGRESS_BYTES;
-                deliver(inputs);
-            });
+            let earlier_batches = self.batches;
+            let taken = self.feed(&buffer[..length], inputs, sink);
             let was_taken = inputs.is_empty();
             if was_taken && taken == length {
-                self.note_progress(progress);
+                self.note_progress(if self.batches > earlier_batches { PROGRESS_BYTES } else { length });
                 return length == buffer.len();
             }
             // `split_off` leaves the scratch queue its capacity for the next link.
@@ -105,20 +107,15 @@ impl Reader {
         length
     }
 
-    /// Delivers what is in `inputs`, or else one batch from `bytes`. Returns how much was decoded.
-    fn feed(
-        &mut self,
-        bytes: &[u8],
-        inputs: &mut VecDeque<Input>,
-        deliver: &mut impl FnMut(&mut VecDeque<Input>),
-    ) -> usize {
+    /// Delivers what is in `inputs`, or else one batch from `bytes`. Returns how many bytes it has used.
+    fn feed(&mut self, bytes: &[u8], inputs: &mut VecDeque<Input>, sink: &mut impl Sink) -> usize {
         let mut rest = bytes;
-        if inputs.is_empty() {
+        if inputs.is_empty() && !sink.answer_hits(&self.decoder, &mut rest) {
             inputs.extend(std::iter::from_fn(|| self.decoder.decode(&mut rest)).take(BATCH_MESSAGES));
             self.batches += u64::from(!inputs.is_empty());
         }
         if !inputs.is_empty() {
-            deliver(inputs);
+            sink.deliver(inputs);
         }
         bytes.len() - rest.len()
     }

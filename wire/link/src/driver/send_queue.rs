@@ -47,6 +47,10 @@ struct Charge {
 }
 
 impl Charge {
+    fn of_encoded(responses: &[u8]) -> Self {
+        Self { class: Class::Response, own_bytes: responses.len(), shared: None }
+    }
+
     #[inline]
     fn of(message: &Message) -> Self {
         let body = &message.body;
@@ -97,9 +101,24 @@ impl Footprint {
     }
 }
 
+/// What a writer takes from its queue at one time.
+#[derive(Debug, Default)]
+pub(super) struct Batch {
+    pub(super) encoded: Vec<u8>,
+    pub(super) messages: VecDeque<Message>,
+}
+
+impl Batch {
+    pub(super) fn is_empty(&self) -> bool {
+        self.encoded.is_empty() && self.messages.is_empty()
+    }
+}
+
 /// One pipe's queue. Every method that changes it also keeps `total`, the footprint of all queues.
 #[derive(Debug, Default)]
 pub(super) struct SendQueue {
+    /// Hits that the machine has encoded itself. They go out before `queue`.
+    encoded: Vec<u8>,
     queue: VecDeque<Message>,
     /// The charges of the batch that the writer is working on.
     being_written: Vec<Charge>,
@@ -124,14 +143,30 @@ impl SendQueue {
 
     #[inline]
     pub(super) fn push(&mut self, message: Message, total: &mut Footprint) {
-        let charge = Charge::of(&message);
-        self.by_class[charge.class as usize].add(charge);
-        total.add(charge);
+        self.charge(Charge::of(&message), total);
         self.queue.push_back(message);
     }
 
+    /// Whether everything that was queued has been handed to the writer.
+    pub(super) fn is_collected(&self) -> bool {
+        self.encoded.is_empty() && self.queue.is_empty()
+    }
+
+    /// Queues responses that are encoded already. So that they overtake nothing, the queue must have been collected.
+    pub(super) fn push_encoded(&mut self, responses: Vec<u8>, total: &mut Footprint) {
+        debug_assert!(self.is_collected());
+        self.charge(Charge::of_encoded(&responses), total);
+        self.encoded = responses;
+    }
+
+    #[inline]
+    fn charge(&mut self, charge: Charge, total: &mut Footprint) {
+        self.by_class[charge.class as usize].add(charge);
+        total.add(charge);
+    }
+
     /// Counts the last batch as written, and returns the next. An empty queue keeps no memory allocated.
-    pub(super) fn next_batch(&mut self, total: &mut Footprint) -> VecDeque<Message> {
+    pub(super) fn next_batch(&mut self, total: &mut Footprint) -> Batch {
         for charge in std::mem::take(&mut self.being_written) {
             self.by_class[charge.class as usize].remove(charge);
             total.remove(charge);
@@ -141,12 +176,14 @@ impl SendQueue {
             bytes += Outgoing::size_of(message);
             bytes >= BATCH_BYTES
         });
-        let batch = match last {
+        let messages = match last {
             Some(last) => self.queue.drain(..=last).collect(),
             None => std::mem::take(&mut self.queue),
         };
-        self.being_written.extend(batch.iter().map(Charge::of));
-        batch
+        let encoded = std::mem::take(&mut self.encoded);
+        self.being_written.extend((!encoded.is_empty()).then(|| Charge::of_encoded(&encoded)));
+        self.being_written.extend(messages.iter().map(Charge::of));
+        Batch { encoded, messages }
     }
 
     pub(super) fn discard(mut self, total: &mut Footprint) {
@@ -179,8 +216,10 @@ mod tests {
     fn a_batch_counts_until_the_next_is_asked_for() {
         let (mut total, mut queue) = (Footprint::default(), SendQueue::default());
         queue.push(Message::new(Kind::Ping), &mut total);
-        assert_eq!(queue.next_batch(&mut total).len(), 1);
+        assert_eq!(queue.next_batch(&mut total).messages.len(), 1);
+        queue.push_encoded(vec![0; 10], &mut total);
         assert!(queue.bytes_of(Class::Essential) > 0);
+        assert_eq!((queue.next_batch(&mut total).encoded.len(), queue.bytes()), (10, 10));
         assert!(queue.next_batch(&mut total).is_empty());
         assert_eq!((queue.bytes(), total.bytes()), (0, 0));
     }

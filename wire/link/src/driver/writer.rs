@@ -1,19 +1,19 @@
 //! Encodes the messages of one send queue, and writes them to its pipe.
 
-use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::task::Context;
 
-use imip_wire::{Kind, Message};
+use imip_wire::Kind;
 use tokio::time::Instant;
 
+use super::send_queue::Batch;
 use crate::pipe::{Outgoing, Pipe, Written};
 
 /// The writing side of one pipe. It takes a batch under the lock, and encodes and writes it outside.
 #[derive(Default)]
 pub(super) struct Writer {
-    batch: VecDeque<Message>,
+    batch: Batch,
     outgoing: Outgoing,
     blocked_since: Option<Instant>,
     /// Why nothing more can be written. Batches are then thrown away.
@@ -37,15 +37,16 @@ impl Writer {
         !self.batch.is_empty()
     }
 
-    pub(super) fn set_batch(&mut self, batch: VecDeque<Message>) {
+    pub(super) fn set_batch(&mut self, batch: Batch) {
         self.batch = batch;
     }
 
     pub(super) fn write(&mut self, cx: &mut Context, pipe: &mut dyn Pipe) -> Written {
-        let batch = std::mem::take(&mut self.batch);
+        let Batch { encoded, messages } = std::mem::take(&mut self.batch);
         if self.failure.is_none() {
-            self.outgoing.reserve(batch.iter());
-            for message in &batch {
+            self.outgoing.push_encoded(encoded);
+            self.outgoing.reserve(messages.iter());
+            for message in &messages {
                 if message.kind == Kind::Welcome
                     && let Some(table) = self.table.take_if(|_| message.fields.get("table").is_some())
                 {
