@@ -154,11 +154,6 @@ impl Question {
         Self::clean_all(Scope::Object(object))
     }
 
-    /// Cleans everything.
-    pub fn clean_everything() -> Self {
-        Self::clean_all(Scope::Everything)
-    }
-
     /// Announces a clean.
     pub fn announce(scope: Scope) -> Self {
         Self::new(Topic::Announce(scope), Message::new(Kind::AnnounceClean))

@@ -6,12 +6,12 @@ use imip_wire::{Code, Kind};
 use super::world::{ADM, Process, SECOND, WEB, World, code};
 use crate::commd::Config;
 
-/// Runs `story` with a sender on the receiver's own host, and with one on another.
-fn near_and_far(config: &Config, story: impl Fn(&mut World, Process, Process)) {
+/// Runs `scenario` with a sender on the receiver's own host, and with one on another.
+fn near_and_far(config: &Config, scenario: impl Fn(&mut World, Process, Process)) {
     for host in [ADM, WEB] {
         let mut world = World::new(config.clone(), 1);
         let (qmaster, qstat) = (world.enroll(ADM, "qmaster", 1), world.enroll(host, "qstat", 7));
-        story(&mut world, qstat, qmaster);
+        scenario(&mut world, qstat, qmaster);
     }
 }
 

@@ -102,7 +102,7 @@ pub(super) struct Node {
     pub processes: bool,
     sequencer: Sequencer,
     partner: NodeName,
-    /// Hearsay as it last reached the disk.
+    /// The partner's progress as it last reached the disk.
     saved: PeerProgress,
 }
 

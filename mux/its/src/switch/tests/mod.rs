@@ -15,12 +15,12 @@ fn data(text: impl std::fmt::Display) -> String {
     format!("{:06}701800003011{text}", text.len() + 18)
 }
 
-/// Runs `story` with the server at the clients' switch (0), and again with it at another.
-fn near_and_far(config: &Config, story: impl Fn(&mut World, SocketId)) {
+/// Runs `scenario` with the server at the clients' switch (0), and again with it at another.
+fn near_and_far(config: &Config, scenario: impl Fn(&mut World, SocketId)) {
     for node in 0..2 {
         let mut world = World::new(2, config);
         let server = world.server(node);
-        story(&mut world, server);
+        scenario(&mut world, server);
     }
 }
 
