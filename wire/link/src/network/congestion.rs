@@ -6,7 +6,7 @@
 //! - **Occasional loss is not taken for congestion while no queue has built up.** CUBIC alone slows a long path with 1%
 //!   of random loss to a few Mbit/s.
 //!
-//! Both depend on the base RTT: the round trip when nothing is queued. `docs/performance.md` has the measurements.
+//! Both depend on the base RTT: the round trip when nothing is queued. `docs/performance-links.md` has the figures.
 
 use std::any::Any;
 use std::sync::Arc;
