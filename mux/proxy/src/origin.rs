@@ -74,13 +74,23 @@ where
     pub async fn send(&self, request: Request<B>) -> Result<Response<Incoming>, legacy::Error> {
         let (head, body) = request.into_parts();
         let spare = (head.method.is_safe() && body.is_end_stream()).then(|| head.clone());
-        match (self.0.request(Request::from_parts(head, body)).await, spare) {
-            (Err(error), Some(head)) if !error.is_connect() => {
-                self.0.request(Request::from_parts(head, B::default())).await
+        match (self.send_once(Request::from_parts(head, body)).await, spare) {
+            (Err(error), Some(head)) if is_broken_connection(&error) => {
+                self.send_once(Request::from_parts(head, B::default())).await
             }
             (outcome, _) => outcome,
         }
     }
+
+    /// Sends a request that must not be repeated, whatever its method.
+    pub async fn send_once(&self, request: Request<B>) -> Result<Response<Incoming>, legacy::Error> {
+        self.0.request(request).await
+    }
+}
+
+/// A server that is down, or whose response cannot be read, would fail a second request in the same way.
+fn is_broken_connection(error: &legacy::Error) -> bool {
+    !error.is_connect() && !error.source().and_then(|cause| cause.downcast_ref()).is_some_and(hyper::Error::is_parse)
 }
 
 /// The innermost cause of an error, which is the one that says what happened.

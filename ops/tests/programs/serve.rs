@@ -264,6 +264,37 @@ fn a_web_server_that_is_down_or_breaks_off_is_an_error_and_a_whole_answer_is_cac
 }
 
 #[test]
+fn a_web_server_gets_a_read_again_when_it_hangs_up_but_never_an_order() {
+    let mut sites = Sites::new();
+    let listener = TcpListener::bind(own_address()).unwrap();
+    let _serve =
+        sites.serve(&["--type", "object,order", "--http", &format!("http://{}", listener.local_addr().unwrap())]);
+    let (report, asked) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        for stream in listener.incoming().map(Result::unwrap) {
+            report.send(BufReader::new(&stream).lines().next().unwrap().unwrap()).unwrap();
+        }
+    });
+    for (kind, times) in [("order", 1), ("object", 2)] {
+        assert_eq!(code(&sites.mid.call(request(kind, "vic a"))), 502);
+        assert_eq!(asked.try_iter().count(), times, "{kind}");
+    }
+}
+
+#[test]
+fn an_answer_whose_tags_cannot_be_read_or_sent_is_given_uncached() {
+    let mut sites = Sites::new();
+    let _serve = sites.serve(&["--cache-for", "1h", "--exec", r#"cat "$2" >>"$IMIP_TAG_FILE"; echo page"#]);
+    // Each of these tags takes three times its size once it is percent-encoded.
+    sites.write("many", &(0..450).map(|number| format!("{number}{}\n", "å".repeat(30))).collect::<String>());
+    fs::write(sites.cluster.path("latin1"), b"bl\xe5\n").unwrap();
+    for identifier in ["vic many", "vic latin1"] {
+        let answer = sites.mid.ask(identifier);
+        assert_eq!((&*text(&answer), answer.fields.get("cache_until")), ("page\n", None));
+    }
+}
+
+#[test]
 fn a_write_through_a_hard_link_that_was_made_later_is_cleaned() {
     let mut sites = Sites::new();
     sites.write(FILE, "old");

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use imip_client::{Request, Response};
 use imip_wire::Failure;
+use imip_wire::text::{self, NotText};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::process::{Pid, Signal, kill_process_group};
@@ -19,7 +20,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStderr, Command};
 use tokio::sync::Semaphore;
 
-use super::{FAILED, too_large};
+use super::{FAILED, MAX_TAG_BYTES, too_large};
 
 /// The fields that become `IMIP_NAME`. Any other becomes `IMIP_FIELD_NAME`, so that an asker cannot set `IMIP_SOCKET`.
 const WELL_KNOWN_FIELDS: [&str; 5] = ["type", "identifier", "requester", "from", "traceparent"];
@@ -27,8 +28,8 @@ const WELL_KNOWN_FIELDS: [&str; 5] = ["type", "identifier", "requester", "from",
 const COMPLAINT_BYTES: usize = 1024;
 /// How much of standard error can still be in its pipe when the command has ended.
 const PIPE_BYTES: usize = 64 << 10;
-/// More than this in the file of tags does not fit in a response's header.
-const MAX_TAG_BYTES: usize = 32 << 10;
+/// As many tags as fit in a response's header, in UTF-16.
+const MAX_TAG_FILE_BYTES: usize = 2 * MAX_TAG_BYTES;
 /// For how many ended commands standard error is kept open, because a process that they started still has it.
 pub(super) const MAX_HELPERS: usize = 128;
 
@@ -105,14 +106,16 @@ impl Exec {
     }
 
     fn response(&self, body: Vec<u8>, tag_file: File) -> io::Result<Response> {
-        let mut tags = Vec::new();
-        tag_file.take(MAX_TAG_BYTES as u64 + 1).read_to_end(&mut tags)?;
-        if tags.len() > MAX_TAG_BYTES {
-            tracing::warn!("the command wrote over {MAX_TAG_BYTES} bytes of tags, so its answer is not cached");
-            return Ok(Response::new(body));
-        }
-        let lines = tags.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&tags).split(|byte| *byte == b'\n');
-        Ok(super::response(body, self.cache_for).with_tags(lines.map(<[u8]>::trim_ascii).filter(|tag| !tag.is_empty())))
+        let mut bytes = Vec::new();
+        tag_file.take(MAX_TAG_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+        Ok(match read_tags(&bytes) {
+            Ok(tags) => super::response(body, self.cache_for, &tags),
+            // With a tag that is lost or misread, the answer would outlive its clean.
+            Err(problem) => {
+                tracing::warn!("an answer is not cached, because of its $IMIP_TAG_FILE: {problem}");
+                Response::new(body)
+            }
+        })
     }
 
     fn command_for(&self, request: &Request) -> Command {
@@ -129,6 +132,22 @@ impl Exec {
         }
         command
     }
+}
+
+/// The tags in the file of tags, one on each line, or what is wrong with the file.
+fn read_tags(bytes: &[u8]) -> Result<Vec<Vec<u8>>, String> {
+    if bytes.len() > MAX_TAG_FILE_BYTES {
+        return Err(format!("it has over {MAX_TAG_FILE_BYTES} bytes; write fewer tags"));
+    }
+    let text = text::decode(bytes).map_err(|error| error.to_string())?;
+    // `decode` lets anything pass after a `#`, but this file has no comments.
+    if let Some(index) = text.lines().position(|line| line.contains([char::REPLACEMENT_CHARACTER, '\0'])) {
+        return Err(NotText { line: index + 1 }.to_string());
+    }
+    if bytes.ends_with(b"\n") && !text.ends_with('\n') {
+        return Err("it begins in UTF-16 and ends in another encoding; write all of it in UTF-8".to_owned());
+    }
+    Ok(text.lines().map(str::trim_ascii).filter(|tag| !tag.is_empty()).map(Vec::from).collect())
 }
 
 impl Drop for Job {
@@ -170,5 +189,26 @@ impl Complaints {
 
     fn trim(&mut self) {
         self.tail.drain(..self.tail.len().saturating_sub(COMPLAINT_BYTES));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn utf16(text: &str) -> Vec<u8> {
+        format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
+    }
+
+    #[test]
+    fn tags_are_read_in_utf8_and_utf16_and_a_file_that_could_be_misread_is_refused() {
+        let appended = [utf16("blå #7\r\n"), utf16("lists\r\n")].concat();
+        for file in ["blå #7\nlists".into(), "\u{feff}blå #7\r\r lists\r".into(), appended] {
+            assert_eq!(read_tags(&file).unwrap(), ["blå #7".as_bytes(), b"lists"]);
+        }
+        let mixed = [[utf16("a\n"), "lists\n".into()].concat(), ["lists\n".into(), utf16("a\n")].concat()];
+        for file in mixed.into_iter().chain([b"bl\xe5\n".into(), b"#bl\xe5\n".into(), vec![b'a'; 1 << 20]]) {
+            assert!(read_tags(&file).is_err(), "{:.20}", file.escape_ascii().to_string());
+        }
     }
 }

@@ -10,7 +10,7 @@ use hyper::{Method, StatusCode};
 use imip_client::{Request, Response};
 use imip_proxy::origin::{Origin, WebUrl, root_cause};
 use imip_proxy::policy::{Credentials, Rules, SetCookie, Timing, groups, vary};
-use imip_wire::{Code, Failure};
+use imip_wire::{Code, Failure, READ_TYPES};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::too_large;
@@ -23,7 +23,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 /// The request's fields that are passed on, and their headers.
 const PASSED: [(&str, &str); 4] =
     [("type", "imip-type"), ("requester", "imip-requester"), ("from", "imip-from"), ("traceparent", "traceparent")];
-/// What a response may vary with that is no part of the cache key, so that one asker's would reach another.
+/// These headers are no part of the cache key, so a response that varies with one of them is not cached.
 const UNKEYED: [&str; 2] = ["imip-from", "traceparent"];
 
 pub(super) struct Http {
@@ -43,7 +43,10 @@ impl Http {
     pub(super) async fn answer(&self, request: &Request) -> Result<Response, Failure> {
         let (call, requested) = (self.call_for(request)?, SystemTime::now());
         let url = call.uri().clone();
-        let (head, body) = self.origin.send(call).await.map_err(|error| unreachable(&error))?.into_parts();
+        // A request of a type such as `order` may have an effect, although without a body it becomes a GET.
+        let is_repeatable = READ_TYPES.contains(&request.kind()) || request.field("idempotent") == Some("yes");
+        let outcome = if is_repeatable { self.origin.send(call).await } else { self.origin.send_once(call).await };
+        let (head, body) = outcome.map_err(|error| unreachable(&error))?.into_parts();
         let timing = Timing { requested, received: SystemTime::now() };
         if !head.status.is_success() {
             let cause = format!("the web server answered {} for {}", head.status, url.path());
@@ -54,7 +57,7 @@ impl Http {
         })?;
         let life = life(head.status, &head.headers, timing, self.cache_for);
         let life = life.saturating_sub(timing.received.elapsed().unwrap_or_default());
-        let mut response = super::response(body.to_bytes(), life).with_tags(groups::tags(&head.headers));
+        let mut response = super::response(body.to_bytes(), life, &groups::tags(&head.headers));
         for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
             if let Some(value) = head.headers.get(&name).and_then(|value| value.to_str().ok()) {
                 response = response.with_field(name.as_str(), value);

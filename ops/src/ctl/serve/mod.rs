@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use bytesize::ByteSize;
 use clap::{ArgGroup, Args};
-use imip_client::{Client, Offer, Options, Request, Response};
+use imip_client::{Client, Offer, Options, Request, Response, word};
 use imip_proxy::origin::WebUrl;
 use imip_wire::{Code, Failure, Limits, READ_TYPES};
 use tokio::time::timeout;
@@ -27,17 +27,19 @@ use crate::daemon::{Lifecycle, allow_open_files};
 use crate::exit::Stop;
 use crate::settings::value;
 
-/// Application codes are HTTP's, so that all three origins speak alike.
+/// Application codes are HTTP's, so that a folder, a command and a web server fail with the same codes.
 const NOT_FOUND: Code = Code(404);
 const FAILED: Code = Code(500);
 
-/// It bounds how long a file can be stale while nothing watches it.
+/// The default `--cache-for` of a folder. It bounds how long a file can be stale while `serve` is not running.
 const FILE_LIFE: Duration = Duration::from_secs(300);
 /// How long the start and the end wait for a folder's cleans. A healthy cluster needs milliseconds.
 const SETTLING: Duration = Duration::from_millis(500);
 /// A command takes the most: three pipes, the file for its tags and a handle on its process.
 const FILES_PER_REQUEST: u64 = 5;
 const OWN_FILES: u64 = 64 + exec::MAX_HELPERS as u64;
+/// Leaves room in a header for the other fields, and for the tags of `--tag`.
+const MAX_TAG_BYTES: usize = Limits::MID.header_bytes - (8 << 10);
 
 #[derive(Args, Debug)]
 #[command(group = ArgGroup::new("origin").required(true))]
@@ -191,8 +193,14 @@ impl Origin {
     }
 }
 
-fn response(body: impl Into<Bytes>, life: Duration) -> Response {
-    if life.is_zero() { Response::new(body) } else { Response::new(body).cache_for(life) }
+/// A response that is cached for `ttl`. If its tags do not fit in a header, it is sent without them and not cached.
+fn response(body: impl Into<Bytes>, ttl: Duration, tags: &[Vec<u8>]) -> Response {
+    if tags.iter().map(|tag| word(tag).len() + 1).sum::<usize>() > MAX_TAG_BYTES {
+        tracing::warn!("an answer has over {MAX_TAG_BYTES} bytes of tags, so it is not cached; give it fewer");
+        return Response::new(body);
+    }
+    let response = Response::new(body).with_tags(tags);
+    if ttl.is_zero() { response } else { response.cache_for(ttl) }
 }
 
 fn too_large(what: impl Display, max_bytes: usize) -> Failure {

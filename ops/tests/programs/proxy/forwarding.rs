@@ -45,6 +45,9 @@ fn a_read_is_repeated_when_its_connection_breaks_and_a_write_never() {
         assert_eq!(browser.receive().status(), 502);
         assert!(web.poll().is_none());
     }
+    browser.ask("GET /");
+    web.next().connection.send("not HTTP\r\n\r\n");
+    assert_eq!((browser.receive().status(), web.poll().is_none()), (502, true));
     drop(web);
     assert_eq!(proxy.get("GET /").body, "the origin cannot be reached\n");
 }

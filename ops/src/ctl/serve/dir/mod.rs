@@ -64,11 +64,11 @@ impl Dir {
         let contents = spawn_blocking(move || folder::read(&root, &identifier, max_body)).await;
         let contents = contents.map_err(|error| FAILED.because(error.to_string()))??;
         let file: Part = request.identifier().split(' ').skip(1).map(str::to_owned).collect();
-        // A file whose change could go unnoticed is better slow than stale.
+        // A file whose change could go unnoticed is not cached.
         let is_watched =
             contents.has_one_name && !self.freshness.borrow().unwatched.iter().any(|part| file.starts_with(part));
         let is_watched = is_watched && self.served.record(file, contents.stamp, Instant::now() + self.cache_for);
-        Ok(super::response(contents.bytes, if is_watched { self.cache_for } else { Duration::ZERO }))
+        Ok(super::response(contents.bytes, if is_watched { self.cache_for } else { Duration::ZERO }, &[]))
     }
 
     /// Waits until no clean is owed.
