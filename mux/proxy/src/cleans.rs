@@ -22,13 +22,15 @@ const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(2);
 #[derive(Debug)]
 pub(crate) struct Cleans {
     client: Client,
+    /// Tells this process's checkpoints from those of other proxies.
+    process: u64,
     owed: watch::Sender<OwedCleans>,
     /// Mirrors `owed`, so that a hit takes no lock.
     is_owing: AtomicBool,
     mux_away_since: Mutex<Option<Instant>>,
 }
 
-/// The cleans whose writes have been answered without them. No I/O.
+/// The cleans that were not confirmed when their writes were answered. No I/O.
 #[derive(Debug, Default)]
 struct OwedCleans {
     /// Each tag under its word, with the number of the latest write that owes it.
@@ -43,12 +45,20 @@ struct OwedCleans {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Owing {
     confirmations: u64,
+    last_number: u64,
+}
+
+/// The cleans that one process owed when it began a fetch. The page is newer than their writes, so they do not cover it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Checkpoint {
+    pub(crate) process: u64,
+    pub(crate) last_number: u64,
 }
 
 impl Cleans {
     pub(crate) fn new(client: Client) -> Self {
-        let owed = watch::Sender::default();
-        Self { client, owed, is_owing: AtomicBool::new(false), mux_away_since: Mutex::new(None) }
+        let (process, owed) = (fastrand::u64(..), watch::Sender::default());
+        Self { client, process, owed, is_owing: AtomicBool::new(false), mux_away_since: Mutex::new(None) }
     }
 
     /// Cleans `tags`, and says whether that was confirmed within `timeout`. If not, they are owed from now on.
@@ -74,12 +84,19 @@ impl Cleans {
 
     /// Call it when a request arrives, before the cache is asked.
     pub(crate) fn owing(&self) -> Option<Owing> {
-        self.is_owing.load(Ordering::Acquire).then(|| Owing { confirmations: self.owed.borrow().confirmations })
+        self.is_owing.load(Ordering::Acquire).then(|| self.owed.borrow().owing())
     }
 
-    /// Whether a clean that was owed at `arrival` may cover a copy with these tags.
-    pub(crate) fn covers(&self, arrival: Option<Owing>, tag_words: &[String]) -> bool {
-        arrival.is_some_and(|arrival| self.owed.borrow().covers(arrival, tag_words))
+    /// Call it before the origin is asked. Without it, a page whose clean is owed for as long as the hubs are away could
+    /// not be shared for all that time, not even with the requests that wait for its fetch.
+    pub(crate) fn checkpoint(&self) -> Option<Checkpoint> {
+        self.owing().map(|owing| Checkpoint { process: self.process, last_number: owing.last_number })
+    }
+
+    /// Whether a clean that was owed at `arrival` may cover a copy with these tags and this checkpoint.
+    pub(crate) fn covers(&self, arrival: Option<Owing>, tag_words: &[String], copy: Option<Checkpoint>) -> bool {
+        let fetched_after = copy.filter(|copy| copy.process == self.process).map_or(0, |copy| copy.last_number);
+        arrival.is_some_and(|arrival| self.owed.borrow().covers(arrival, tag_words, fetched_after))
     }
 
     pub(crate) fn owed_count(&self) -> u64 {
@@ -149,6 +166,10 @@ impl OwedCleans {
         self.tags.is_empty() && self.everything.is_none()
     }
 
+    fn owing(&self) -> Owing {
+        Owing { confirmations: self.confirmations, last_number: self.last_number }
+    }
+
     fn record(&mut self, tags: Vec<Vec<u8>>) {
         self.last_number += 1;
         self.tags.extend(tags.into_iter().map(|tag| (word(&tag), (tag, self.last_number))));
@@ -177,11 +198,12 @@ impl OwedCleans {
         self.confirmations += 1;
     }
 
-    /// A copy may have been read just before a confirmation struck its tags off, so any confirmation counts as cover.
-    fn covers(&self, arrival: Owing, tag_words: &[String]) -> bool {
-        self.confirmations != arrival.confirmations
-            || self.everything.is_some()
-            || tag_words.iter().any(|tag| self.tags.contains_key(tag))
+    /// `fetched_after` is the number of the latest write that the copy is known to be newer than, or 0.
+    fn covers(&self, arrival: Owing, tag_words: &[String], fetched_after: u64) -> bool {
+        let mut numbers = tag_words.iter().filter_map(|tag| Some(self.tags.get(tag)?.1)).chain(self.everything);
+        // The copy may have been read just before a confirmation removed its tags from the list.
+        let may_be_unlisted = self.confirmations != arrival.confirmations;
+        fetched_after < arrival.last_number && (may_be_unlisted || numbers.any(|number| number > fetched_after))
     }
 }
 
@@ -190,19 +212,31 @@ mod tests {
     use super::*;
 
     fn covers(owed: &OwedCleans, tag: &str) -> bool {
-        owed.covers(Owing { confirmations: owed.confirmations }, &[word(tag)])
+        owed.covers(owed.owing(), &[word(tag)], 0)
     }
 
     #[test]
     fn a_clean_in_flight_settles_only_the_writes_that_came_before_it() {
         let mut owed = OwedCleans::default();
         owed.record(vec![b"a *".into(), b"b".into()]);
-        let (arrival, (_, number)) = (Owing { confirmations: 0 }, owed.to_cleans("snc"));
+        let (arrival, (_, number)) = (owed.owing(), owed.to_cleans("snc"));
         owed.record(vec![b"b".into()]);
         assert_eq!(["a *", "b", "c"].map(|tag| covers(&owed, tag)), [true, true, false]);
         owed.confirm(number);
         assert_eq!(["a *", "b"].map(|tag| covers(&owed, tag)), [false, true]);
-        assert!(owed.covers(arrival, &[word("a *")]), "a copy that was read before the confirmation");
+        assert!(owed.covers(arrival, &[word("a *")], 0), "a copy that was read before the confirmation");
+    }
+
+    #[test]
+    fn a_clean_covers_only_the_copies_that_were_fetched_before_its_write() {
+        let mut owed = OwedCleans::default();
+        owed.record(vec![b"a".into()]);
+        let fetched_after = owed.last_number;
+        owed.record(vec![b"b".into()]);
+        assert_eq!(["a", "b"].map(|tag| owed.covers(owed.owing(), &[word(tag)], fetched_after)), [false, true]);
+        owed.record_everything();
+        let covers = |fetched_after| owed.covers(owed.owing(), &[], fetched_after);
+        assert_eq!([covers(owed.last_number - 1), covers(owed.last_number)], [true, false]);
     }
 
     #[test]

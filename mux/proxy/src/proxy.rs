@@ -42,7 +42,7 @@ pub(crate) struct Shared {
     pub(crate) stats: Stats,
     /// Bounds the requests that wait for the origin, among which are some whose clients have gone.
     pub(crate) origin_requests: Arc<Semaphore>,
-    /// Bounds the bodies that are being collected for the cache, in KiB.
+    /// Bounds the bodies that are being collected for the cache, in bytes.
     pub(crate) collecting: Arc<Semaphore>,
     /// Each write holds a receiver until its clean is confirmed or owed.
     pub(crate) writes: watch::Sender<()>,
@@ -78,6 +78,13 @@ pub(crate) enum Answer {
     Later(Pin<Box<dyn Future<Output = Response<Body>> + Send>>),
 }
 
+impl Visit {
+    /// The tag that every stored variant of the request's URL has.
+    pub(crate) fn tag(&self) -> Vec<u8> {
+        self.target.tag(&self.head)
+    }
+}
+
 impl Shared {
     pub(crate) fn new(client: Client, max_origin_requests: usize) -> Self {
         Self {
@@ -85,7 +92,7 @@ impl Shared {
             client,
             stats: Stats::default(),
             origin_requests: Arc::new(Semaphore::new(max_origin_requests)),
-            collecting: Arc::new(Semaphore::new(fill::MAX_COLLECTING_KIB)),
+            collecting: Arc::new(Semaphore::new(fill::MAX_COLLECTING_BYTES)),
             writes: watch::Sender::new(()),
             is_draining: watch::Sender::new(false),
         }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
+use hyper::body::Body as _;
 use hyper::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE};
 use hyper::{Method, StatusCode};
 use imip_client::{Found, Lookup, Turn};
@@ -42,7 +43,7 @@ pub(crate) fn from_process(proxy: &Proxy, visit: &Visit) -> Option<Reply> {
         entry = peek(&visit.variant_key(variant))?;
         fitness = visit.fitness(entry.page.as_ref()?, now);
     }
-    let is_usable = matches!(fitness, Fitness::Usable) && !proxy.shared.cleans.covers(visit.owing, &entry.tags);
+    let is_usable = matches!(fitness, Fitness::Usable) && !visit.owes_clean_of(proxy, &entry);
     let page = entry.page.as_ref().filter(|_| is_usable && !visit.has_origin_condition())?;
     Some(Reply::new(Outcome::Hit, page.answer(&visit.head, now)))
 }
@@ -81,7 +82,7 @@ async fn search(proxy: &Arc<Proxy>, visit: &Visit) -> Search {
             Fitness::OtherVariant(variant) => {
                 miss = Miss { key: visit.variant_key(&variant), previous: None, coalesces, why: Forwarded::VaryMiss };
             }
-            _ if proxy.shared.cleans.covers(visit.owing, &entry.tags) => {
+            _ if visit.owes_clean_of(proxy, &entry) => {
                 return Search::Pass(NoCacheReason::CleanOwed, Miss { previous: None, why: Forwarded::Bypass, ..miss });
             }
             Fitness::Anonymous => {
@@ -128,6 +129,8 @@ async fn pass(proxy: Arc<Proxy>, visit: Visit, reason: NoCacheReason, miss: Miss
     let (headers, config) = (&fetched.head.headers, &proxy.config);
     let length = match fetched.head.status {
         StatusCode::PARTIAL_CONTENT => range::complete_length(headers),
+        // Many applications ignore `Range`.
+        StatusCode::OK if visit.head.headers.contains_key(RANGE) => fetched.body.size_hint().exact(),
         _ => None,
     };
     if reason == NoCacheReason::Partial
@@ -176,6 +179,11 @@ impl Miss {
 impl Visit {
     fn fitness(&self, page: &Page, now: SystemTime) -> Fitness {
         page.fitness(&self.head.headers, &self.wishes, self.credentials.authorization, now)
+    }
+
+    /// Whether a write that was answered before this request arrived may have outdated `entry` without cleaning it.
+    fn owes_clean_of(&self, proxy: &Proxy, entry: &Entry) -> bool {
+        proxy.shared.cleans.covers(self.owing, &entry.tags, entry.checkpoint)
     }
 
     fn variant_key(&self, variant: &str) -> String {

@@ -38,14 +38,14 @@ impl Target {
             return Err("the Host is not a name or an address with an optional port");
         }
         let host = host.to_ascii_lowercase();
-        let outside = if is_trusted { forwarded::outside_url(&request.headers) } else { Vec::new() };
+        let outside = if is_trusted { forwarded::outside_url(&request.headers) } else { String::new() };
         let key = [config.site.as_str(), &word(&host), &word(path(request)), &word(outside)].join(" ");
         Ok(Self { host, key })
     }
 
     /// The tag that every stored variant of the request's URL has.
     pub(crate) fn tag(&self, request: &Parts) -> Vec<u8> {
-        self.tag_of(path(request))
+        page_tag(&self.host, path(request))
     }
 
     /// The tags of the URLs that a response names in `Location` and `Content-Location`, if they are on the same host
@@ -55,32 +55,25 @@ impl Target {
         let aliases =
             members(&request.headers, "x-forwarded-host").chain(config.origin_host.iter().map(|it| it.as_bytes()));
         let aliases = aliases.filter_map(|alias| str::from_utf8(alias).ok());
-        let hosts: Vec<&str> = aliases.chain([self.host.as_str(), LOCAL_HOST]).map(without_default_port).collect();
-        let is_ours = |url: &Url| {
-            let host = without_default_port(&url[Position::BeforeHost..Position::AfterPort]);
-            hosts.iter().any(|ours| ours.eq_ignore_ascii_case(host))
-        };
+        let hosts: Vec<String> = aliases.chain([self.host.as_str(), LOCAL_HOST]).map(canonical_host).collect();
+        let is_ours = |url: &Url| is_web(url) && hosts.contains(&canonical_host(host_of(url)));
         let values = [LOCATION, CONTENT_LOCATION].into_iter().flat_map(|name| response.get_all(name));
         let urls = values.filter_map(|value| base.join(&String::from_utf8_lossy(value.as_bytes())).ok());
-        urls.filter(is_ours).map(|url| self.tag_of(&url[Position::BeforePath..])).collect()
-    }
-
-    fn tag_of(&self, path: &str) -> Vec<u8> {
-        page_tag(&self.host, path)
+        urls.filter(is_ours).map(|url| page_tag(&self.host, &url[Position::BeforePath..])).collect()
     }
 }
 
 /// The tag of the page at an `http` or `https` URL. `None` for any other text.
 pub fn url_tag(url: &str) -> Option<Vec<u8>> {
-    let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
-    Some(page_tag(&url[Position::BeforeHost..Position::AfterPort], &url[Position::BeforePath..]))
+    let url = Url::parse(url).ok().filter(is_web)?;
+    Some(page_tag(host_of(&url), &url[Position::BeforePath..]))
 }
 
 /// Keys are exact, but the spellings of one URL share a tag: cleaning too much is harmless, and too little is not.
 fn page_tag(host: &str, path: &str) -> Vec<u8> {
     let url = local_url(path);
     let path = url.as_ref().map_or(path, |url| &url[Position::BeforePath..Position::AfterQuery]);
-    let start = format!("url:{}", without_default_port(host));
+    let start = format!("url:{}", canonical_host(host));
     start.bytes().chain(percent_decode_str(path.trim_end_matches('?'))).collect()
 }
 
@@ -96,6 +89,17 @@ fn local_url(path: &str) -> Option<Url> {
     Url::parse(&format!("http://{LOCAL_HOST}{path}")).ok()
 }
 
-fn without_default_port(host: &str) -> &str {
-    host.strip_suffix(":80").or_else(|| host.strip_suffix(":443")).unwrap_or(host)
+fn is_web(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https")
+}
+
+fn host_of(url: &Url) -> &str {
+    &url[Position::BeforeHost..Position::AfterPort]
+}
+
+/// One spelling for a host and its port, without a dot at the end of the name and without either default port.
+fn canonical_host(host: &str) -> String {
+    let Ok(url) = Url::parse(&format!("http://{host}")) else { return host.to_ascii_lowercase() };
+    let name = url.host_str().unwrap_or_default().trim_end_matches('.');
+    url.port().filter(|port| *port != 443).map_or_else(|| name.to_owned(), |port| format!("{name}:{port}"))
 }

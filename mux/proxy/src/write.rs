@@ -44,7 +44,7 @@ pub(crate) async fn purge(proxy: Arc<Proxy>, visit: Visit) -> Reply {
     }
     let reply = detached(proxy.clone(), async move |client| {
         let mut tags = groups::invalidated(&visit.head.headers);
-        tags.push(visit.target.tag(&visit.head));
+        tags.push(visit.tag());
         let is_confirmed = invalidate(&proxy, tags).await;
         let (status, line) = if is_confirmed {
             (StatusCode::OK, "purged from every cache")
@@ -82,20 +82,16 @@ async fn conclude(proxy: &Proxy, visit: &Visit, outcome: Result<Fetched, FetchEr
     if tags.is_empty() { reply } else { reply.with_detail(detail(invalidate(proxy, tags).await)) }
 }
 
-fn changed_tags(
-    proxy: &Proxy,
-    Visit { head, target, .. }: &Visit,
-    outcome: &Result<Fetched, FetchError>,
-) -> Vec<Vec<u8>> {
+fn changed_tags(proxy: &Proxy, visit: &Visit, outcome: &Result<Fetched, FetchError>) -> Vec<Vec<u8>> {
     let response = match outcome {
         Ok(fetched) => &fetched.head,
-        Err(error) => return Vec::from_iter(error.may_have_arrived().then(|| target.tag(head))),
+        Err(error) => return Vec::from_iter(error.may_have_arrived().then(|| visit.tag())),
     };
     // A write that failed halfway may still name what it has changed.
     let mut tags = groups::invalidated(&response.headers);
     if response.status.as_u16() < 400 {
-        tags.push(target.tag(head));
-        tags.extend(target.named_tags(head, &response.headers, &proxy.config));
+        tags.push(visit.tag());
+        tags.extend(visit.target.named_tags(&visit.head, &response.headers, &proxy.config));
     }
     tags
 }

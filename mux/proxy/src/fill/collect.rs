@@ -13,7 +13,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body as HttpBody, Frame};
 use imip_client::Turn;
 use imip_wire::MAX_TIMEOUT;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::sleep;
 
 use crate::body::{Body, BoxError, NextFrame};
@@ -22,8 +22,11 @@ use crate::origin::root_cause;
 use crate::policy::NoCacheReason;
 use crate::proxy::Proxy;
 
-/// How much all bodies that are being collected may weigh together.
-pub(crate) const MAX_COLLECTING_KIB: usize = 256 << 10;
+/// How much all bodies that are being collected may take together, in their drafts and in their clients' queues.
+pub(crate) const MAX_COLLECTING_BYTES: usize = 256 << 20;
+/// This much of each page is not counted, so that slow downloads of large pages cannot keep every page out of the cache.
+/// It is less than the buffer of the origin's connection.
+const UNCOUNTED_BYTES: usize = 128 << 10;
 /// A body of unknown length that takes longer than this may be a stream, so nobody waits for it any longer.
 const STREAM_SUSPICION: Duration = Duration::from_millis(500);
 
@@ -102,7 +105,7 @@ impl Collector {
         // No turn lasts longer than a request's longest timeout.
         let (mut suspicion, mut turn_over) = (pin!(sleep(STREAM_SUSPICION)), pin!(sleep(MAX_TIMEOUT)));
         // The draft is a second copy, which counts until it is stored.
-        let mut draft_memory: Vec<OwnedSemaphorePermit> = Vec::new();
+        let mut draft_memory: Option<OwnedSemaphorePermit> = None;
         loop {
             let frame = tokio::select! {
                 frame = self.source.frame() => match frame {
@@ -117,13 +120,15 @@ impl Collector {
                 () = &mut turn_over => return End::Abandoned(NoCacheReason::Stream),
             };
             let data = frame.data_ref().cloned().unwrap_or_default();
-            let kib = data.len().div_ceil(1024);
-            let mut memory = self.proxy.shared.collecting.clone().try_acquire_many_owned(2 * kib as u32).ok();
+            let mut memory = reserve(&self.proxy.shared.collecting, self.draft.len(), data.len());
             let objection = match &mut memory {
                 _ if self.draft.len() + data.len() > self.proxy.config.max_page_bytes => Some(NoCacheReason::TooLarge),
                 None => Some(NoCacheReason::Memory),
                 Some(memory) => {
-                    draft_memory.extend(memory.split(kib));
+                    match (&mut draft_memory, memory.split(data.len())) {
+                        (Some(held), Some(more)) => held.merge(more),
+                        (held, more) => *held = held.take().or(more),
+                    }
                     self.draft.append(&data);
                     None
                 }
@@ -148,6 +153,13 @@ impl Collector {
     }
 }
 
+/// Takes the memory for a frame of `length` bytes that follows those `collected`: once for the draft, and once for the
+/// client's queue.
+fn reserve(budget: &Arc<Semaphore>, collected: usize, length: usize) -> Option<OwnedSemaphorePermit> {
+    let bytes = if collected + length <= UNCOUNTED_BYTES { 0 } else { 2 * length + size_of::<Piece>() };
+    budget.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
+}
+
 impl HttpBody for QueuedBody {
     type Data = Bytes;
     type Error = BoxError;
@@ -163,5 +175,18 @@ impl HttpBody for QueuedBody {
                 None => return Poll::Ready(None),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_page_needs_no_budget_and_a_small_frame_needs_little() {
+        let (spent, small) = (Arc::new(Semaphore::new(0)), Arc::new(Semaphore::new(1024)));
+        assert!(reserve(&spent, 0, UNCOUNTED_BYTES).is_some());
+        assert!(reserve(&spent, UNCOUNTED_BYTES, 1).is_none());
+        assert!(reserve(&small, UNCOUNTED_BYTES, 30).is_some());
     }
 }

@@ -3,29 +3,27 @@
 mod collect;
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use hyper::body::Body as _;
-use hyper::header::{ETAG, HeaderMap};
+use hyper::header::HeaderMap;
 use hyper::{Response, StatusCode};
 use imip_client::{Found, Lookup, Turn};
-use imip_wire::MAX_TAGS;
 use tokio::sync::oneshot;
 
 use self::collect::Collector;
-pub(crate) use self::collect::MAX_COLLECTING_KIB;
+pub(crate) use self::collect::MAX_COLLECTING_BYTES;
 use crate::body::Body;
+use crate::cleans::Checkpoint;
 use crate::entry::{Draft, Entry, pass_marker};
 use crate::forward::{FetchError, Fetched, fetch, headers_for};
 use crate::page::{self, Page};
-use crate::policy::{NoCacheReason, Timing, conditional, groups, vary};
+use crate::policy::{NoCacheReason, Timing, conditional, groups};
 use crate::proxy::{Proxy, Visit};
 use crate::reply::{Forwarded, Reply};
 use crate::stats::Outcome;
 use crate::target::KIND;
 
-/// How long a page that has a validator is kept once it is stale, so that a 304 can renew it.
-const KEPT_FOR_REVALIDATION: Duration = Duration::from_secs(3600);
 /// The statuses for which `stale-if-error` applies (RFC 5861, 4).
 const ORIGIN_ERRORS: [u16; 4] = [500, 502, 503, 504];
 
@@ -46,11 +44,12 @@ pub(crate) struct Fill {
     visit: Visit,
     turn: Turn,
     miss: Miss,
+    checkpoint: Option<Checkpoint>,
 }
 
 impl Fill {
     pub(crate) fn new(proxy: Arc<Proxy>, visit: Visit, turn: Turn, miss: Miss) -> Self {
-        Self { proxy, visit, turn, miss }
+        Self { checkpoint: proxy.shared.cleans.checkpoint(), proxy, visit, turn, miss }
     }
 
     /// Answers the client. The fetch has a task of its own, so those who wait for it do not depend on this client.
@@ -125,8 +124,8 @@ impl Fill {
         let response = page::respond(&self.visit.head, page.status, headers, page.body.clone());
         match draft {
             // Storing it again would gain nothing, since the next request must revalidate it anyway.
-            Ok((_, true)) if page.freshness.is_never_fresh() => self.turn.give_up(),
-            Ok((mut draft, _)) => {
+            Ok(draft) if draft.is_only_for_revalidation && page.freshness.is_never_fresh() => self.turn.give_up(),
+            Ok(mut draft) => {
                 draft.append(&page.body);
                 drop(self.turn.respond(draft.finish()));
             }
@@ -144,8 +143,8 @@ impl Fill {
         // The client's own validators were kept from the origin, so they are judged here.
         let is_not_modified = conditional::is_not_modified(&self.visit.head.headers, status, &head.headers);
         let (mut body, collector) = match draft {
-            Ok((draft, _)) => {
-                let url_tag = self.visit.target.tag(&self.visit.head);
+            Ok(draft) => {
+                let url_tag = self.visit.tag();
                 let (body, collector) = Collector::new(self.proxy, body, draft, self.turn, spare_turn, url_tag);
                 (body, Some(collector))
             }
@@ -164,8 +163,7 @@ impl Fill {
         (Reply { origin_status: is_not_modified.then_some(status), not_stored, ..reply }, collector)
     }
 
-    /// Begins the entry for a response whose body has at least `length` bytes. Also says whether it is good for nothing
-    /// but revalidation.
+    /// Begins the entry for a response whose body has at least `length` bytes.
     fn draft(
         &self,
         status: StatusCode,
@@ -173,30 +171,16 @@ impl Fill {
         timing: Timing,
         mut tags: Vec<Vec<u8>>,
         length: usize,
-    ) -> Result<(Draft, bool), NoCacheReason> {
+    ) -> Result<Draft, NoCacheReason> {
         let (config, visit) = (&self.proxy.config, &self.visit);
-        let freshness = config.rules.judge(visit.credentials, status, headers, timing)?;
-        let time_of_use = freshness.time_of_use(timing.received);
-        // A date does not tell one user's page from another's, so it takes an entity tag to keep what is never fresh.
-        if time_of_use.is_zero() && !headers.contains_key(ETAG) {
-            return Err(NoCacheReason::NoLifetime);
-        }
-        tags.extend(groups::tags(headers));
-        tags.push(visit.target.tag(&visit.head));
-        tags.sort();
-        tags.dedup();
-        if tags.len() > MAX_TAGS {
-            return Err(NoCacheReason::TooManyTags);
-        }
-        let variant = vary::variant(&vary::names(headers).ok_or(NoCacheReason::Vary)?, &visit.head.headers);
-        let kept = if conditional::has_validator(headers) { KEPT_FOR_REVALIDATION } else { Duration::ZERO };
-        let expires = timing.received + time_of_use + kept;
-        let draft = Draft::new(status, &config.rules.shared_headers(headers), timing, variant, tags, expires);
+        tags.push(visit.tag());
+        let draft = Draft::new(config, &visit.head.headers, status, headers, timing, tags)?;
+        let draft = draft.with_checkpoint(self.checkpoint);
         if draft.len().saturating_add(length) > config.max_page_bytes {
             return Err(NoCacheReason::TooLarge);
         }
         self.turn.check(&draft.preview()).map_err(|_| NoCacheReason::TooManyTags)?;
-        Ok((draft, time_of_use.is_zero()))
+        Ok(draft)
     }
 
     /// Ends the turn for a response that is not stored. A pass marker then replaces whatever is under the key, unless
@@ -207,12 +191,13 @@ impl Fill {
         if is_passing || is_marked || reason == NoCacheReason::Authorization {
             self.end_unfilled();
         } else {
-            drop(self.turn.respond(pass_marker(self.visit.target.tag(&self.visit.head))));
+            drop(self.turn.respond(pass_marker(self.visit.tag())));
         }
     }
 
     /// Ends the turn with nothing to store. An uncacheable answer sends all who wait to the origin at once, but it also
-    /// drops a stale page, which they may need as a stand-in. So if there is one, the turn passes to the next of them.
+    /// drops a stale page, which they may need as a stand-in. So if there is one, the turn is dropped unanswered, and
+    /// passes to the next waiter.
     fn end_unfilled(self) {
         if self.miss.coalesces && self.miss.previous.is_none() {
             drop(self.turn.respond(imip_client::Response::default()));
@@ -245,7 +230,8 @@ impl Miss {
             return false;
         };
         let cleans = &proxy.shared.cleans;
-        response.field("version") == Some(&previous.version) && !cleans.covers(cleans.owing(), &previous.tags)
+        response.field("version") == Some(&previous.version)
+            && !cleans.covers(cleans.owing(), &previous.tags, previous.checkpoint)
     }
 
     /// Asks for the key without waiting for anyone's fetch, which may be our own.

@@ -21,7 +21,7 @@ const OF_THE_BODY: [&str; 8] = [
 ];
 
 /// Whether the client that sent `request` already has this response.
-pub fn is_not_modified(request: &HeaderMap, status: StatusCode, response: &HeaderMap) -> bool {
+pub(crate) fn is_not_modified(request: &HeaderMap, status: StatusCode, response: &HeaderMap) -> bool {
     if !status.is_success() {
         return false;
     }

@@ -6,10 +6,24 @@ use hyper::header::{CACHE_CONTROL, HeaderMap, HeaderName};
 
 use super::syntax::{members, seconds, split, split_once, unquote};
 
+/// A stored page is judged, cleaned and decoded by these headers, so it cannot be stored without one of them.
+const ESSENTIAL: [&str; 10] = [
+    "age",
+    "cache-control",
+    "cache-groups",
+    "content-encoding",
+    "date",
+    "etag",
+    "expires",
+    "last-modified",
+    "surrogate-key",
+    "vary",
+];
+
 /// The directives that a shared cache acts on. A time that is given twice counts with the smaller value, and one that
 /// cannot be read as zero.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Directives {
+pub(crate) struct Directives {
     pub(crate) no_store: bool,
     pub(crate) no_cache: bool,
     pub(crate) private: bool,
@@ -29,20 +43,20 @@ pub struct Directives {
 }
 
 impl Directives {
-    /// Reads every line of `Cache-Control`.
-    pub fn of(headers: &HeaderMap) -> Self {
-        let mut directives = Self::default();
-        for member in members(headers, CACHE_CONTROL) {
-            // A quotation mark that is never closed would hide the directives after it, which may be `private`.
-            if member.iter().filter(|byte| **byte == b'"').count() % 2 == 1 {
-                directives.no_store = true;
-            }
-            // Some applications write a semicolon for a comma, and mean the same.
-            for directive in split(member, b';') {
-                let (name, argument) = split_once(directive, b'=');
-                directives.add(&name.trim_ascii().to_ascii_lowercase(), argument.map(unquote).as_deref());
-            }
+    /// Reads every line of `Cache-Control`. A malformed directive counts as `no-store`, since a missing comma or
+    /// quotation mark may be hiding `private`.
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
+        let (mut directives, mut is_malformed) = (Self::default(), false);
+        // Some applications write a semicolon for a comma, and mean the same.
+        for directive in members(headers, CACHE_CONTROL).flat_map(|member| split(member, b';')) {
+            let (name, argument) = split_once(directive, b'=');
+            let (name, quoted) = (name.trim_ascii(), argument.and_then(unquote));
+            is_malformed |= !is_word(name) || (quoted.is_none() && !is_word(argument.unwrap_or_default().trim_ascii()));
+            directives.add(&name.to_ascii_lowercase(), quoted.as_deref().or(argument), quoted.is_some());
         }
+        // `must-understand` would cancel `no-store`.
+        directives.must_understand &= !is_malformed;
+        directives.no_store |= is_malformed;
         directives
     }
 
@@ -51,15 +65,17 @@ impl Directives {
         self.public || self.must_revalidate || self.s_maxage.is_some()
     }
 
-    fn add(&mut self, name: &[u8], argument: Option<&[u8]>) {
+    fn add(&mut self, name: &[u8], argument: Option<&[u8]>, is_quoted: bool) {
+        // In `private=true` or `no-cache=1`, the argument is not meant as the name of a header.
+        let header_list = argument.filter(|_| is_quoted);
         let lower = |slot: &mut Option<Duration>| {
             let time = argument.and_then(seconds).unwrap_or_default();
             *slot = Some(slot.map_or(time, |earlier| earlier.min(time)));
         };
         match name {
             b"no-store" => self.no_store = true,
-            b"no-cache" => self.no_cache |= !self.unshare(argument),
-            b"private" => self.private |= !self.unshare(argument),
+            b"no-cache" => self.no_cache |= !self.unshare(header_list),
+            b"private" => self.private |= !self.unshare(header_list),
             b"public" => self.public = true,
             b"must-revalidate" => self.must_revalidate = true,
             b"proxy-revalidate" => self.proxy_revalidate = true,
@@ -76,11 +92,15 @@ impl Directives {
         }
     }
 
-    /// Notes the header names in `list`. Returns false if it has none, so that the directive covers the whole response.
+    /// Notes the header names in `list`. Returns false if the directive has to cover the whole response instead.
     fn unshare(&mut self, list: Option<&[u8]>) -> bool {
-        let names = split(list.unwrap_or_default(), b',').map(HeaderName::from_bytes);
-        let names = names.collect::<Result<Vec<_>, _>>().unwrap_or_default();
+        let name = |text| HeaderName::from_bytes(text).ok().filter(|name| !ESSENTIAL.contains(&name.as_str()));
+        let names = split(list.unwrap_or_default(), b',').map(name).collect::<Option<Vec<_>>>().unwrap_or_default();
         self.unshared_headers.extend_from_slice(&names);
         !names.is_empty()
     }
+}
+
+fn is_word(text: &[u8]) -> bool {
+    !text.iter().any(|byte| byte.is_ascii_whitespace() || *byte == b'"')
 }

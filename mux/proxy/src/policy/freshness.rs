@@ -36,7 +36,13 @@ pub struct Freshness {
 
 impl Freshness {
     /// Computes it for a response with these `directives`.
-    pub fn of(status: StatusCode, headers: &HeaderMap, directives: &Directives, timing: Timing, rules: &Rules) -> Self {
+    pub(crate) fn of(
+        status: StatusCode,
+        headers: &HeaderMap,
+        directives: &Directives,
+        timing: Timing,
+        rules: &Rules,
+    ) -> Self {
         let sent = date(headers, DATE).unwrap_or(timing.received);
         let guessed = || guess(headers, sent, rules).filter(|_| allows_guess(status, directives));
         let lifetime = stated_lifetime(headers, directives, sent).or_else(guessed).unwrap_or_default();
@@ -47,7 +53,7 @@ impl Freshness {
             if headers.contains_key(AGE) { single(headers, AGE).and_then(seconds) } else { Some(Duration::ZERO) };
         let must_revalidate = directives.no_cache || directives.must_revalidate || directives.proxy_revalidate;
         let must_revalidate = must_revalidate || stated_age.is_none();
-        // `s-maxage` forbids stale use too, unless the origin itself allows it in the same breath.
+        // `s-maxage` forbids stale use too, except within a `stale-*` window that the response itself gives.
         let may_be_stale = !must_revalidate && directives.s_maxage.is_none();
         let allowed = |time: Option<Duration>| time.filter(|_| !must_revalidate);
         // What was never meant to be cached does not stand in for an error either.

@@ -1,7 +1,7 @@
 //! A response's tags, and those that it invalidates (RFC 9875).
 //!
-//! The RFC has a header that is not a list of quoted strings ignored. Here a forgotten pair of quotation marks would
-//! then leave old pages in the cache, so bare words count too.
+//! The RFC says to ignore a header that is not a list of quoted strings. A forgotten quotation mark would then leave
+//! old pages in the cache, so here bare words count too.
 
 use hyper::header::HeaderMap;
 
@@ -21,12 +21,10 @@ pub fn invalidated(response: &HeaderMap) -> Vec<Vec<u8>> {
 fn groups(response: &HeaderMap, name: &'static str) -> impl Iterator<Item = Vec<u8>> {
     // What follows a semicolon is a parameter, and none has a meaning.
     let items = members(response, name).filter_map(|member| split(member, b';').next());
-    let pieces = items.flat_map(|item| split(item, b' '));
-    pieces.flat_map(|piece| match piece {
-        [b'"', .., b'"'] => vec![unquote(piece).into_owned()],
-        // With a quotation mark that is never closed, the commas after it have not been split at.
-        _ => piece.split(|byte| b"\",".contains(byte)).flat_map(words).collect(),
-    })
+    // With a quotation mark that is missing or misplaced, the commas after it have not been split at.
+    let loose_words = |piece: &[u8]| piece.split(|byte| b"\",".contains(byte)).flat_map(words).collect();
+    let pieces = items.flat_map(|item| split(item, b' ')).flat_map(|item| split(item, b'\t'));
+    pieces.flat_map(move |piece| unquote(piece).map_or_else(|| loose_words(piece), |tag| vec![tag]))
 }
 
 fn words(text: &[u8]) -> impl Iterator<Item = Vec<u8>> {

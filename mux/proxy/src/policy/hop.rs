@@ -5,7 +5,7 @@ use hyper::header::{CONNECTION, HeaderMap, HeaderName, HeaderValue, UPGRADE};
 use super::syntax::members;
 
 /// Removes them, with those that `Connection` names.
-pub fn strip(headers: &mut HeaderMap) {
+pub(crate) fn strip(headers: &mut HeaderMap) {
     // Most requests have none, and one look at each name is cheaper than a search for each of these.
     if !headers.keys().any(is_hop_by_hop) {
         return;

@@ -3,19 +3,19 @@
 //! `mi_proxy` and `imipctl serve --http` both decide by these. Whatever is unclear in a response counts against
 //! caching it.
 
-pub mod conditional;
+pub(crate) mod conditional;
 mod directives;
 mod freshness;
 pub mod groups;
-pub mod hop;
-pub mod range;
+pub(crate) mod hop;
+pub(crate) mod range;
 mod storable;
 pub(crate) mod syntax;
 #[cfg(test)]
 mod tests;
 pub mod vary;
 
-pub use self::directives::Directives;
+pub(crate) use self::directives::Directives;
 pub use self::freshness::{Freshness, Timing};
 pub(crate) use self::storable::is_event_stream;
 pub use self::storable::{Credentials, NoCacheReason, Rules, SetCookie};

@@ -8,7 +8,7 @@ use super::syntax::{date, number, single, split_once};
 
 /// What to send of a body.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Selection {
+pub(crate) enum Selection {
     /// All of it. That is also the answer to several ranges, and to a `Range` that cannot be read.
     Whole,
     /// These bytes, with status 206.
@@ -18,7 +18,7 @@ pub enum Selection {
 }
 
 /// What `request` asks for of a response with status 200 and a body of this `length`.
-pub fn select(request: &HeaderMap, response: &HeaderMap, length: usize) -> Selection {
+pub(crate) fn select(request: &HeaderMap, response: &HeaderMap, length: usize) -> Selection {
     let range = single(request, RANGE).filter(|_| length > 0 && is_same_version(request, response));
     match range.and_then(|range| bounds(range, length as u64)) {
         None => Selection::Whole,

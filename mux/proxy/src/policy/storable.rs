@@ -8,7 +8,7 @@ use hyper::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, HeaderMap, SET_COOKIE};
 use super::freshness::{allows_guess, stated_lifetime};
 use super::{Directives, Freshness, Timing, vary};
 
-/// These answer one request's conditions, range or haste, and say nothing about the resource.
+/// These are about one request, such as its conditions, its range or a rate limit, and not about the resource.
 const ABOUT_THE_REQUEST: [u16; 10] = [206, 304, 407, 408, 412, 416, 428, 429, 431, 511];
 
 /// What the operator decides where the RFC leaves a choice.

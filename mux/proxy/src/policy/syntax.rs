@@ -1,11 +1,10 @@
 //! The pieces that header values are made of: lists, quoted strings, seconds and dates.
 
-use std::borrow::Cow;
 use std::time::{Duration, SystemTime};
 
 use hyper::header::{AsHeaderName, HeaderMap};
 
-/// What RFC 9111 takes any longer time for.
+/// A longer time counts as this many seconds (RFC 9111, 1.2.2).
 const MAX_SECONDS: u64 = 1 << 31;
 
 /// Splits at each `separator` that is not inside a quoted string. The pieces are trimmed, and empty ones left out.
@@ -36,15 +35,18 @@ pub(crate) fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
     }
 }
 
-/// The contents of a quoted string. Any other text is returned as it is.
-pub(crate) fn unquote(text: &[u8]) -> Cow<'_, [u8]> {
-    let [b'"', inner @ .., b'"'] = text else { return text.into() };
-    let mut escaped = false;
-    let is_content = |byte: &u8| {
-        escaped = *byte == b'\\' && !escaped;
-        !escaped
-    };
-    inner.iter().copied().filter(is_content).collect()
+/// The contents of `text`, if it is exactly one quoted string.
+pub(crate) fn unquote(text: &[u8]) -> Option<Vec<u8>> {
+    let [b'"', inner @ .., b'"'] = text else { return None };
+    let (mut bytes, mut contents) = (inner.iter().copied(), Vec::new());
+    while let Some(byte) = bytes.next() {
+        contents.push(match byte {
+            b'\\' => bytes.next()?,
+            b'"' => return None,
+            byte => byte,
+        });
+    }
+    Some(contents)
 }
 
 /// A number that is written with digits alone. One that is too large saturates.

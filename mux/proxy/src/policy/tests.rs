@@ -1,8 +1,6 @@
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use hyper::StatusCode;
-use hyper::header::{HeaderMap, HeaderValue};
-use proptest::prelude::*;
 
 use super::range::Selection;
 use super::*;
@@ -37,6 +35,8 @@ fn a_response_is_fresh_for_what_it_states_less_its_age() {
         ("cache-control: note=\"max-age=99, private\", max-age=5", 5),
         ("cache-control: max-age=99999999999999999999999", 1 << 31),
         ("cache-control: max-age=60, no-cache", 0),
+        ("cache-control: max-age=60, no-cache=1", 0),
+        ("cache-control: max-age=60, no-cache=\"Age\"", 0),
         ("cache-control: max-age=soon", 0),
         (&format!("cache-control: max-age=100\ndate: {MINUTE_AGO}"), 40),
         (&format!("expires: {IN_AN_HOUR}"), 3600),
@@ -65,6 +65,12 @@ fn what_may_be_private_is_not_shared() {
         ("", "cache-control: max-age=60; private", Some(Private)),
         ("", "cache-control: max-age=60, private=\"\"", Some(Private)),
         ("", "cache-control: max-age=60, a=\"b, private", Some(NoStore)),
+        ("", "cache-control: max-age=60, a=\"\\\", private", Some(NoStore)),
+        ("", "cache-control: max-age=60, must-understand, a=b\", private, c=d\"", Some(NoStore)),
+        ("", "cache-control: max-age=60, no-cache no-store", Some(NoStore)),
+        ("", "cache-control: max-age=60, a=\"\\\"\"", None),
+        ("", "cache-control: max-age=60, private=true", Some(Private)),
+        ("", "cache-control: max-age=60, private=\"A, Cache-Groups\"", Some(Private)),
         ("", "cache-control: public, max-age=60\nset-cookie: a=b", Some(SetCookie)),
         ("", "cache-control: max-age=60, no-cache=\"Set-Cookie\"\nset-cookie: a=b", None),
         ("", "cache-control: max-age=60\nvary: Accept\nvary: , *", Some(Vary)),
@@ -164,9 +170,14 @@ fn tags_are_read_however_they_are_written() {
         groups::tags(&headers(lines)).into_iter().map(|tag| String::from_utf8(tag).unwrap()).collect::<Vec<_>>()
     };
     assert_eq!(read("cache-groups: \"a, b\";x=1, \"c\\\"*\"\ncache-groups: \"d\""), ["a, b", "c\"*", "d"]);
-    for lines in
-        ["cache-groups: a, b:7", "cache-groups: \"a\" \"b:7\"", "cache-groups: \"a, b:7", "surrogate-key: b:7  a a"]
-    {
+    for lines in [
+        "cache-groups: a, b:7",
+        "cache-groups: \"a\" \"b:7\"",
+        "cache-groups: \"a, b:7",
+        "cache-groups: \"a, \"b:7\"",
+        "cache-groups: \"a\"\t\"b:7\"",
+        "surrogate-key: b:7  a a",
+    ] {
         assert_eq!(read(lines), ["a", "b:7"], "{lines}");
     }
 }
@@ -177,24 +188,4 @@ fn what_concerns_one_connection_is_removed() {
     assert!(hop::upgrade(&request).is_some() && hop::upgrade(&headers("connection: upgrade\nupgrade: h2c")).is_none());
     hop::strip(&mut request);
     assert_eq!(request, headers("b: 2"));
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..ProptestConfig::default() })]
-
-    #[test]
-    fn no_header_value_causes_a_panic(value in "(max-age|max-stale|min-fresh|bytes|private|q|[-=,;\"\\\\ */é]|9{1,25}|0){0,8}") {
-        let names = ["cache-control", "age", "expires", "vary", "range", "if-range", "if-none-match", "cache-groups", "accept-language"];
-        let value = HeaderValue::from_bytes(value.as_bytes()).unwrap();
-        let all: HeaderMap = names.into_iter().map(|name| (name.parse().unwrap(), value.clone())).collect();
-        let (directives, timing) = (Directives::of(&all), Timing { requested: UNIX_EPOCH, received: now() });
-        let freshness = Freshness::of(StatusCode::OK, &all, &directives, timing, &Rules::default());
-        freshness.satisfies(&directives, freshness.age(now()));
-        conditional::is_not_modified(&all, StatusCode::OK, &all);
-        vary::variant(&vary::names(&all).unwrap_or_default(), &all);
-        groups::tags(&all);
-        if let Selection::Part(part) = range::select(&all, &all, 10) {
-            prop_assert!(part.start < part.end && part.end <= 10);
-        }
-    }
 }

@@ -4,7 +4,7 @@ use hyper::header::{
     ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, CONTENT_LANGUAGE, COOKIE, HeaderMap, HeaderName,
     ORIGIN, REFERER, USER_AGENT, VARY,
 };
-use ring::digest::{Context, SHA256};
+use ring::digest::SHA256;
 
 use super::syntax::{members, single, split, split_once};
 
@@ -48,10 +48,21 @@ pub(crate) fn variant(names: &[HeaderName], request: &HeaderMap) -> String {
         }
         text.push(b'\n');
     }
-    let mut digest = Context::new(&SHA256);
-    digest.update(&text);
-    let digits = digest.finish().as_ref().iter().take(20).flat_map(|byte| [byte >> 4, byte & 15]).collect::<Vec<_>>();
-    digits.into_iter().filter_map(|digit| char::from_digit(digit.into(), 16)).collect()
+    digest(&text)
+}
+
+/// A word that stands for `text` in a key, and does not reveal it.
+pub(crate) fn digest(text: &[u8]) -> String {
+    let hash = ring::digest::digest(&SHA256, text);
+    let digits = hash.as_ref().iter().take(20).flat_map(|byte| [byte >> 4, byte & 15]);
+    digits.filter_map(|digit| char::from_digit(digit.into(), 16)).collect()
+}
+
+/// Whether `request` has one of these headers under another spelling, such as `x_tenant` for `x-tenant`. CGI and WSGI
+/// read both as the same, so the response may depend on a value that is not in its variant.
+pub(crate) fn has_alias(names: &[HeaderName], request: &HeaderMap) -> bool {
+    let in_cgi = |name: &HeaderName| name.as_str().replace('-', "_");
+    names.iter().any(|name| request.keys().any(|other| other != name && in_cgi(other) == in_cgi(name)))
 }
 
 /// Whether `response` varies with the language alone, and is in the one language that `request` prefers to all others.

@@ -151,3 +151,19 @@ fn the_host_the_outside_scheme_and_only_the_headers_that_the_origin_sees_choose_
     }
     assert_eq!(site.proxies[0].get("GET /\nx-forwarded-for: ::2").body, "GET /");
 }
+
+#[test]
+fn a_range_brings_a_page_in_from_an_origin_that_ignores_ranges() {
+    let site = Site::<1>::new("");
+    assert_eq!(site.through(0, "GET /film\nrange: bytes=0-1", PAGE, "0123").1.body, "0123");
+    assert_eq!(site.web.next().answer(PAGE, "0123").header("range"), "");
+    assert_eq!(site.warm("GET /film\nrange: bytes=0-1", PAGE, "0123").body, "01");
+}
+
+#[test]
+fn a_header_that_the_origin_may_read_as_a_varied_one_gives_nobody_else_its_page() {
+    let site = Site::<1>::new("");
+    let page = &format!("{PAGE}\nvary: x-tenant");
+    assert_eq!(site.through(0, "GET /\nx_tenant: b", page, "b").1.cache_status(), "fwd=uri-miss; detail=vary");
+    assert_eq!(site.warm("GET /", page, "nobody's").body, "nobody's");
+}

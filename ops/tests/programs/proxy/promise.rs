@@ -27,8 +27,9 @@ fn a_write_cleans_every_variant_and_spelling_of_its_urls_and_takes_no_star_for_a
     let site = Site::<1>::new("");
     let page = "200\ncache-control: max-age=600\nvary: a";
     let cleaned = ["GET /a/~b\na: 1", "GET /a/~b\na: 2", "GET /a/%7eb\nhost: Shop.test:80", "GET /a/c?d", "GET /*"];
+    let cleaned = [&cleaned[..], &["GET /a/~b\nhost: shop.test.", "GET /a/~b\nhost: shop.test:"]].concat();
     let kept = ["GET /a/~b\nhost: other.test", "GET /a/~b?x", "GET /e", "GET /a/c"];
-    cleaned.into_iter().chain(kept).for_each(|request| _ = site.warm(request, page, "old"));
+    cleaned.iter().chain(&kept).for_each(|request| _ = site.warm(request, page, "old"));
     site.through(0, "PUT /a/%7Eb", "303\nlocation: c?d#top\ncontent-location: https://other.test/e", "");
     site.through(0, "DELETE /*", "204", "");
     site.through(0, "DELETE /e", "403", "");
@@ -125,6 +126,25 @@ fn a_clean_without_a_mux_is_kept_and_what_it_covers_is_not_served_meanwhile() {
     site.muxes[0].restart();
     site.proxies[0].process.await_log("the cleans that were owed are confirmed");
     assert_eq!(site.either_way(1, "GET /list", PAGE, "new").body, "new");
+}
+
+#[test]
+fn a_page_whose_clean_is_owed_while_the_hub_is_away_is_still_fetched_once_for_many() {
+    let mut site = Site::<1>::new("--clean-timeout 0.2");
+    site.warm("GET /list", PAGE, "old");
+    site.hub.terminate();
+    let (_, written) = site.through(0, "POST /items/7", WRITTEN, "");
+    assert_eq!(written.cache_status(), "fwd=method; detail=invalidation-unconfirmed");
+    until("a request shares another's fetch", || {
+        let mut browsers = [(); 8].map(|()| site.proxies[0].begin("GET /list"));
+        until("all are answered", || {
+            site.web.poll().map(|asked| asked.answer(PAGE, "new"));
+            browsers.iter_mut().all(|browser| browser.has_input())
+        });
+        let responses = browsers.map(|mut browser| browser.receive());
+        assert!(responses.iter().all(|response| response.body == "new"));
+        responses.iter().any(|response| response.cache_status().ends_with("collapsed"))
+    });
 }
 
 #[test]
