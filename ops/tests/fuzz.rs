@@ -9,6 +9,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
+// `client_values` includes a file of the client, which expects this name at the root of its crate.
+use imip_client::Response;
 
 const MUTATIONS: usize = 2000;
 
@@ -37,12 +39,15 @@ macro_rules! targets {
 
 targets! {
     aliases: "../../loadtest/fuzz/fuzz_targets/aliases.rs",
+    client_values: "../../loadtest/fuzz/fuzz_targets/client_values.rs",
     daemons: "../../loadtest/fuzz/fuzz_targets/daemons.rs",
     ecs_config: "../../loadtest/fuzz/fuzz_targets/ecs_config.rs",
     ecs_packets: "../../loadtest/fuzz/fuzz_targets/ecs_packets.rs",
+    http: "../../loadtest/fuzz/fuzz_targets/http.rs",
     its_frames: "../../loadtest/fuzz/fuzz_targets/its_frames.rs",
     its_hosts: "../../loadtest/fuzz/fuzz_targets/its_hosts.rs",
     messages: "../../loadtest/fuzz/fuzz_targets/messages.rs",
+    pem: "../../loadtest/fuzz/fuzz_targets/pem.rs",
 }
 
 #[test]

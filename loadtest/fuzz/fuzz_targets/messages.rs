@@ -5,7 +5,7 @@ use std::fmt::Debug;
 
 use imip_wire::commd::*;
 use imip_wire::control::*;
-use imip_wire::{Decoder, Failure, Fault, Kind, Limits, Loss, Message, Pattern, Request, Response, Typed};
+use imip_wire::{Decoder, Failure, Fault, Kind, Limits, Loss, Message, Pattern, Request, Response, Subject, Typed};
 
 /// Small, so that inputs fall on both sides of them.
 const LIMITS: Limits = Limits { header_bytes: 512, body_bytes: 64 };
@@ -58,24 +58,60 @@ fn read_typed(message: Message) {
     }
     typed!(HelloMid HelloMux HelloHub Welcome Offer Busy Free Leaving Topology Reconnect);
     typed!(LeaseAsk LeaseGrant LeaseDenied CleanBegin CleanAck CleanEnd Cleaned);
+    typed!(AnnounceClean CacheSummary Hits);
     typed!(Roster Digest HubRecord AddServer UpdateServer RemoveServer GetStatus MoveServer Forget);
     typed!(Enroll Enrolled Leave SendMessage ReceiveMessage Delivery TakeMessage LastAckMessage LastAck AskCommproc);
     typed!(GetUniqueHostname UniqueHostname);
     match message.kind {
-        Kind::Request => {
+        Kind::Request | Kind::GetOrFill => {
             let Some(request) = accepted(Request::from_message(&message)) else { return };
             let key = &request.key;
             let passed_on = over_the_wire(&request.to_message(request.timeout, &request.hop));
-            assert_eq!(Request::from_message(&passed_on).unwrap().key, *key);
+            let read = Request::from_message(&passed_on).unwrap();
+            assert_eq!((&read.key, &read.fill, read.is_repeatable()), (key, &request.fill, request.is_repeatable()));
             assert!(Pattern::new(key.kind(), key.identifier(), key.requester().unwrap_or("")).matches(key));
         }
-        Kind::CacheClean => {
-            let Some(pattern) = accepted(Pattern::from_fields(&message.fields)) else { return };
-            assert_eq!(Pattern::from_fields(&over_the_wire(&pattern.to_message()).fields).unwrap(), pattern);
-            over_the_wire(&pattern.to_spec_message());
+        Kind::CacheClean | Kind::SettleClean => {
+            accepted(Pattern::from_fields(&message.fields)).iter().for_each(check_pattern);
         }
-        Kind::Response => drop(over_the_wire(&Response::from_message(message).into_hop_message())),
-        Kind::Error => drop((Loss::of(&message), over_the_wire(&Failure::from_message(&message).to_message()))),
+        Kind::Response => check_response(message),
+        Kind::Error => {
+            drop((Loss::of(&message), over_the_wire(&Failure::from_message(&message).to_message())));
+            check_response(message);
+        }
         _ => {}
+    }
+}
+
+/// The next daemon sees the same tags and times, so it cleans and expires its copy as this one does.
+fn check_response(message: Message) {
+    let response = Response::from_message(message);
+    let next = Response::from_message(over_the_wire(&response.clone().into_hop_message()));
+    assert!(next.tags().eq(response.tags()));
+    assert_eq!(
+        (next.code, next.cache_until, next.is_fenced),
+        (response.code, response.cache_until, response.is_fenced)
+    );
+}
+
+/// A clean's readings reach every node in one round, and a node that knows no such rounds cleans at least as much.
+fn check_pattern(pattern: &Pattern) {
+    assert_eq!(Pattern::from_fields(&over_the_wire(&pattern.to_message()).fields).as_ref(), Ok(pattern));
+    over_the_wire(&pattern.to_spec_message());
+    let readings = pattern.readings();
+    assert!(readings.len() <= 32 && readings[0] == *pattern, "{readings:?}");
+    let round = RoundId { boot: 1, serial: 1 };
+    let begin = CleanBegin { round, patterns: readings.into(), life: Default::default(), missing: Vec::new() };
+    let mut sent = over_the_wire(&begin.to_message());
+    assert_eq!(CleanBegin::from_message(&sent).as_ref(), Ok(&begin));
+    sent.fields = sent.fields.without(|key| ["clean", "tags"].contains(&key));
+    let cover = &CleanBegin::from_message(&sent).unwrap().patterns[0];
+    for reading in begin.patterns.iter() {
+        let identifier = reading.identifier().map(|word| word.unwrap_or("any")).collect::<Vec<_>>().join(" ");
+        let requester = reading.requester().map(|word| word.unwrap_or("any")).collect::<Vec<_>>().join(" ");
+        let (kind, answer) =
+            (reading.kind().unwrap_or("any"), &format!("tags: {}\n", reading.tags().next().unwrap_or("")));
+        let subject = Subject { kind, identifier: &identifier, requester: &requester, answer };
+        assert!(reading.matches_subject(&subject) && cover.matches_subject(&subject), "{reading} under {cover}");
     }
 }

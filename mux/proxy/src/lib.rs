@@ -21,6 +21,8 @@ mod entry;
 mod fill;
 mod forward;
 mod forwarded;
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod origin;
 mod page;
 pub mod policy;
