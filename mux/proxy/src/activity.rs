@@ -32,7 +32,7 @@ pub(crate) struct Activity {
     /// Everything has been answered, and no further request has begun.
     is_idle: AtomicBool,
     /// How many requests are waiting for the origin or the cache, which is not the client's fault.
-    excuses: AtomicU32,
+    suspensions: AtomicU32,
     has_client_closed: AtomicBool,
     /// The socket, if hyper has let go of it while the client may still be sending.
     unfinished: Mutex<Option<OwnedFd>>,
@@ -40,7 +40,7 @@ pub(crate) struct Activity {
 
 /// While this lives, the connection does not time out.
 #[derive(Debug)]
-pub(crate) struct Excuse(Arc<Activity>);
+pub(crate) struct Suspension(Arc<Activity>);
 
 /// A client's socket, which notes its traffic.
 #[derive(Debug)]
@@ -51,21 +51,21 @@ pub(crate) struct WatchedSocket {
 
 impl Activity {
     pub(crate) fn new() -> Self {
-        let (waiting_since, last_read, is_idle, excuses, has_client_closed, unfinished) = Default::default();
-        Self { opened: Instant::now(), waiting_since, last_read, is_idle, excuses, has_client_closed, unfinished }
+        let (waiting_since, last_read, is_idle, suspensions, has_client_closed, unfinished) = Default::default();
+        Self { opened: Instant::now(), waiting_since, last_read, is_idle, suspensions, has_client_closed, unfinished }
     }
 
-    pub(crate) fn excuse(self: &Arc<Self>) -> Excuse {
-        self.excuses.fetch_add(1, Relaxed);
-        Excuse(self.clone())
+    pub(crate) fn suspend_timeouts(self: &Arc<Self>) -> Suspension {
+        self.suspensions.fetch_add(1, Relaxed);
+        Suspension(self.clone())
     }
 
     /// Returns once the client has stalled a request for `stall`, or has had no request for `idle`.
     pub(crate) async fn timed_out(&self, stall: Duration, idle: Duration) {
         loop {
             let allowed = if self.is_idle.load(Relaxed) { idle } else { stall };
-            let is_excused = self.excuses.load(Relaxed) > 0;
-            let left = if is_excused { allowed } else { allowed.saturating_sub(self.since(&self.waiting_since)) };
+            let is_suspended = self.suspensions.load(Relaxed) > 0;
+            let left = if is_suspended { allowed } else { allowed.saturating_sub(self.since(&self.waiting_since)) };
             if left.is_zero() {
                 return;
             }
@@ -120,10 +120,10 @@ impl Activity {
     }
 }
 
-impl Drop for Excuse {
+impl Drop for Suspension {
     fn drop(&mut self) {
         self.0.waiting_since.store(self.0.now(), Relaxed);
-        self.0.excuses.fetch_sub(1, Relaxed);
+        self.0.suspensions.fetch_sub(1, Relaxed);
     }
 }
 

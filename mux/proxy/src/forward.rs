@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::body::{Body, Silence, TimedBody};
 use crate::origin::root_cause;
 use crate::policy::{NoCacheReason, Timing, hop, is_event_stream};
-use crate::proxy::{Proxy, Visit};
+use crate::proxy::{ClientRequest, Proxy};
 use crate::reply::Reply;
 use crate::stats::Outcome;
 use crate::{forwarded, lock, target};
@@ -52,62 +52,73 @@ pub(crate) enum FetchError {
 pub(crate) struct Progress(Arc<Mutex<Instant>>);
 
 /// Passes a request on as it is, and streams the response back.
-pub(crate) async fn pass(proxy: &Proxy, visit: &Visit, body: Body, not_stored: Option<NoCacheReason>) -> Reply {
-    match fetch(proxy, visit, headers_for(proxy, visit), body).await {
+pub(crate) async fn pass(
+    proxy: &Proxy,
+    request: &ClientRequest,
+    body: Body,
+    not_stored: Option<NoCacheReason>,
+) -> Reply {
+    match fetch(proxy, request, headers_for(proxy, request), body).await {
         Ok(fetched) => Reply { not_stored, ..fetched.into_reply(Outcome::Pass) },
         Err(error) => error.into_reply(),
     }
 }
 
-/// The headers that the origin gets for `visit`.
-pub(crate) fn headers_for(proxy: &Proxy, visit: &Visit) -> HeaderMap {
-    let mut headers = visit.head.headers.clone();
+/// The headers that the origin gets for `request`.
+pub(crate) fn headers_for(proxy: &Proxy, request: &ClientRequest) -> HeaderMap {
+    let mut headers = request.head.headers.clone();
     // hyper tells the client to continue as soon as the origin's connection takes the body.
     headers.remove(EXPECT);
-    if let Some(host) = proxy.config.origin_host.clone().or_else(|| visit.target.host.parse().ok()) {
+    if let Some(host) = proxy.config.origin_host.clone().or_else(|| request.target.host.parse().ok()) {
         headers.insert(HOST, host);
     }
     // HTTP/2 sends each cookie on a line of its own, and HTTP/1.1 allows only one line.
-    let cookies: Vec<&[u8]> = visit.head.headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    let cookies: Vec<&[u8]> = request.head.headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
     if cookies.len() > 1
         && let Ok(line) = HeaderValue::from_bytes(&cookies.join(&b"; "[..]))
     {
         headers.insert(COOKIE, line);
     }
-    forwarded::add(&mut headers, visit.address, visit.is_trusted, &visit.target.host, visit.head.version);
+    forwarded::add(&mut headers, request.address, request.is_trusted, &request.target.host, request.head.version);
     headers
 }
 
 /// Asks the origin, and gives it up after the origin timeout.
-pub(crate) async fn fetch(proxy: &Proxy, visit: &Visit, headers: HeaderMap, body: Body) -> Result<Fetched, FetchError> {
+pub(crate) async fn fetch(
+    proxy: &Proxy,
+    request: &ClientRequest,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Fetched, FetchError> {
     let (progress, timeout) = (Progress::new(), proxy.config.origin_timeout);
     let outcome = tokio::select! {
-        outcome = send(proxy, visit, headers, body, progress.clone()) => outcome,
+        outcome = send(proxy, request, headers, body, progress.clone()) => outcome,
         () = progress.stalled_for(timeout) => Err(FetchError::TimedOut(timeout)),
     };
-    outcome.inspect_err(|error| error.log(visit))
+    outcome.inspect_err(|error| error.log(request))
 }
 
 /// Asks the origin, and waits for the head of its response without a limit.
 pub(crate) async fn send(
     proxy: &Proxy,
-    visit: &Visit,
+    request: &ClientRequest,
     mut headers: HeaderMap,
     body: Body,
     progress: Progress,
 ) -> Result<Fetched, FetchError> {
-    let _place = proxy.shared.origin_requests.try_acquire().map_err(|_| FetchError::Overloaded)?;
+    let _permit = proxy.shared.origin_requests.try_acquire().map_err(|_| FetchError::Overloaded)?;
     let origin = &proxy.config.origin;
     let url = Uri::builder().scheme(origin.scheme.clone()).authority(origin.authority.clone());
-    let url = url.path_and_query(target::path(&visit.head)).build().map_err(|_| FetchError::Malformed)?;
+    let url = url.path_and_query(target::path(&request.head)).build().map_err(|_| FetchError::Malformed)?;
     if body.size_hint().exact().is_none() {
         // Without this, hyper would drop a body of unknown length from a GET.
         headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
-    let mut request = Request::new(body.observed(move |has_moved| progress.note(has_moved)));
-    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (visit.head.method.clone(), url, headers);
+    let mut outgoing = Request::new(body.observed(move |has_moved| progress.note(has_moved)));
+    (*outgoing.method_mut(), *outgoing.uri_mut(), *outgoing.headers_mut()) =
+        (request.head.method.clone(), url, headers);
     let requested = SystemTime::now();
-    let response = proxy.origin.send(request).await.map_err(FetchError::from)?;
+    let response = proxy.origin.send(outgoing).await.map_err(FetchError::from)?;
     let timing = Timing { requested, received: SystemTime::now() };
     proxy.shared.stats.record_origin_latency(timing.received.duration_since(requested).unwrap_or_default());
     Ok(Fetched::new(proxy, response, timing))
@@ -169,8 +180,8 @@ impl FetchError {
         Reply::text(outcome, status, self)
     }
 
-    pub(crate) fn log(&self, visit: &Visit) {
-        let (method, path) = (&visit.head.method, visit.head.uri.path());
+    pub(crate) fn log(&self, request: &ClientRequest) {
+        let (method, path) = (&request.head.method, request.head.uri.path());
         match self {
             Self::Malformed | Self::UploadStalled | Self::UploadBroken => tracing::debug!(%method, path, "{self}"),
             Self::Overloaded => tracing::warn!(%method, path, "{self}; raise --max-connections"),

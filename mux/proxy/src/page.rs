@@ -43,7 +43,7 @@ impl Page {
     pub(crate) fn fitness(
         &self,
         request: &HeaderMap,
-        wishes: &Directives,
+        cache_control: &Directives,
         is_authorized: bool,
         now: SystemTime,
     ) -> Fitness {
@@ -53,9 +53,9 @@ impl Page {
             Fitness::OtherVariant(variant)
         } else if is_authorized && !self.allows_authorized {
             Fitness::Anonymous
-        } else if self.freshness.satisfies(wishes, age) {
+        } else if self.freshness.satisfies(cache_control, age) {
             Fitness::Usable
-        } else if self.freshness.serves_while_revalidating(wishes, age) {
+        } else if self.freshness.serves_while_revalidating(cache_control, age) {
             Fitness::UsableWhileRevalidating
         } else {
             Fitness::NeedsRevalidation

@@ -54,13 +54,13 @@ pub(crate) struct Shared {
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
     pub(crate) activity: Arc<Activity>,
-    /// Its place among the open connections.
-    pub(crate) _place: OwnedSemaphorePermit,
+    /// Counts it against `--max-connections`.
+    pub(crate) _permit: OwnedSemaphorePermit,
 }
 
 /// A request's head, without what concerned only its connection, and what follows from it.
 #[derive(Clone, Debug)]
-pub(crate) struct Visit {
+pub(crate) struct ClientRequest {
     pub(crate) head: Parts,
     pub(crate) target: Target,
     pub(crate) address: IpAddr,
@@ -68,7 +68,7 @@ pub(crate) struct Visit {
     pub(crate) is_trusted: bool,
     pub(crate) credentials: Credentials,
     /// Its `Cache-Control`.
-    pub(crate) wishes: Directives,
+    pub(crate) cache_control: Directives,
     pub(crate) owing: Option<Owing>,
 }
 
@@ -78,7 +78,7 @@ pub(crate) enum Answer {
     Later(Pin<Box<dyn Future<Output = Response<Body>> + Send>>),
 }
 
-impl Visit {
+impl ClientRequest {
     /// The tag that every stored variant of the request's URL has.
     pub(crate) fn tag(&self) -> Vec<u8> {
         self.target.tag(&self.head)
@@ -111,30 +111,30 @@ impl Proxy {
     }
 
     /// Answers at once if the page is in this process, or if the request is refused.
-    pub(crate) fn handle(self: Arc<Self>, request: Request<Incoming>, peer: &Arc<Peer>) -> Answer {
-        let (mut head, body) = request.into_parts();
+    pub(crate) fn handle(self: Arc<Self>, incoming: Request<Incoming>, peer: &Arc<Peer>) -> Answer {
+        let (mut head, body) = incoming.into_parts();
         let log = self.config.access_log.then(|| AccessLine::begin(&head, peer.address));
         let upgrade = hop::upgrade(&head.headers).zip(head.extensions.remove::<OnUpgrade>());
-        let visit = match self.admit(head, peer.address) {
-            Ok(visit) => visit,
+        let request = match self.admit(head, peer.address) {
+            Ok(request) => request,
             Err((status, line)) => return Answer::Now(self.finish(Reply::refusal(status, line), log)),
         };
-        let is_read = matches!(visit.head.method, Method::GET | Method::HEAD) && body.is_end_stream();
+        let is_read = matches!(request.head.method, Method::GET | Method::HEAD) && body.is_end_stream();
         if is_read
             && upgrade.is_none()
-            && let Some(reply) = read::from_process(&self, &visit)
+            && let Some(reply) = read::from_process(&self, &request)
         {
             return Answer::Now(self.finish(reply, log));
         }
         let peer = peer.clone();
         Answer::Later(Box::pin(async move {
             let body = Body::stream(TimedBody::new(body, self.config.client_timeout));
-            let reply = self.clone().route(visit, body, is_read, upgrade, peer).await;
+            let reply = self.clone().route(request, body, is_read, upgrade, peer).await;
             self.finish(reply, log)
         }))
     }
 
-    fn admit(&self, mut head: Parts, address: IpAddr) -> Result<Visit, (StatusCode, &'static str)> {
+    fn admit(&self, mut head: Parts, address: IpAddr) -> Result<ClientRequest, (StatusCode, &'static str)> {
         if head.headers.contains_key(TRANSFER_ENCODING) {
             if !members(&head.headers, TRANSFER_ENCODING).all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
                 return Err((StatusCode::NOT_IMPLEMENTED, "the only Transfer-Encoding is chunked"));
@@ -151,12 +151,12 @@ impl Proxy {
         // This comes before the key, so that no header which the origin will not see can choose a variant.
         hop::strip(&mut head.headers);
         let (config, is_trusted) = (&self.config, is_among(address, &self.config.trusted_proxies));
-        Ok(Visit {
+        Ok(ClientRequest {
             target: Target::of(&head, config, is_trusted).map_err(|line| (StatusCode::BAD_REQUEST, line))?,
             address,
             is_trusted,
             credentials: Credentials::of(&head.headers),
-            wishes: if config.ignore_client_cache_control {
+            cache_control: if config.ignore_client_cache_control {
                 Directives::default()
             } else {
                 Directives::of(&head.headers)
@@ -168,26 +168,26 @@ impl Proxy {
 
     async fn route(
         self: Arc<Self>,
-        visit: Visit,
+        request: ClientRequest,
         body: Body,
         is_read: bool,
         upgrade: Option<(HeaderValue, OnUpgrade)>,
         peer: Arc<Peer>,
     ) -> Reply {
-        if forwarded::is_looping(&visit.head.headers) {
+        if forwarded::is_looping(&request.head.headers) {
             return Reply::refusal(StatusCode::LOOP_DETECTED, "the proxy's origin leads back to the proxy");
         }
-        match (&visit.head.method, upgrade) {
-            (method, _) if method.as_str() == "PURGE" => write::purge(self, visit).await,
-            (method, _) if !method.is_safe() => write::write(self, visit, body).await,
+        match (&request.head.method, upgrade) {
+            (method, _) if method.as_str() == "PURGE" => write::purge(self, request).await,
+            (method, _) if !method.is_safe() => write::write(self, request, body).await,
             (&Method::GET, Some((protocol, client))) if is_read => {
-                tunnel::open(&self, &visit, protocol, client, peer).await
+                tunnel::open(&self, &request, protocol, client, peer).await
             }
-            _ if is_read => read::read(self, visit).await,
+            _ if is_read => read::read(self, request).await,
             (&Method::GET | &Method::HEAD, _) => {
-                forward::pass(&self, &visit, body, Some(NoCacheReason::Request)).await.forwarded(Forwarded::Bypass)
+                forward::pass(&self, &request, body, Some(NoCacheReason::Request)).await.forwarded(Forwarded::Bypass)
             }
-            _ => forward::pass(&self, &visit, body, None).await.forwarded(Forwarded::Method),
+            _ => forward::pass(&self, &request, body, None).await.forwarded(Forwarded::Method),
         }
     }
 

@@ -18,7 +18,7 @@ use crate::fill::{Fill, Miss};
 use crate::forward::{fetch, headers_for};
 use crate::page::{Fitness, Page};
 use crate::policy::{Directives, NoCacheReason, range};
-use crate::proxy::{Proxy, Visit};
+use crate::proxy::{ClientRequest, Proxy};
 use crate::reply::{Forwarded, Reply};
 use crate::stats::Outcome;
 use crate::target::KIND;
@@ -35,34 +35,37 @@ enum Search {
 }
 
 /// Answers from the copies in this process, if one of them is fresh and suits the request.
-pub(crate) fn from_process(proxy: &Proxy, visit: &Visit) -> Option<Reply> {
+pub(crate) fn from_process(proxy: &Proxy, request: &ClientRequest) -> Option<Reply> {
     let peek = |key: &str| proxy.shared.client.peek(KIND, key, |response| Entry::of(response, &proxy.config.rules));
-    let (mut entry, now) = (peek(&visit.target.key)?, SystemTime::now());
-    let mut fitness = visit.fitness(entry.page.as_ref()?, now);
+    let (mut entry, now) = (peek(&request.target.key)?, SystemTime::now());
+    let mut fitness = request.fitness(entry.page.as_ref()?, now);
     if let Fitness::OtherVariant(variant) = &fitness {
-        entry = peek(&visit.variant_key(variant))?;
-        fitness = visit.fitness(entry.page.as_ref()?, now);
+        entry = peek(&request.variant_key(variant))?;
+        fitness = request.fitness(entry.page.as_ref()?, now);
     }
-    let is_usable = matches!(fitness, Fitness::Usable) && !visit.owes_clean_of(proxy, &entry);
-    let page = entry.page.as_ref().filter(|_| is_usable && !visit.has_origin_condition())?;
-    Some(Reply::new(Outcome::Hit, page.answer(&visit.head, now)))
+    let is_usable = matches!(fitness, Fitness::Usable) && !request.owes_clean_of(proxy, &entry);
+    let page = entry.page.as_ref().filter(|_| is_usable && !request.has_origin_condition())?;
+    Some(Reply::new(Outcome::Hit, page.answer(&request.head, now)))
 }
 
-pub(crate) async fn read(proxy: Arc<Proxy>, visit: Visit) -> Reply {
-    match search(&proxy, &visit).await {
+pub(crate) async fn read(proxy: Arc<Proxy>, request: ClientRequest) -> Reply {
+    match search(&proxy, &request).await {
         Search::Answered(reply) => reply,
-        _ if visit.wishes.only_if_cached => Reply::refusal(StatusCode::GATEWAY_TIMEOUT, "the page is not in the cache"),
-        Search::Turn(turn, miss) => Fill::new(proxy, visit, turn, miss).answer().await,
-        Search::Pass(reason, miss) => pass(proxy, visit, reason, miss).await,
+        _ if request.cache_control.only_if_cached => {
+            Reply::refusal(StatusCode::GATEWAY_TIMEOUT, "the page is not in the cache")
+        }
+        Search::Turn(turn, miss) => Fill::new(proxy, request, turn, miss).answer().await,
+        Search::Pass(reason, miss) => pass(proxy, request, reason, miss).await,
     }
 }
 
-async fn search(proxy: &Arc<Proxy>, visit: &Visit) -> Search {
-    let cannot_fill = visit.cannot_fill();
+async fn search(proxy: &Arc<Proxy>, request: &ClientRequest) -> Search {
+    let cannot_fill = request.cannot_fill();
     // A response to a request with `Authorization` is seldom shared, so nobody waits for one.
-    let coalesces = cannot_fill.is_none() && !visit.credentials.authorization && !visit.wishes.only_if_cached;
-    let mut miss = Miss { key: visit.target.key.clone(), previous: None, coalesces, why: Forwarded::UriMiss };
-    if visit.has_origin_condition() {
+    let coalesces =
+        cannot_fill.is_none() && !request.credentials.authorization && !request.cache_control.only_if_cached;
+    let mut miss = Miss { key: request.target.key.clone(), previous: None, coalesces, why: Forwarded::UriMiss };
+    if request.has_origin_condition() {
         return Search::Pass(NoCacheReason::Request, Miss { why: Forwarded::Bypass, ..miss });
     }
     for _ in 0..MAX_LOOKUPS {
@@ -78,11 +81,11 @@ async fn search(proxy: &Arc<Proxy>, visit: &Visit) -> Search {
             miss = Miss { previous: Some(entry), coalesces: false, ..miss };
             continue;
         };
-        match visit.fitness(page, now) {
+        match request.fitness(page, now) {
             Fitness::OtherVariant(variant) => {
-                miss = Miss { key: visit.variant_key(&variant), previous: None, coalesces, why: Forwarded::VaryMiss };
+                miss = Miss { key: request.variant_key(&variant), previous: None, coalesces, why: Forwarded::VaryMiss };
             }
-            _ if visit.owes_clean_of(proxy, &entry) => {
+            _ if request.owes_clean_of(proxy, &entry) => {
                 return Search::Pass(NoCacheReason::CleanOwed, Miss { previous: None, why: Forwarded::Bypass, ..miss });
             }
             Fitness::Anonymous => {
@@ -95,12 +98,12 @@ async fn search(proxy: &Arc<Proxy>, visit: &Visit) -> Search {
                 let forwarded = response.cache_hit().is_none().then_some(miss.why);
                 return Search::Answered(Reply {
                     forwarded,
-                    ..Reply::new(Outcome::Hit, page.answer(&visit.head, now))
+                    ..Reply::new(Outcome::Hit, page.answer(&request.head, now))
                 });
             }
             Fitness::UsableWhileRevalidating => {
-                let reply = Reply::new(Outcome::Stale, page.answer(&visit.head, now));
-                refresh(proxy, visit, Miss { previous: Some(entry), ..miss });
+                let reply = Reply::new(Outcome::Stale, page.answer(&request.head, now));
+                refresh(proxy, request, Miss { previous: Some(entry), ..miss });
                 return Search::Answered(reply.with_detail("stale-while-revalidate"));
             }
             Fitness::NeedsRevalidation => {
@@ -116,9 +119,9 @@ async fn search(proxy: &Arc<Proxy>, visit: &Visit) -> Search {
 }
 
 /// Passes the request on with its own range and conditions, and stores nothing.
-async fn pass(proxy: Arc<Proxy>, visit: Visit, reason: NoCacheReason, miss: Miss) -> Reply {
-    let (outcome, why) = (fetch(&proxy, &visit, headers_for(&proxy, &visit), Body::default()).await, miss.why);
-    if let Some(reply) = miss.stand_in(&proxy, &visit, &outcome).await {
+async fn pass(proxy: Arc<Proxy>, request: ClientRequest, reason: NoCacheReason, miss: Miss) -> Reply {
+    let (outcome, why) = (fetch(&proxy, &request, headers_for(&proxy, &request), Body::default()).await, miss.why);
+    if let Some(reply) = miss.stand_in(&proxy, &request, &outcome).await {
         return reply;
     }
     let fetched = match outcome {
@@ -130,34 +133,36 @@ async fn pass(proxy: Arc<Proxy>, visit: Visit, reason: NoCacheReason, miss: Miss
     let length = match fetched.head.status {
         StatusCode::PARTIAL_CONTENT => range::complete_length(headers),
         // Many applications ignore `Range`.
-        StatusCode::OK if visit.head.headers.contains_key(RANGE) => fetched.body.size_hint().exact(),
+        StatusCode::OK if request.head.headers.contains_key(RANGE) => fetched.body.size_hint().exact(),
         _ => None,
     };
     if reason == NoCacheReason::Partial
         && length.is_some_and(|length| length < config.max_page_bytes as u64)
         && miss.previous.as_ref().is_none_or(|entry| entry.page.is_some())
-        && let Ok(freshness) = config.rules.judge(visit.credentials, StatusCode::OK, headers, fetched.timing)
+        && let Ok(freshness) = config.rules.judge(request.credentials, StatusCode::OK, headers, fetched.timing)
         && !freshness.is_never_fresh()
     {
-        refresh(&proxy, &visit, miss);
+        refresh(&proxy, &request, miss);
     }
     Reply { not_stored: Some(reason), ..fetched.into_reply(Outcome::Pass) }.forwarded(why)
 }
 
 /// Fetches the whole page in the background, unless someone in the deployment is doing so already.
-fn refresh(proxy: &Arc<Proxy>, visit: &Visit, miss: Miss) {
+fn refresh(proxy: &Arc<Proxy>, request: &ClientRequest, miss: Miss) {
     let previous = miss.previous.clone();
-    if visit.wishes.no_store || previous.as_ref().is_some_and(|it| it.is_refreshing.swap(true, Ordering::Relaxed)) {
+    if request.cache_control.no_store
+        || previous.as_ref().is_some_and(|it| it.is_refreshing.swap(true, Ordering::Relaxed))
+    {
         return;
     }
-    let (proxy, mut visit, miss) = (proxy.clone(), visit.clone(), Miss { coalesces: true, ..miss });
-    visit.head.method = Method::GET;
+    let (proxy, mut request, miss) = (proxy.clone(), request.clone(), Miss { coalesces: true, ..miss });
+    request.head.method = Method::GET;
     for name in [RANGE, IF_RANGE, IF_NONE_MATCH, IF_MODIFIED_SINCE] {
-        visit.head.headers.remove(name);
+        request.head.headers.remove(name);
     }
     tokio::spawn(async move {
         if let Ok(Found::Turn(turn)) = proxy.shared.client.get_or_fill(miss.lookup().without_waiting()).await {
-            Fill::new(proxy, visit, turn, miss).run(None).await;
+            Fill::new(proxy, request, turn, miss).run(None).await;
         }
         if let Some(previous) = previous {
             previous.is_refreshing.store(false, Ordering::Relaxed);
@@ -176,9 +181,9 @@ impl Miss {
     }
 }
 
-impl Visit {
+impl ClientRequest {
     fn fitness(&self, page: &Page, now: SystemTime) -> Fitness {
-        page.fitness(&self.head.headers, &self.wishes, self.credentials.authorization, now)
+        page.fitness(&self.head.headers, &self.cache_control, self.credentials.authorization, now)
     }
 
     /// Whether a write that was answered before this request arrived may have outdated `entry` without cleaning it.
@@ -198,7 +203,7 @@ impl Visit {
     /// Why the origin's response to this request will not be one to store.
     fn cannot_fill(&self) -> Option<NoCacheReason> {
         let is_partial = self.head.method == Method::HEAD || self.head.headers.contains_key(RANGE);
-        match self.wishes {
+        match self.cache_control {
             Directives { no_store: true, .. } => Some(NoCacheReason::NoStore),
             _ => is_partial.then_some(NoCacheReason::Partial),
         }

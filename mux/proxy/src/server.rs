@@ -29,9 +29,9 @@ const MAX_STREAMS: u32 = 128;
 const BACKLOG: u32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// How long a stopping proxy waits for a mux, to hand it the cleans that it owes.
-const SETTLING: Duration = Duration::from_secs(3);
-/// The time that a connection which has timed out gets to say goodbye.
-const GOODBYE: Duration = Duration::from_millis(250);
+const OWED_CLEANS_GRACE: Duration = Duration::from_secs(3);
+/// The time that a connection which has timed out gets to close in order, as with the GOAWAY of HTTP/2.
+const CLOSE_GRACE: Duration = Duration::from_millis(250);
 
 /// The proxy, listening.
 #[derive(Debug)]
@@ -45,7 +45,7 @@ pub struct Server {
 pub struct Control {
     current: Arc<Mutex<Arc<Proxy>>>,
     shared: Arc<Shared>,
-    places: Arc<Semaphore>,
+    connection_permits: Arc<Semaphore>,
     max_connections: u32,
 }
 
@@ -62,8 +62,8 @@ impl Server {
     pub fn new(listener: TcpListener, client: Client, config: Config, max_connections: u32) -> io::Result<Self> {
         let shared = Arc::new(Shared::new(client, max_connections as usize));
         let current = Arc::new(Mutex::new(Arc::new(Proxy::new(config, shared.clone())?)));
-        let places = Arc::new(Semaphore::new(max_connections as usize));
-        Ok(Self { listener, control: Control { current, shared, places, max_connections } })
+        let connection_permits = Arc::new(Semaphore::new(max_connections as usize));
+        Ok(Self { listener, control: Control { current, shared, connection_permits, max_connections } })
     }
 
     /// The handle to steer it with.
@@ -83,11 +83,11 @@ impl Server {
             }
             drop(listener);
             let deadline = Instant::now() + drain_timeout;
-            if timeout_at(deadline, control.places.acquire_many(control.max_connections)).await.is_err() {
+            if timeout_at(deadline, control.connection_permits.acquire_many(control.max_connections)).await.is_err() {
                 tracing::warn!("the drain timeout has passed, so the responses under way are cut off");
             }
             timeout_at(deadline, shared.writes.closed()).await.is_ok()
-                && timeout(SETTLING, shared.cleans.settled()).await.is_ok()
+                && timeout(OWED_CLEANS_GRACE, shared.cleans.settled()).await.is_ok()
         };
         tokio::select! {
             is_settled = serving => is_settled,
@@ -120,7 +120,8 @@ impl Control {
         Report {
             draining: *shared.is_draining.borrow(),
             has_mux: !shared.client.is_away(),
-            connections: u64::from(self.max_connections).saturating_sub(self.places.available_permits() as u64),
+            connections: u64::from(self.max_connections)
+                .saturating_sub(self.connection_permits.available_permits() as u64),
             cleans_owed: shared.cleans.owed_count(),
             ..shared.stats.report()
         }
@@ -145,8 +146,8 @@ impl Control {
                     continue;
                 }
             };
-            let Ok(place) = self.places.clone().acquire_owned().await else { return };
-            tokio::spawn(self.clone().serve(http.clone(), socket, address, place));
+            let Ok(permit) = self.connection_permits.clone().acquire_owned().await else { return };
+            tokio::spawn(self.clone().serve(http.clone(), socket, address, permit));
         }
     }
 
@@ -155,19 +156,19 @@ impl Control {
         http: Arc<auto::Builder<TokioExecutor>>,
         socket: TcpStream,
         address: SocketAddr,
-        place: OwnedSemaphorePermit,
+        permit: OwnedSemaphorePermit,
     ) {
         // It fails only for a connection that is already closed.
         let _ = socket.set_nodelay(true);
         let activity = Arc::new(Activity::new());
-        let peer = Arc::new(Peer { address: address.ip().to_canonical(), activity: activity.clone(), _place: place });
-        self.converse(&http, WatchedSocket { socket, activity: activity.clone() }, &peer).await;
+        let peer = Arc::new(Peer { address: address.ip().to_canonical(), activity: activity.clone(), _permit: permit });
+        self.answer_requests(&http, WatchedSocket { socket, activity: activity.clone() }, &peer).await;
         // However it ends, the connection is closed next.
         let _ = activity.linger().await;
     }
 
     /// Answers requests until the connection ends, times out, is upgraded or has been drained.
-    async fn converse(&self, http: &auto::Builder<TokioExecutor>, socket: WatchedSocket, peer: &Arc<Peer>) {
+    async fn answer_requests(&self, http: &auto::Builder<TokioExecutor>, socket: WatchedSocket, peer: &Arc<Peer>) {
         let activity = &peer.activity;
         let (stall, idle) = (self.proxy().config.client_timeout, self.proxy().config.keepalive_timeout);
         let service = service_fn(|request| {
@@ -193,21 +194,22 @@ impl Control {
         tokio::select! {
             _ = connection => {}
             () = activity.timed_out(stall, idle), if is_draining => {}
-            () = sleep(GOODBYE), if !is_draining => {}
+            () = sleep(CLOSE_GRACE), if !is_draining => {}
         }
     }
 }
 
-/// Gives hyper the response. While it or its body waits for the origin, the connection is excused from its timeouts.
+/// Gives hyper the response. While it or its body waits for the origin, the connection is exempt from its timeouts.
 async fn deliver(answer: Answer, activity: Option<Arc<Activity>>) -> Result<Response<Body>, Infallible> {
-    let mut excuse = activity.as_ref().map(Activity::excuse);
+    let mut suspension = activity.as_ref().map(Activity::suspend_timeouts);
     let response = match answer {
         Answer::Now(response) => return Ok(response),
         Answer::Later(response) => response.await,
     };
-    excuse.take();
+    suspension.take();
     let observer = move |has_moved: bool| {
-        excuse = excuse.take().or_else(|| activity.as_ref().map(Activity::excuse)).filter(|_| !has_moved);
+        suspension =
+            suspension.take().or_else(|| activity.as_ref().map(Activity::suspend_timeouts)).filter(|_| !has_moved);
     };
     Ok(response.map(|body| body.observed(observer)))
 }

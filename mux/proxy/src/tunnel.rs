@@ -11,7 +11,7 @@ use tokio::io::copy_bidirectional;
 use crate::body::Body;
 use crate::forward::{ask_for_upgrade, fetch, headers_for};
 use crate::policy::NoCacheReason;
-use crate::proxy::{Peer, Proxy, Visit};
+use crate::proxy::{ClientRequest, Peer, Proxy};
 use crate::reply::{Forwarded, Reply};
 use crate::stats::Outcome;
 
@@ -19,14 +19,14 @@ use crate::stats::Outcome;
 /// spoken for the stream timeout, or the proxy stops.
 pub(crate) async fn open(
     proxy: &Proxy,
-    visit: &Visit,
+    request: &ClientRequest,
     protocol: HeaderValue,
     client: OnUpgrade,
     peer: Arc<Peer>,
 ) -> Reply {
-    let mut headers = headers_for(proxy, visit);
+    let mut headers = headers_for(proxy, request);
     ask_for_upgrade(&mut headers, protocol);
-    let mut fetched = match fetch(proxy, visit, headers, Body::default()).await {
+    let mut fetched = match fetch(proxy, request, headers, Body::default()).await {
         Ok(fetched) => fetched,
         Err(error) => return error.into_reply().forwarded(Forwarded::Bypass),
     };

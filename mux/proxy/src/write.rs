@@ -12,7 +12,7 @@ use crate::body::Body;
 use crate::forward::{FetchError, Fetched, Progress, headers_for, send};
 use crate::forwarded;
 use crate::policy::groups;
-use crate::proxy::{Proxy, Visit};
+use crate::proxy::{ClientRequest, Proxy};
 use crate::reply::{Forwarded, Reply};
 use crate::stats::Outcome;
 
@@ -20,31 +20,31 @@ use crate::stats::Outcome;
 const LATE_RESPONSE: Duration = Duration::from_secs(600);
 
 /// Passes a write on, once, and cleans what it has changed.
-pub(crate) async fn write(proxy: Arc<Proxy>, visit: Visit, body: Body) -> Reply {
+pub(crate) async fn write(proxy: Arc<Proxy>, request: ClientRequest, body: Body) -> Reply {
     let reply = detached(proxy.clone(), async move |client| {
         let (progress, limit) = (Progress::new(), proxy.config.origin_timeout);
-        let mut response = pin!(send(&proxy, &visit, headers_for(&proxy, &visit), body, progress.clone()));
+        let mut response = pin!(send(&proxy, &request, headers_for(&proxy, &request), body, progress.clone()));
         let (outcome, is_late) = tokio::select! {
             outcome = &mut response => (outcome, false),
             () = progress.stalled_for(limit) => (Err(FetchError::TimedOut(limit)), true),
         };
         // The client may be gone.
-        let _ = client.send(conclude(&proxy, &visit, outcome).await);
+        let _ = client.send(conclude(&proxy, &request, outcome).await);
         if is_late && let Ok(outcome) = timeout(LATE_RESPONSE, response).await {
-            conclude(&proxy, &visit, outcome).await;
+            conclude(&proxy, &request, outcome).await;
         }
     });
     reply.await.forwarded(Forwarded::Method)
 }
 
 /// Cleans the request's URL, and the tags in its `Cache-Group-Invalidation`.
-pub(crate) async fn purge(proxy: Arc<Proxy>, visit: Visit) -> Reply {
-    if !forwarded::comes_from(&visit.head.headers, visit.address, &proxy.config.purge_from) {
+pub(crate) async fn purge(proxy: Arc<Proxy>, request: ClientRequest) -> Reply {
+    if !forwarded::comes_from(&request.head.headers, request.address, &proxy.config.purge_from) {
         return Reply::refusal(StatusCode::FORBIDDEN, "PURGE is only for the addresses in the proxy's --purge-from");
     }
     let reply = detached(proxy.clone(), async move |client| {
-        let mut tags = groups::invalidated(&visit.head.headers);
-        tags.push(visit.tag());
+        let mut tags = groups::invalidated(&request.head.headers);
+        tags.push(request.tag());
         let is_confirmed = invalidate(&proxy, tags).await;
         let (status, line) = if is_confirmed {
             (StatusCode::OK, "purged from every cache")
@@ -70,28 +70,28 @@ where
     reply.await.unwrap_or_else(|_| Reply::stopping())
 }
 
-async fn conclude(proxy: &Proxy, visit: &Visit, outcome: Result<Fetched, FetchError>) -> Reply {
-    let tags = changed_tags(proxy, visit, &outcome);
+async fn conclude(proxy: &Proxy, request: &ClientRequest, outcome: Result<Fetched, FetchError>) -> Reply {
+    let tags = changed_tags(proxy, request, &outcome);
     let reply = match outcome {
         Ok(fetched) => fetched.into_reply(Outcome::Write),
         Err(error) => {
-            error.log(visit);
+            error.log(request);
             error.into_reply()
         }
     };
     if tags.is_empty() { reply } else { reply.with_detail(detail(invalidate(proxy, tags).await)) }
 }
 
-fn changed_tags(proxy: &Proxy, visit: &Visit, outcome: &Result<Fetched, FetchError>) -> Vec<Vec<u8>> {
+fn changed_tags(proxy: &Proxy, request: &ClientRequest, outcome: &Result<Fetched, FetchError>) -> Vec<Vec<u8>> {
     let response = match outcome {
         Ok(fetched) => &fetched.head,
-        Err(error) => return Vec::from_iter(error.may_have_arrived().then(|| visit.tag())),
+        Err(error) => return Vec::from_iter(error.may_have_arrived().then(|| request.tag())),
     };
     // A write that failed halfway may still name what it has changed.
     let mut tags = groups::invalidated(&response.headers);
     if response.status.as_u16() < 400 {
-        tags.push(visit.tag());
-        tags.extend(visit.target.named_tags(&visit.head, &response.headers, &proxy.config));
+        tags.push(request.tag());
+        tags.extend(request.target.named_tags(&request.head, &response.headers, &proxy.config));
     }
     tags
 }

@@ -28,7 +28,7 @@ pub(crate) const MAX_COLLECTING_BYTES: usize = 256 << 20;
 /// It is less than the buffer of the origin's connection.
 const UNCOUNTED_BYTES: usize = 128 << 10;
 /// A body of unknown length that takes longer than this may be a stream, so nobody waits for it any longer.
-const STREAM_SUSPICION: Duration = Duration::from_millis(500);
+const MAX_WAIT_FOR_STREAM: Duration = Duration::from_millis(500);
 
 pub(super) struct Collector {
     proxy: Arc<Proxy>,
@@ -103,7 +103,7 @@ impl Collector {
 
     async fn collect(&mut self) -> End {
         // No turn lasts longer than a request's longest timeout.
-        let (mut suspicion, mut turn_over) = (pin!(sleep(STREAM_SUSPICION)), pin!(sleep(MAX_TIMEOUT)));
+        let (mut may_be_stream, mut turn_over) = (pin!(sleep(MAX_WAIT_FOR_STREAM)), pin!(sleep(MAX_TIMEOUT)));
         // The draft is a second copy, which counts until it is stored.
         let mut draft_memory: Option<OwnedSemaphorePermit> = None;
         loop {
@@ -113,7 +113,7 @@ impl Collector {
                     Some(Err(error)) => return End::Broken(error),
                     None => return End::Complete(None),
                 },
-                () = &mut suspicion, if self.spare_turn.is_some() => {
+                () = &mut may_be_stream, if self.spare_turn.is_some() => {
                     self.release_waiters();
                     continue;
                 }
@@ -121,7 +121,7 @@ impl Collector {
             };
             let data = frame.data_ref().cloned().unwrap_or_default();
             let mut memory = reserve(&self.proxy.shared.collecting, self.draft.len(), data.len());
-            let objection = match &mut memory {
+            let refusal = match &mut memory {
                 _ if self.draft.len() + data.len() > self.proxy.config.max_page_bytes => Some(NoCacheReason::TooLarge),
                 None => Some(NoCacheReason::Memory),
                 Some(memory) => {
@@ -134,12 +134,12 @@ impl Collector {
                 }
             };
             let piece = Piece::Frame(Ok(frame), memory);
-            if objection.is_none() && self.source.is_end_stream() {
+            if refusal.is_none() && self.source.is_end_stream() {
                 return End::Complete(Some(piece));
             }
             // The page is collected although its client has gone.
             let _ = self.client.send(piece);
-            if let Some(reason) = objection {
+            if let Some(reason) = refusal {
                 return End::Abandoned(reason);
             }
         }

@@ -19,7 +19,7 @@ use crate::entry::{Draft, Entry, pass_marker};
 use crate::forward::{FetchError, Fetched, fetch, headers_for};
 use crate::page::{self, Page};
 use crate::policy::{NoCacheReason, Timing, conditional, groups};
-use crate::proxy::{Proxy, Visit};
+use crate::proxy::{ClientRequest, Proxy};
 use crate::reply::{Forwarded, Reply};
 use crate::stats::Outcome;
 use crate::target::KIND;
@@ -41,15 +41,15 @@ pub(crate) struct Miss {
 /// One request that has the turn to fill a key.
 pub(crate) struct Fill {
     proxy: Arc<Proxy>,
-    visit: Visit,
+    request: ClientRequest,
     turn: Turn,
     miss: Miss,
     checkpoint: Option<Checkpoint>,
 }
 
 impl Fill {
-    pub(crate) fn new(proxy: Arc<Proxy>, visit: Visit, turn: Turn, miss: Miss) -> Self {
-        Self { checkpoint: proxy.shared.cleans.checkpoint(), proxy, visit, turn, miss }
+    pub(crate) fn new(proxy: Arc<Proxy>, request: ClientRequest, turn: Turn, miss: Miss) -> Self {
+        Self { checkpoint: proxy.shared.cleans.checkpoint(), proxy, request, turn, miss }
     }
 
     /// Answers the client. The fetch has a task of its own, so those who wait for it do not depend on this client.
@@ -73,7 +73,7 @@ impl Fill {
     }
 
     async fn fetch(self) -> (Reply, Option<Collector>) {
-        let (proxy, visit, previous) = (&self.proxy, &self.visit, self.miss.previous.clone());
+        let (proxy, request, previous) = (&self.proxy, &self.request, self.miss.previous.clone());
         // The stale page was read before the turn was taken. A clean in between would not void the turn, so a 304
         // would store the cleaned page again.
         let stale = match previous.as_ref().and_then(|entry| entry.page.as_ref()) {
@@ -83,13 +83,13 @@ impl Fill {
             _ => None,
         };
         let spare_turn = if self.miss.coalesces && previous.is_none() { self.spare_turn().await } else { None };
-        let mut headers = headers_for(proxy, visit);
+        let mut headers = headers_for(proxy, request);
         // Under a pass marker the response is most likely private, and the client may as well save its download.
         if previous.as_ref().is_none_or(|entry| entry.page.is_some()) {
             conditional::set_validators(&mut headers, stale.map(|page| &page.headers));
         }
-        let outcome = fetch(proxy, visit, headers, Body::default()).await;
-        if let Some(reply) = self.miss.stand_in(proxy, visit, &outcome).await {
+        let outcome = fetch(proxy, request, headers, Body::default()).await;
+        if let Some(reply) = self.miss.stand_in(proxy, request, &outcome).await {
             self.end_unfilled();
             return (reply, None);
         }
@@ -121,7 +121,7 @@ impl Fill {
         let draft =
             self.draft(page.status, &headers, not_modified.timing, groups::tags(&page.headers), page.body.len());
         let not_stored = draft.as_ref().err().copied();
-        let response = page::respond(&self.visit.head, page.status, headers, page.body.clone());
+        let response = page::respond(&self.request.head, page.status, headers, page.body.clone());
         match draft {
             // Storing it again would gain nothing, since the next request must revalidate it anyway.
             Ok(draft) if draft.is_only_for_revalidation && page.freshness.is_never_fresh() => self.turn.give_up(),
@@ -141,10 +141,10 @@ impl Fill {
         let draft = self.draft(status, &head.headers, timing, Vec::new(), length);
         let not_stored = draft.as_ref().err().copied();
         // The client's own validators were kept from the origin, so they are judged here.
-        let is_not_modified = conditional::is_not_modified(&self.visit.head.headers, status, &head.headers);
+        let is_not_modified = conditional::is_not_modified(&self.request.head.headers, status, &head.headers);
         let (mut body, collector) = match draft {
             Ok(draft) => {
-                let url_tag = self.visit.tag();
+                let url_tag = self.request.tag();
                 let (body, collector) = Collector::new(self.proxy, body, draft, self.turn, spare_turn, url_tag);
                 (body, Some(collector))
             }
@@ -172,9 +172,9 @@ impl Fill {
         mut tags: Vec<Vec<u8>>,
         length: usize,
     ) -> Result<Draft, NoCacheReason> {
-        let (config, visit) = (&self.proxy.config, &self.visit);
-        tags.push(visit.tag());
-        let draft = Draft::new(config, &visit.head.headers, status, headers, timing, tags)?;
+        let (config, request) = (&self.proxy.config, &self.request);
+        tags.push(request.tag());
+        let draft = Draft::new(config, &request.head.headers, status, headers, timing, tags)?;
         let draft = draft.with_checkpoint(self.checkpoint);
         if draft.len().saturating_add(length) > config.max_page_bytes {
             return Err(NoCacheReason::TooLarge);
@@ -186,12 +186,12 @@ impl Fill {
     /// Ends the turn for a response that is not stored. A pass marker then replaces whatever is under the key, unless
     /// the response says nothing about the next one.
     fn decline(self, status: StatusCode, reason: NoCacheReason) {
-        let is_passing = status.is_server_error() || matches!(status.as_u16(), 304 | 408 | 429);
+        let is_transient = status.is_server_error() || matches!(status.as_u16(), 304 | 408 | 429);
         let is_marked = self.miss.previous.as_ref().is_some_and(|it| it.is_recent_pass_marker(SystemTime::now()));
-        if is_passing || is_marked || reason == NoCacheReason::Authorization {
+        if is_transient || is_marked || reason == NoCacheReason::Authorization {
             self.end_unfilled();
         } else {
-            drop(self.turn.respond(pass_marker(self.visit.tag())));
+            drop(self.turn.respond(pass_marker(self.request.tag())));
         }
     }
 
@@ -210,7 +210,7 @@ impl Miss {
     pub(crate) async fn stand_in(
         &self,
         proxy: &Proxy,
-        visit: &Visit,
+        request: &ClientRequest,
         outcome: &Result<Fetched, FetchError>,
     ) -> Option<Reply> {
         let origin_status = outcome.as_ref().ok().map(|fetched| fetched.head.status);
@@ -220,7 +220,7 @@ impl Miss {
         {
             return None;
         }
-        let reply = Reply::new(Outcome::Stale, page.answer(&visit.head, now));
+        let reply = Reply::new(Outcome::Stale, page.answer(&request.head, now));
         Some(Reply { origin_status, ..reply }.forwarded(self.why).with_detail("stale-if-error"))
     }
 

@@ -107,7 +107,7 @@ impl Rules {
     /// Decides whether a response to a GET may be shared, and if so, for how long. It may be stale already.
     pub fn judge(
         &self,
-        asker: Credentials,
+        credentials: Credentials,
         status: StatusCode,
         headers: &HeaderMap,
         timing: Timing,
@@ -117,20 +117,20 @@ impl Rules {
         let is_known = status.canonical_reason().is_some();
         let is_final = (200..600).contains(&status.as_u16()) && !ABOUT_THE_REQUEST.contains(&status.as_u16());
         let shares_cookie = headers.contains_key(SET_COOKIE) && !directives.unshared_headers.contains(&SET_COOKIE);
-        let objections = [
+        let checks = [
             (!is_final || (directives.must_understand && !is_known), NoCacheReason::Status),
             (directives.private, NoCacheReason::Private),
             // Beside `must-understand`, `no-store` is meant for caches that do not know the status.
             (directives.no_store && !directives.must_understand, NoCacheReason::NoStore),
             (shares_cookie && self.set_cookie == SetCookie::Bypass, NoCacheReason::SetCookie),
-            (asker.authorization && !directives.allows_authorized(), NoCacheReason::Authorization),
+            (credentials.authorization && !directives.allows_authorized(), NoCacheReason::Authorization),
             (is_event_stream(headers), NoCacheReason::Stream),
             (vary::names(headers).is_none(), NoCacheReason::Vary),
             (!is_stated && !allows_guess(status, &directives), NoCacheReason::Status),
             // An application that says nothing about caching has not promised that its page is the same for everyone.
-            (asker.cookie && !is_stated && !directives.public, NoCacheReason::Cookie),
+            (credentials.cookie && !is_stated && !directives.public, NoCacheReason::Cookie),
         ];
-        match objections.into_iter().find(|(applies, _)| *applies) {
+        match checks.into_iter().find(|(applies, _)| *applies) {
             Some((_, reason)) => Err(reason),
             None => Ok(Freshness::of(status, headers, &directives, timing, self)),
         }

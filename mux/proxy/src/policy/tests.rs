@@ -101,8 +101,8 @@ fn a_stale_response_is_used_only_as_far_as_origin_and_client_allow() {
     assert_eq!(uses("s-maxage=60, stale-while-revalidate=10, stale-if-error=11"), [false, false, true]);
     assert_eq!(uses("max-age=60, must-revalidate, stale-while-revalidate=99, stale-if-error=99"), [false; 3]);
     let long = fresh("cache-control: max-age=100");
-    let wishes = ["max-age=71", "min-fresh=29", "max-age=0", "min-fresh=31", "no-cache"];
-    assert_eq!(wishes.map(|wish| long.satisfies(&asking(wish), age)), [true, true, false, false, false]);
+    let cache_control = ["max-age=71", "min-fresh=29", "max-age=0", "min-fresh=31", "no-cache"];
+    assert_eq!(cache_control.map(|wish| long.satisfies(&asking(wish), age)), [true, true, false, false, false]);
 }
 
 #[test]

@@ -25,7 +25,7 @@ use super::{FAILED, MAX_TAG_BYTES, too_large};
 /// The fields that become `IMIP_NAME`. Any other becomes `IMIP_FIELD_NAME`, so that an asker cannot set `IMIP_SOCKET`.
 const WELL_KNOWN_FIELDS: [&str; 5] = ["type", "identifier", "requester", "from", "traceparent"];
 /// How much of the end of standard error is kept.
-const COMPLAINT_BYTES: usize = 1024;
+const STDERR_TAIL_BYTES: usize = 1024;
 /// How much of standard error can still be in its pipe when the command has ended.
 const PIPE_BYTES: usize = 64 << 10;
 /// As many tags as fit in a response's header, in UTF-16.
@@ -44,7 +44,7 @@ pub(super) struct Exec {
 struct Job(Child);
 
 /// A command's standard error, and the last of what has come through it.
-struct Complaints {
+struct Stderr {
     pipe: ChildStderr,
     tail: Vec<u8>,
 }
@@ -63,7 +63,7 @@ impl Exec {
         else {
             return Err(broken(io::ErrorKind::BrokenPipe.into()));
         };
-        let mut complaints = Complaints { pipe, tail: Vec::new() };
+        let mut stderr = Stderr { pipe, tail: Vec::new() };
         let feed = async move {
             // A command need not read its input.
             let _ = input.write_all(request.body()).await;
@@ -78,20 +78,20 @@ impl Exec {
         });
         let (body, status) = tokio::select! {
             finished = &mut finish => finished,
-            _ = async { tokio::join!(feed, complaints.follow()) } => finish.await,
+            _ = async { tokio::join!(feed, stderr.follow()) } => finish.await,
         }?;
-        let complaint = complaints.finish(&self.helpers);
+        let stderr_tail = stderr.finish(&self.helpers);
         if status.success() {
-            if !complaint.is_empty() {
+            if !stderr_tail.is_empty() {
                 tracing::info!(
                     identifier = request.identifier(),
-                    stderr = complaint,
+                    stderr = stderr_tail,
                     "the command wrote to standard error"
                 );
             }
             return self.response(body, tag_file).map_err(broken);
         }
-        let last_line = complaint.lines().next_back().map(|line| format!(": {line}")).unwrap_or_default();
+        let last_line = stderr_tail.lines().next_back().map(|line| format!(": {line}")).unwrap_or_default();
         Err(FAILED.because(format!("the command failed ({status}){last_line}")))
     }
 
@@ -159,10 +159,10 @@ impl Drop for Job {
     }
 }
 
-impl Complaints {
+impl Stderr {
     /// Reads until the pipe is closed. It is safe to cancel.
     async fn follow(&mut self) {
-        self.tail.reserve(8 * COMPLAINT_BYTES);
+        self.tail.reserve(8 * STDERR_TAIL_BYTES);
         while self.pipe.read_buf(&mut self.tail).await.is_ok_and(|length| length > 0) {
             self.trim();
         }
@@ -174,21 +174,21 @@ impl Complaints {
         let length = rustix::io::read(&self.pipe, &mut rest[..]);
         self.tail.extend_from_slice(&rest[..length.unwrap_or(0)]);
         self.trim();
-        let complaint = String::from_utf8_lossy(&self.tail).trim().to_owned();
+        let stderr_tail = String::from_utf8_lossy(&self.tail).trim().to_owned();
         // A helper that writes to a closed pipe is killed by SIGPIPE.
         if length != Ok(0)
-            && let Ok(place) = helpers.clone().try_acquire_owned()
+            && let Ok(permit) = helpers.clone().try_acquire_owned()
         {
             tokio::spawn(async move {
                 self.follow().await;
-                drop(place);
+                drop(permit);
             });
         }
-        complaint
+        stderr_tail
     }
 
     fn trim(&mut self) {
-        self.tail.drain(..self.tail.len().saturating_sub(COMPLAINT_BYTES));
+        self.tail.drain(..self.tail.len().saturating_sub(STDERR_TAIL_BYTES));
     }
 }
 

@@ -30,7 +30,7 @@ pub(super) struct Http {
     /// The URL under which identifiers are looked up.
     base: WebUrl,
     origin: Origin<Full<Bytes>>,
-    /// For responses that state no life.
+    /// For responses that state no lifetime.
     cache_for: Duration,
     max_body: usize,
 }
@@ -41,11 +41,12 @@ impl Http {
     }
 
     pub(super) async fn answer(&self, request: &Request) -> Result<Response, Failure> {
-        let (call, requested) = (self.call_for(request)?, SystemTime::now());
-        let url = call.uri().clone();
+        let (outgoing, requested) = (self.http_request(request)?, SystemTime::now());
+        let url = outgoing.uri().clone();
         // A request of a type such as `order` may have an effect, although without a body it becomes a GET.
         let is_repeatable = READ_TYPES.contains(&request.kind()) || request.field("idempotent") == Some("yes");
-        let outcome = if is_repeatable { self.origin.send(call).await } else { self.origin.send_once(call).await };
+        let outcome =
+            if is_repeatable { self.origin.send(outgoing).await } else { self.origin.send_once(outgoing).await };
         let (head, body) = outcome.map_err(|error| unreachable(&error))?.into_parts();
         let timing = Timing { requested, received: SystemTime::now() };
         if !head.status.is_success() {
@@ -55,9 +56,9 @@ impl Http {
         let body = Limited::new(body, self.max_body).collect().await.map_err(|error| {
             if error.is::<LengthLimitError>() { too_large(url.path(), self.max_body) } else { unreachable(&*error) }
         })?;
-        let life = life(head.status, &head.headers, timing, self.cache_for);
-        let life = life.saturating_sub(timing.received.elapsed().unwrap_or_default());
-        let mut response = super::response(body.to_bytes(), life, &groups::tags(&head.headers));
+        let ttl = ttl(head.status, &head.headers, timing, self.cache_for);
+        let ttl = ttl.saturating_sub(timing.received.elapsed().unwrap_or_default());
+        let mut response = super::response(body.to_bytes(), ttl, &groups::tags(&head.headers));
         for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
             if let Some(value) = head.headers.get(&name).and_then(|value| value.to_str().ok()) {
                 response = response.with_field(name.as_str(), value);
@@ -66,17 +67,18 @@ impl Http {
         Ok(response)
     }
 
-    fn call_for(&self, request: &Request) -> Result<hyper::Request<Full<Bytes>>, Failure> {
-        let mut call = hyper::Request::builder()
+    fn http_request(&self, request: &Request) -> Result<hyper::Request<Full<Bytes>>, Failure> {
+        let mut outgoing = hyper::Request::builder()
             .method(if request.body().is_empty() { Method::GET } else { Method::POST })
             .uri(join(&self.base, request.identifier())?)
             .header(header::USER_AGENT, concat!("imipctl/", env!("CARGO_PKG_VERSION")));
         for (field, name) in PASSED {
             if let Some(value) = request.field(field) {
-                call = call.header(name, value.as_bytes());
+                outgoing = outgoing.header(name, value.as_bytes());
             }
         }
-        call.body(Full::new(request.body().clone()))
+        outgoing
+            .body(Full::new(request.body().clone()))
             .map_err(|error| Code::MALFORMED.because(format!("the request does not fit in HTTP: {error}")))
     }
 }
@@ -96,7 +98,7 @@ fn join(base: &WebUrl, identifier: &str) -> Result<String, Failure> {
 }
 
 /// How long from its arrival a response may be cached.
-fn life(status: StatusCode, headers: &HeaderMap, timing: Timing, unstated: Duration) -> Duration {
+fn ttl(status: StatusCode, headers: &HeaderMap, timing: Timing, unstated: Duration) -> Duration {
     if vary::names(headers).iter().flatten().any(|name| UNKEYED.contains(&name.as_str())) {
         return Duration::ZERO;
     }
@@ -142,8 +144,8 @@ mod tests {
         ] {
             let pairs = lines.lines().map(|line| line.split_once(": ").unwrap());
             let headers = pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-            let life = life(StatusCode::from_u16(status).unwrap(), &headers, timing, Duration::from_secs(7));
-            assert_eq!(life.as_secs(), seconds, "{status} {lines}");
+            let ttl = ttl(StatusCode::from_u16(status).unwrap(), &headers, timing, Duration::from_secs(7));
+            assert_eq!(ttl.as_secs(), seconds, "{status} {lines}");
         }
     }
 }

@@ -32,9 +32,9 @@ const NOT_FOUND: Code = Code(404);
 const FAILED: Code = Code(500);
 
 /// The default `--cache-for` of a folder. It bounds how long a file can be stale while `serve` is not running.
-const FILE_LIFE: Duration = Duration::from_secs(300);
+const FILE_TTL: Duration = Duration::from_secs(300);
 /// How long the start and the end wait for a folder's cleans. A healthy cluster needs milliseconds.
-const SETTLING: Duration = Duration::from_millis(500);
+const CLEAN_GRACE: Duration = Duration::from_millis(500);
 /// A command takes the most: three pipes, the file for its tags and a handle on its process.
 const FILES_PER_REQUEST: u64 = 5;
 const OWN_FILES: u64 = 64 + exec::MAX_HELPERS as u64;
@@ -110,7 +110,7 @@ impl ServeArgs {
         let (cache_for, max_body) = (self.cache_for.unwrap_or_default(), self.max_body);
         match (self.dir.clone(), self.exec.clone(), self.http.clone()) {
             (Some(root), ..) => {
-                let (dir, cleaner) = Dir::open(root, self.cache_for.unwrap_or(FILE_LIFE), max_body)?;
+                let (dir, cleaner) = Dir::open(root, self.cache_for.unwrap_or(FILE_TTL), max_body)?;
                 Ok((Origin::Dir(dir), Some(cleaner)))
             }
             (_, Some(command), _) => Ok((Origin::Exec(Exec::new(command, cache_for, max_body)), None)),
@@ -155,14 +155,14 @@ impl ServeArgs {
 
         lifecycle.stop_asked().await;
         origin.settle().await;
-        let impatience = async {
+        let stopped_again = async {
             while !lifecycle.is_impatient() {
                 lifecycle.stop_asked().await;
             }
         };
         tokio::select! {
             () = client.drain(self.timeout) => Ok(()),
-            () = impatience => Err(Stop::failed("interrupted again, so the requests in hand are given up")),
+            () = stopped_again => Err(Stop::failed("interrupted again, so the requests in hand are given up")),
         }
     }
 }
@@ -188,7 +188,7 @@ impl Origin {
 
     async fn settle(&self) {
         if let Self::Dir(dir) = self {
-            let _ = timeout(SETTLING, dir.settled()).await;
+            let _ = timeout(CLEAN_GRACE, dir.settled()).await;
         }
     }
 }

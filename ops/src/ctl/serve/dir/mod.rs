@@ -27,19 +27,19 @@ pub(super) struct Dir {
     root: Arc<Path>,
     cache_for: Duration,
     max_body: usize,
-    freshness: Receiver<Freshness>,
+    state: Receiver<WatchState>,
     served: Arc<Served>,
 }
 
 /// The half of a [`Dir`] that sends its cleans.
 pub(super) struct Cleaner {
     watch: Watch,
-    freshness: Sender<Freshness>,
+    state: Sender<WatchState>,
     served: Arc<Served>,
 }
 
 #[derive(Default)]
-struct Freshness {
+struct WatchState {
     /// Every change seen so far has had its clean confirmed.
     settled: bool,
     unwatched: Vec<Part>,
@@ -53,10 +53,10 @@ impl Dir {
         let watch = Watch::new(&root).map_err(|error| {
             Stop::Failed(format!("cannot watch {shown}: {error}; raise fs.inotify.max_user_instances"))
         })?;
-        let (sender, freshness) = channel(Freshness { settled: false, unwatched: watch.unwatched().to_vec() });
+        let (sender, state) = channel(WatchState { settled: false, unwatched: watch.unwatched().to_vec() });
         let served = Arc::new(Served::new(root.clone()));
-        let cleaner = Cleaner { watch, freshness: sender, served: served.clone() };
-        Ok((Self { root: root.into(), cache_for, max_body, freshness, served }, cleaner))
+        let cleaner = Cleaner { watch, state: sender, served: served.clone() };
+        Ok((Self { root: root.into(), cache_for, max_body, state, served }, cleaner))
     }
 
     pub(super) async fn answer(&self, request: &Request) -> Result<Response, Failure> {
@@ -66,7 +66,7 @@ impl Dir {
         let file: Part = request.identifier().split(' ').skip(1).map(str::to_owned).collect();
         // A file whose change could go unnoticed is not cached.
         let is_watched =
-            contents.has_one_name && !self.freshness.borrow().unwatched.iter().any(|part| file.starts_with(part));
+            contents.has_one_name && !self.state.borrow().unwatched.iter().any(|part| file.starts_with(part));
         let is_watched = is_watched && self.served.record(file, contents.stamp, Instant::now() + self.cache_for);
         Ok(super::response(contents.bytes, if is_watched { self.cache_for } else { Duration::ZERO }, &[]))
     }
@@ -74,7 +74,7 @@ impl Dir {
     /// Waits until no clean is owed.
     pub(super) async fn settled(&self) {
         // Fails only once the cleaner has ended, and then there is nothing to wait for.
-        let _ = self.freshness.clone().wait_for(|freshness| freshness.settled).await;
+        let _ = self.state.clone().wait_for(|state| state.settled).await;
     }
 }
 
@@ -93,7 +93,7 @@ impl Cleaner {
                 cleans.spawn(async move { (clean(&client, &part).await, part, attempt) });
             }
             let unwatched = self.watch.unwatched().to_vec();
-            self.freshness.send_replace(Freshness { settled: owed.is_settled(), unwatched });
+            self.state.send_replace(WatchState { settled: owed.is_settled(), unwatched });
             let next_due = owed.next_due();
             tokio::select! {
                 changes = self.watch.changes() => match changes {
