@@ -1,6 +1,6 @@
 //! Decides when a client has kept its connection waiting for too long.
 //!
-//! The socket notes its traffic here, and one timer for each connection looks at the notes. So a hit sets no timer.
+//! The socket records the times of its traffic, and one timer for each connection checks them. So a hit sets no timer.
 
 use std::io::{self, IoSlice};
 use std::net::Shutdown;

@@ -25,7 +25,7 @@ pub(crate) enum Body {
 /// Nothing of a body has come for this long.
 #[derive(Debug, thiserror::Error)]
 #[error("nothing came for {0:?}")]
-pub(crate) struct Silence(pub(crate) Duration);
+pub(crate) struct Silence(Duration);
 
 /// A body from the network. The timeout runs only while its reader waits, so a slow reader does not trip it.
 pub(crate) struct TimedBody {

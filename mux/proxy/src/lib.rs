@@ -38,7 +38,7 @@ mod write;
 pub use config::Config;
 pub use server::{Control, Server};
 pub use stats::{Outcome, Report};
-pub use target::url_tag;
+pub use target::{page_key, url_tag};
 
 /// A poisoned lock is taken all the same: no value here is ever left half changed.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

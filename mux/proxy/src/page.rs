@@ -26,7 +26,7 @@ pub(crate) struct Page {
     pub(crate) allows_authorized: bool,
 }
 
-/// What a page is good for, for one request.
+/// Whether a page can answer one request.
 #[derive(Debug)]
 pub(crate) enum Fitness {
     Usable,
@@ -35,7 +35,7 @@ pub(crate) enum Fitness {
     NeedsRevalidation,
     /// It is for other requests. This one's copy is stored under this variant.
     OtherVariant(String),
-    /// The request has `Authorization`, and the origin may well have more to show it than this.
+    /// The request has `Authorization`, and the page does not say that it may answer such a request.
     Anonymous,
 }
 

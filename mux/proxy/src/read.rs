@@ -1,7 +1,7 @@
 //! Finds the stored response for a GET or a HEAD, or else the turn to fetch one.
 //!
-//! A URL's first response is stored under the URL's own key. If it has `Vary`, it also tells every request that it
-//! does not suit under which longer key to look. So the key is always known before the origin is asked.
+//! A URL's first response is stored under the URL's own key. If its `Vary` rules it out for a request, the headers that
+//! it names give that request a longer key. So the key is always known before the origin is asked.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;

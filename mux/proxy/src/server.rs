@@ -163,7 +163,7 @@ impl Control {
         let activity = Arc::new(Activity::new());
         let peer = Arc::new(Peer { address: address.ip().to_canonical(), activity: activity.clone(), _permit: permit });
         self.answer_requests(&http, WatchedSocket { socket, activity: activity.clone() }, &peer).await;
-        // However it ends, the connection is closed next.
+        // An error only means that the client has stopped sending.
         let _ = activity.linger().await;
     }
 

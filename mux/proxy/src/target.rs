@@ -1,8 +1,8 @@
 //! What a request asks for: its key in the cache, and the tags by which a URL is cleaned.
 
-use hyper::Version;
 use hyper::header::{CONTENT_LOCATION, HOST, HeaderMap, LOCATION};
 use hyper::http::request::Parts;
+use hyper::{Uri, Version};
 use imip_client::word;
 use percent_encoding::percent_decode_str;
 use url::{Position, Url};
@@ -39,8 +39,7 @@ impl Target {
         }
         let host = host.to_ascii_lowercase();
         let outside = if is_trusted { forwarded::outside_url(&request.headers) } else { String::new() };
-        let key = [config.site.as_str(), &word(&host), &word(path(request)), &word(outside)].join(" ");
-        Ok(Self { host, key })
+        Ok(Self { key: key(&config.site, &host, path(request), &outside), host })
     }
 
     /// The tag that every stored variant of the request's URL has.
@@ -61,6 +60,23 @@ impl Target {
         let urls = values.filter_map(|value| base.join(&String::from_utf8_lossy(value.as_bytes())).ok());
         urls.filter(is_ours).map(|url| page_tag(&self.host, &url[Position::BeforePath..])).collect()
     }
+}
+
+/// The key of what a browser gets for an `http` or `https` URL, if no trusted proxy stands between them.
+pub fn page_key(site: &str, url: &str) -> Option<String> {
+    let url: Uri = url.parse().ok()?;
+    let default_port = match url.scheme_str()? {
+        "http" => ":80",
+        "https" => ":443",
+        _ => return None,
+    };
+    let host = url.authority()?.as_str().rsplit('@').next()?.to_ascii_lowercase();
+    let path = url.query().map_or_else(|| url.path().to_owned(), |query| format!("{}?{query}", url.path()));
+    Some(key(site, host.strip_suffix(default_port).unwrap_or(&host), &path, ""))
+}
+
+fn key(site: &str, host: &str, path: &str, outside_url: &str) -> String {
+    [site, &word(host), &word(path), &word(outside_url)].join(" ")
 }
 
 /// The tag of the page at an `http` or `https` URL. `None` for any other text.

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use clap::Args;
-use hyper::Uri;
 use imip_client::{Options, word};
+use imip_proxy::page_key;
 use imip_wire::control::GetStatus;
 use imip_wire::report::{CopyReport, KeyReport, Status};
 use imip_wire::{Failure, FieldsBuilder, Kind, Message, Name, NotStored, Typed};
@@ -83,7 +83,7 @@ impl InspectArgs {
             }
             (url, []) => {
                 let wrong = || Stop::usage("give a type and the words of an identifier, or the http URL of a page");
-                let key = page_key(&self.site, url).ok_or_else(wrong)?;
+                let key = page_key(self.site.as_str(), url).ok_or_else(wrong)?;
                 Ok((PAGE, format!("{} {key}", self.deployment(target).await?)))
             }
             (kind, words) => Ok((kind, words.join(" "))),
@@ -114,19 +114,6 @@ impl InspectArgs {
         }
         Ok(Message::with_fields(Kind::Request, fields.finish()))
     }
-}
-
-/// The key under which the proxy keeps what a browser gets for this URL, if no trusted proxy stands between them.
-fn page_key(site: &Name, url: &str) -> Option<String> {
-    let url: Uri = url.parse().ok()?;
-    let default_port = match url.scheme_str()? {
-        "http" => ":80",
-        "https" => ":443",
-        _ => return None,
-    };
-    let host = url.authority()?.as_str().rsplit('@').next()?.to_ascii_lowercase();
-    let path = url.query().map_or_else(|| url.path().to_owned(), |query| format!("{}?{query}", url.path()));
-    Some(format!("{site} {} {} {}", word(host.strip_suffix(default_port).unwrap_or(&host)), word(path), word("")))
 }
 
 async fn ask_mux(mut socket: Socket) -> Result<Message, Stop> {

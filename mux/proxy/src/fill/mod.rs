@@ -84,7 +84,7 @@ impl Fill {
         };
         let spare_turn = if self.miss.coalesces && previous.is_none() { self.spare_turn().await } else { None };
         let mut headers = headers_for(proxy, request);
-        // Under a pass marker the response is most likely private, and the client may as well save its download.
+        // Under a pass marker the response is unlikely to be stored, so the client's own validators are passed on.
         if previous.as_ref().is_none_or(|entry| entry.page.is_some()) {
             conditional::set_validators(&mut headers, stale.map(|page| &page.headers));
         }
@@ -105,8 +105,8 @@ impl Fill {
         }
     }
 
-    /// A second turn, for which nobody waits. If the body turns out to trickle, the first is given back to release the
-    /// waiters, and the page is stored under this one. By then it would be too late to take it.
+    /// A second turn, for which nobody waits. If the body turns out to be slow, the first is ended to release the
+    /// waiters, and the page is stored under this one. Like any turn, it must be taken before the origin is asked.
     async fn spare_turn(&self) -> Option<Turn> {
         match self.miss.look_again(&self.proxy).await? {
             Found::Turn(turn) => Some(turn),
@@ -184,7 +184,7 @@ impl Fill {
     }
 
     /// Ends the turn for a response that is not stored. A pass marker then replaces whatever is under the key, unless
-    /// the response says nothing about the next one.
+    /// the cause is transient or lies in this one request.
     fn decline(self, status: StatusCode, reason: NoCacheReason) {
         let is_transient = status.is_server_error() || matches!(status.as_u16(), 304 | 408 | 429);
         let is_marked = self.miss.previous.as_ref().is_some_and(|it| it.is_recent_pass_marker(SystemTime::now()));

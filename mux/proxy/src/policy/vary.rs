@@ -10,7 +10,7 @@ use super::syntax::{members, single, split, split_once};
 
 /// A response that varies with one of these is for one request, or for one client's address.
 const UNMATCHABLE: [&str; 4] = ["*", "forwarded", "x-forwarded-for", "x-real-ip"];
-/// These are no lists, so a space in them is significant.
+/// These are not lists, so a space in them is significant.
 const VERBATIM: [HeaderName; 5] = [AUTHORIZATION, COOKIE, ORIGIN, REFERER, USER_AGENT];
 /// These are lists of words in which case does not matter.
 const CASELESS: [HeaderName; 3] = [ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE];
