@@ -1,7 +1,7 @@
 //! Once a write has been answered, no proxy serves the old page.
 
 use super::{PAGE, Site, WRITTEN};
-use crate::harness::{eventually, until};
+use crate::harness::until;
 
 /// It arrives stale, so that no test waits for it to become so.
 const STALE: &str =
@@ -59,15 +59,10 @@ fn a_cleaned_page_is_not_revived_by_a_304_nor_by_an_error() {
     let site = Site::<2>::new("");
     for (path, response) in [("GET /a", "304\ncache-control: max-age=600\ncache-groups: \"moved\""), ("GET /b", "503")]
     {
-        let (mut first, revalidation) = eventually("the stale page is revalidated", || {
-            let (mut browser, asked) = (site.proxies[1].begin(path), site.web.next());
-            if asked.request.header("if-none-match") == "\"a\"" {
-                return Some((browser, asked));
-            }
-            asked.answer(STALE, "old");
-            browser.receive();
-            None
-        });
+        // A request that finds the page before it is stored would revalidate it alone, with nobody waiting.
+        site.warm(&format!("{path}\ncache-control: max-stale"), STALE, "old");
+        let (mut first, revalidation) = (site.proxies[1].begin(path), site.web.next());
+        assert_eq!(revalidation.request.header("if-none-match"), "\"a\"");
         // This one has read the stale page before the write, and gets its turn after it.
         let mut waiter = site.proxies[1].begin(path);
         site.through(0, "POST /items/7", WRITTEN, "");
