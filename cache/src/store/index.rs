@@ -5,7 +5,7 @@
 
 use std::hash::{BuildHasherDefault, Hasher};
 
-use foldhash::fast::RandomState;
+use foldhash::fast::SeedableRandomState;
 use hashbrown::hash_map::Entry;
 use hashbrown::{HashMap, HashSet};
 use imip_wire::{Pattern, Subject};
@@ -33,16 +33,24 @@ impl Hasher for SlotHasher {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Index {
     /// Most terms belong to one entry, and need no set.
-    unique: HashMap<Term, u32, RandomState>,
-    shared: HashMap<Term, Slots, RandomState>,
+    unique: HashMap<Term, u32, SeedableRandomState>,
+    shared: HashMap<Term, Slots, SeedableRandomState>,
     /// What those sets take.
     set_bytes: usize,
 }
 
 impl Index {
+    /// The tables' sizes decide what is evicted, so they take the store's `hasher`, and one seed gives one run.
+    pub(super) fn new(hasher: &SeedableRandomState) -> Self {
+        Self {
+            unique: HashMap::with_hasher(hasher.clone()),
+            shared: HashMap::with_hasher(hasher.clone()),
+            set_bytes: 0,
+        }
+    }
+
     pub(super) fn insert(&mut self, slot: u32, subject: &Subject) {
         terms::of_subject(subject, |term| {
             if let Some(slots) = self.shared.get_mut(&term) {
@@ -130,7 +138,7 @@ mod tests {
 
     #[test]
     fn a_clean_looks_only_at_what_it_matches_wherever_its_wildcards_stand() {
-        let mut index = Index::default();
+        let mut index = Index::new(&SeedableRandomState::fixed());
         for number in 0..10_000 {
             let identifier = &format!("vic c{} m{} {}", number % 10, number / 10 % 10, number / 100);
             let (requester, answer) = (&format!("snc a b u{}", number / 10), &format!("tags: all t{}\n", number / 5));
@@ -158,7 +166,7 @@ mod tests {
             fn subject([kind, identifier, requester, answer]: &[String; 4]) -> Subject<'_> {
                 Subject { kind, identifier, requester, answer }
             }
-            let (mut index, mut plain) = (Index::default(), Vec::<(u32, [String; 4])>::new());
+            let (mut index, mut plain) = (Index::new(&SeedableRandomState::fixed()), Vec::<(u32, [String; 4])>::new());
             for (slot, (step, kind, identifier, requester, tags, pick)) in (0..).zip(steps) {
                 if step == 0 && !plain.is_empty() {
                     let (slot, entry) = plain.swap_remove(pick % plain.len());

@@ -69,13 +69,14 @@ impl Store {
 
     /// An empty store. `seed` keeps others from choosing keys that collide.
     pub(crate) fn new(capacity_bytes: u64, seed: u64, generations: Option<GenerationTable>) -> Self {
+        let hasher = SeedableRandomState::with_seed(seed, foldhash::SharedSeed::global_fixed());
         Self {
             slots: Vec::new(),
             vacant: VacantSlots::default(),
             last_serial: 0,
             by_key: HashTable::new(),
-            hasher: SeedableRandomState::with_seed(seed, foldhash::SharedSeed::global_fixed()),
-            index: Index::default(),
+            index: Index::new(&hasher),
+            hasher,
             eviction: Eviction::new(capacity_bytes),
             generations,
             cleaned: Vec::new(),
