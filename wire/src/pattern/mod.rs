@@ -17,6 +17,9 @@ const ANY: &str = "*";
 /// The fields that narrow a clean. If a misspelt one were ignored, the clean would drop far more than was meant.
 const NARROWING_FIELDS: [&str; 4] = ["identifier", "requester", "tags", "key"];
 
+/// The other names of `identifier` and `requester`.
+const SYNONYMS: [&str; 4] = ["object_dcmi", "user_dcl", "acl_dc", "requester_dcgl"];
+
 /// The requests that a `cache_clean` matches. Words are compared whole, `*` is any one word, and stars at the end
 /// match any words or none. With tags, it matches only the answers that carry one of them.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -258,14 +261,16 @@ impl crate::typed::Spelled for OneLine {}
 
 /// The field that was probably meant, if `name` is unknown and close to one.
 fn near_miss(name: &str) -> Option<&'static str> {
-    if name == "type" || NARROWING_FIELDS.contains(&name) || name.len() > 16 {
+    if name == "type" || NARROWING_FIELDS.contains(&name) || SYNONYMS.contains(&name) || name.len() > 16 {
         return None;
     }
     let is_close = |known: &&str| {
-        let is_abbreviation = name.len() >= 2 && known.starts_with(name);
-        is_abbreviation || strsim::osa_distance(name, known) <= ((known.len() - 1) / 3).max(1)
+        let is_abbreviation = known.starts_with(name) && name.len() >= if SYNONYMS.contains(known) { 6 } else { 2 };
+        // A synonym's last letters are its meaning, so `user_id` is a field of its own.
+        let most_slips = if SYNONYMS.contains(known) { known.len() / 5 } else { ((known.len() - 1) / 3).max(1) };
+        is_abbreviation || strsim::osa_distance(name, known) <= most_slips
     };
-    NARROWING_FIELDS.into_iter().chain(["type"]).find(is_close)
+    NARROWING_FIELDS.into_iter().chain(["type"]).chain(SYNONYMS).find(is_close)
 }
 
 fn significant(text: &str) -> Arc<str> {
@@ -295,11 +300,14 @@ mod tests {
 
     #[test]
     fn a_near_miss_of_a_field_is_refused_and_an_unrelated_field_is_not() {
-        for slip in ["identifer", "indentifier", "identifiers", "id", "requestor", "tag", "tgas", "keys", "typ"] {
+        let slips = "identifer indentifier identifiers id requestor tag tgas keys typ \
+                     object object_dmci objectdcmi user_dlc user_dc acl_dcl requester_dcg requestor_dcgl";
+        for slip in slips.split(' ') {
             let failure = clean(&[("type", "object"), (slip, "x")]).unwrap_err();
             assert!(failure.message.contains("did you mean"), "{slip}: {failure}");
         }
-        for unrelated in ["timeout", "time", "traceparent", "from", "reason", "server", "request_id"] {
+        for unrelated in ["timeout", "time", "traceparent", "from", "reason", "server", "request_id", "user", "user_id"]
+        {
             assert_eq!(clean(&[("type", "*"), (unrelated, "x")]), Ok(Pattern::everything()), "{unrelated}");
         }
     }
