@@ -187,6 +187,13 @@ impl Hub {
 
     pub(crate) fn handle_request_answer(&mut self, now: Now, link: LinkId, forward: Forward, answer: Message) {
         let Forward { request: id, choice } = forward;
+        match (&choice, &answer.kind) {
+            (None, _) | (_, Kind::Busy) => {}
+            (Some(choice), Kind::Error) if Failure::from_message(&answer).code == Code::TIMED_OUT => {
+                self.gossip.directory.note_timeout(now.mono, choice);
+            }
+            (Some(choice), _) => self.gossip.directory.note_answer(now.mono, choice),
+        }
         // Dropping the claim makes room at the server, which is what the queues of its deployment wait for.
         let server = choice.map(|choice| (choice.hub, choice.id));
         let is_versioned = self.links.is_versioned(link);
@@ -290,7 +297,11 @@ impl Hub {
         }
         while let Some((_, purpose)) = self.references.pop_expired(now) {
             let (reply_to, cause) = match purpose {
-                Purpose::Request(_) | Purpose::Fill(_) => continue,
+                Purpose::Request(Forward { choice, .. }) => {
+                    choice.iter().for_each(|choice| self.gossip.directory.note_timeout(now, choice));
+                    continue;
+                }
+                Purpose::Fill(_) => continue,
                 Purpose::Announce(id) => {
                     self.announcements.queue(id);
                     continue;

@@ -27,6 +27,8 @@ pub(crate) struct TypeState {
     pub(crate) in_flight: InFlightCount,
     pub(crate) closed_until: Instant,
     pub(crate) crowded_until: Instant,
+    /// The requests that have timed out there since one was last answered, and when the latest did.
+    pub(crate) timeouts: (u32, Instant),
 }
 
 /// One server at one hub.
@@ -37,7 +39,7 @@ pub(crate) struct Listing {
     /// The round trip from us to its hub.
     pub(crate) hub_round_trip: Duration,
     pub(crate) server: Arc<Server>,
-    pub(crate) types: BTreeMap<String, TypeState>,
+    pub(crate) types: BTreeMap<Arc<str>, TypeState>,
     pub(crate) in_flight: InFlightCount,
     /// The requests in flight at it from all hubs, as its own hub last reported.
     pub(crate) reported_load: u32,
@@ -137,16 +139,20 @@ impl Deployment {
         let new_listing = || Listing::new(id.clone(), hub.clone(), server.clone());
         let listing = self.listings.entry(number).or_insert_with(new_listing);
         let mut has_shrunk = !Arc::ptr_eq(&listing.server.customers, &server.customers);
-        for (kind, _) in listing.types.extract_if(.., |kind, _| !server.serves.contains_key(kind)) {
+        for (kind, _) in listing.types.extract_if(.., |kind, _| !server.serves.contains_key(&**kind)) {
             self.by_type.remove(&kind, number);
             has_shrunk = true;
         }
         for (kind, capacity) in &server.serves {
-            let state = listing.types.entry(kind.clone()).or_insert_with(|| {
+            let state = listing.types.entry(kind.as_str().into()).or_insert_with(|| {
                 self.by_type.insert(kind, number);
                 TypeState::default()
             });
-            (state.capacity, state.closed_until) = (*capacity, Instant::ZERO);
+            if std::mem::replace(&mut state.capacity, *capacity) != *capacity {
+                // Other mids serve the type now.
+                state.timeouts = Default::default();
+            }
+            state.closed_until = Instant::ZERO;
         }
         (listing.hops, listing.reported_load) = (hops, 0);
         let old = std::mem::replace(&mut listing.server, server);

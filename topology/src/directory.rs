@@ -9,7 +9,7 @@ use imip_wire::control::{NotCaching, Retry};
 use imip_wire::typed::Pair;
 use imip_wire::{Code, Failure, Instant, Name, ServerId};
 
-use crate::deployment::{Deployment, InFlightCount, Listing, ListingId};
+use crate::deployment::{Deployment, InFlightCount, Listing, ListingId, TypeState};
 use crate::destination::lower_case;
 use crate::{DISTANCE_MARGIN, Destination, Record, Server};
 
@@ -24,11 +24,17 @@ const PAUSE: Duration = Duration::from_millis(40);
 const FREE_OVERDUE: Duration = Duration::from_secs(1);
 /// How long a server that others keep busy comes last.
 const CROWDED_FOR: Duration = Duration::from_millis(250);
+/// A server that lets this many requests of a type time out, and answers none between, gets only those that no other
+/// has room for. Its only mid may be dead, with the socket held open by a child.
+const SUSPECT_AFTER_TIMEOUTS: u32 = 2;
+/// After this long it is tried again.
+const SUSPECT_FOR: Duration = Duration::from_secs(60);
 const MAX_DEPARTURES: usize = 4096;
 
 /// For as long as it is kept, a request counts as in flight at its server.
 #[derive(Debug)]
 pub struct Claim {
+    kind: Arc<str>,
     _of_type: InFlightCount,
     _of_server: InFlightCount,
 }
@@ -78,6 +84,8 @@ struct ListedHub {
 /// A server that can take a request. Of two candidates the lesser is the better.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
+    /// It has lately done nothing but time out.
+    is_suspect: bool,
     /// Its hub has lately queued our request behind those of other hubs.
     is_crowded: bool,
     /// The share of its capacity that is in use, in units of 2⁻³².
@@ -93,6 +101,7 @@ impl Candidate {
         let state = listing.types.get(&*destination.kind)?;
         let capacity = u64::from(state.capacity);
         (state.closed_until <= now && state.in_flight.count() < capacity && listing.takes(destination)).then(|| Self {
+            is_suspect: state.timeouts.0 >= SUSPECT_AFTER_TIMEOUTS && now < state.timeouts.1 + SUSPECT_FOR,
             is_crowded: now < state.crowded_until,
             load: (listing.in_flight.count().max(listing.reported_load.into()) << 32) / capacity,
             hops: listing.hops,
@@ -112,6 +121,8 @@ pub struct Directory {
     /// What servers offered before they withdrew some of it, oldest first.
     departures: VecDeque<(Instant, ServerId, Arc<Server>)>,
     turn: u64,
+    /// No timeout counts against any server after this, so answers need not be noted.
+    suspects_until: Instant,
     grown: bool,
 }
 
@@ -125,7 +136,7 @@ impl Directory {
         };
         let (mut uncrowded, mut nearest) = (0, Duration::MAX);
         let counted = candidates().inspect(|candidate| {
-            if !candidate.is_crowded {
+            if !candidate.is_suspect && !candidate.is_crowded {
                 uncrowded += 1;
                 nearest = nearest.min(candidate.distance);
             }
@@ -138,11 +149,32 @@ impl Directory {
         let listing = deployment.listings.get_mut(&best.listing)?;
         self.turn += 1;
         listing.last_turn = self.turn;
-        let claim = Claim {
-            _of_type: listing.types.get(&*destination.kind)?.in_flight.clone(),
-            _of_server: listing.in_flight.clone(),
-        };
+        let (kind, state) = listing.types.get_key_value(&*destination.kind)?;
+        let claim =
+            Claim { kind: kind.clone(), _of_type: state.in_flight.clone(), _of_server: listing.in_flight.clone() };
         Some(Choice { id: listing.id.clone(), hub: listing.hub.clone(), is_last_resort: uncrowded <= 1, claim })
+    }
+
+    /// The request that was sent to this server has timed out.
+    pub fn note_timeout(&mut self, now: Instant, choice: &Choice) {
+        self.suspects_until = now + SUSPECT_FOR;
+        if let Some(state) = self.state_of(choice) {
+            let (count, latest) = state.timeouts;
+            state.timeouts = (if now < latest + SUSPECT_FOR { count.saturating_add(1) } else { 1 }, now);
+        }
+    }
+
+    /// It has been answered in time.
+    pub fn note_answer(&mut self, now: Instant, choice: &Choice) {
+        if now < self.suspects_until
+            && let Some(state) = self.state_of(choice)
+        {
+            state.timeouts = Default::default();
+        }
+    }
+
+    fn state_of(&mut self, choice: &Choice) -> Option<&mut TypeState> {
+        self.listing(&choice.hub, &choice.id)?.types.get_mut(&choice.claim.kind)
     }
 
     /// A server, or its hub, has answered `busy`.

@@ -40,6 +40,27 @@ fn an_order_waits_until_the_clock_at_the_end_of_a_new_link_is_known() {
 }
 
 #[test]
+fn a_server_that_only_times_out_is_passed_over_until_it_is_the_last() {
+    scenario(|s, [_, b]| {
+        let mux = s.add_mux("vic/adm2", &[b.hub]).unwrap();
+        let hung = s.add_mid(mux, Manner { hang_percent: 100, ..Manner::origin() });
+        s.settle().unwrap();
+        let timeouts = (0..20).filter(|_| {
+            let answer = s.call(b.mid, Question::order().within(secs(0.3)));
+            s.pass(0.2);
+            !answer.is_response()
+        });
+        assert_eq!(timeouts.count(), 2);
+
+        let origin = s.origin;
+        s.crash(origin);
+        s.change_manner(hung, |manner| manner.hang_percent = 0);
+        s.pass(0.1);
+        assert!(s.call(b.mid, Question::order()).is_response());
+    });
+}
+
+#[test]
 fn a_mid_that_only_times_out_is_passed_over() {
     scenario(|s, [a]| {
         let vic = s.vic;
