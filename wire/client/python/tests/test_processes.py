@@ -145,3 +145,38 @@ class Processes(WithCluster):
             print(*[int(asker.get().body) for asker in askers])
         """
         self.assertEqual(self.output(source), "0 1 2 3 4 5 6 7 8 9")
+
+    def test_a_greenlet_that_waits_for_a_value_during_a_fork_computes_it_in_the_child(self) -> None:
+        source = """
+            from gevent import monkey
+            monkey.patch_all()
+            import logging, os, gevent, gevent.event, imip
+            logging.disable()
+            cache, has_begun = imip.Cache("forking greenlets", timeout=30), gevent.event.Event()
+            gevent.spawn(cache.get_or_set, "key", lambda: (has_begun.set(), gevent.sleep(60)))
+            has_begun.wait()
+            waiter = gevent.spawn(cache.get_or_set, "key", lambda: "computed")
+            gevent.sleep(0)
+            if not os.fork():
+                print(waiter.get())
+                os._exit(0)
+            os.wait()
+        """
+        self.assertEqual(self.output(source), "computed")
+
+    def test_greenlets_share_a_cache_with_the_real_threads_of_gevent(self) -> None:
+        source = """
+            from gevent import monkey
+            monkey.patch_all()
+            import gevent, imip
+            cache, pool = imip.Cache("pooled"), gevent.get_hub().threadpool
+            def read(number):
+                return cache.get_or_set(f"key {number}", lambda: (gevent.sleep(0.001), number)[1])
+            total = 0
+            for number in range(30):
+                total += pool.apply(read, [number + 100]) - 100
+                readers = [gevent.spawn(read, number), pool.spawn(read, number), gevent.spawn(read, number)]
+                total += sum(reader.get() for reader in readers)
+            print(total)
+        """
+        self.assertEqual(self.output(source), str(4 * sum(range(30))))

@@ -10,6 +10,7 @@ import array
 import contextlib
 import mmap
 import os
+import sys
 import time
 import weakref
 from collections.abc import Callable
@@ -81,7 +82,13 @@ class Connection:
         if not self.is_abandoned:
             self.is_abandoned = True
             self.session.copies.clear()
-            if self.socket:
+            if self.socket and "gevent" in sys.modules:
+                # A greenlet that polls the socket lives on in the child, and gevent aborts if the descriptor is closed
+                # under it. So a socket that is not connected takes its place until this object goes.
+                stand_in = _socket.socket(_socket.AF_UNIX)
+                os.dup2(stand_in.fileno(), self.socket.fileno(), inheritable=False)
+                stand_in.close()
+            elif self.socket:
                 self.socket.close()
                 self.socket = None
 

@@ -14,7 +14,9 @@ import collections
 import contextlib
 import os
 import select
+import sys
 import threading
+from collections.abc import Callable
 
 from ._calls import Call, Wait
 from ._channel import Command
@@ -28,6 +30,15 @@ _RECHECK_INTERVAL = 1.0
 _LONGEST_POLL = 3600.0
 # How long a lone caller polls for its answer before it starts running the session's timers.
 _FIRST_POLL = 0.01
+
+
+def start_thread(function: Callable[..., object], *args: object) -> None:
+    """Unlike `Thread.start`, this does not wait, which a finalizer or gevent's hub may not."""
+    start = _thread.start_new_thread
+    if (monkey := sys.modules.get("gevent.monkey")) and _thread.get_native_id() != os.getpid():
+        # This is a real thread, as in gevent's pool. A greenlet that it started would stop whenever the thread is idle.
+        start = monkey.get_original("_thread", "start_new_thread")
+    start(function, args)
 
 
 class _WakeupPipe:
@@ -162,7 +173,8 @@ class Driver:
         if wakeup is None:
             return False
         wanted = select.poll, socket, not session.exchange.output
-        if wanted != self._polled_for:
+        # Only gevent's `poll` is a class. Its objects belong to one thread's loop, so they are not used again.
+        if wanted != self._polled_for or type(select.poll) is type:
             self._poller = select.poll()
             self._poller.register(wakeup.descriptor, select.POLLIN)
             if socket:
@@ -208,8 +220,7 @@ class Driver:
                 current.release()
             return
         try:
-            # Unlike `Thread.start`, this does not wait, which a finalizer or gevent's hub may not.
-            _thread.start_new_thread(self._run_helper, (alarm,))
+            start_thread(self._run_helper, alarm)
         except RuntimeError:
             # The interpreter is ending, or the process is out of threads. Followers then lead when they next wake.
             del self._helper[0]

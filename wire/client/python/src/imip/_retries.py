@@ -3,7 +3,6 @@
 It has a thread and a connection of its own, so that it outlasts the client, or the event loop, that failed.
 """
 
-import _thread
 import collections
 import itertools
 import logging
@@ -12,6 +11,7 @@ import time
 
 from ._calls import Call, Resend
 from ._clock import clock
+from ._driver import start_thread
 from ._errors import Code
 from ._threads import BlockingChannel
 from ._wire import Limits
@@ -41,7 +41,7 @@ class _Retrier:
         claim = object()
         if self._running.setdefault(0, claim) is claim:
             try:
-                _thread.start_new_thread(self._run, (claim,))
+                start_thread(self._run, claim)
             except RuntimeError:
                 # No thread can be started now. The next failed clean tries again.
                 del self._running[0]

@@ -11,7 +11,7 @@ from ._calls import Call, OfferCall, Wait, Watch
 from ._channel import Channel, Command, Mutex, T, run
 from ._clock import clock
 from ._driver import Driver
-from ._errors import Closed, Error
+from ._errors import Closed, Code, Error, Failure
 from ._session import Session
 from ._wire import FOREVER, Limits
 
@@ -50,6 +50,9 @@ class BlockingChannel(Channel):
             driver.wait(wait)
             if wait.error and self._is_ended:
                 wait.error = Closed()
+            elif wait.error and driver.connection.is_abandoned and isinstance(wait, Call):
+                # A greenlet lives on in a forked child, where only this call is lost and the channel still works.
+                wait.error = Failure(Code.LOST, "the process forked during this call, and the parent has its answer")
 
     def post(self, command: Command) -> None:
         if driver := self._drivers.get(os.getpid()):
