@@ -150,7 +150,7 @@ class AsyncCache:
         lifetime = Lifetime(ttl, stale_while_revalidate, stale_if_error)
 
         def decorate(function: Callable[P, object]) -> object:
-            memoized = Memoized(function, key, tags, lifetime)
+            memoized = Memoized(function, key, tags, lifetime, (self._options[0], self._store.namespace))
 
             async def wrapper(*args: P.args, **keywords: P.kwargs) -> object:
                 name = memoized.try_key(args, keywords)
@@ -166,25 +166,25 @@ class AsyncCache:
         return decorate
 
     @documented_as(Cache.delete)
-    async def delete(self, *keys: str, timeout: float = MAX_TIMEOUT) -> int | None:
+    async def delete(self, *keys: str, timeout: Duration = MAX_TIMEOUT) -> int | None:
         return await self.clean(keys=keys, timeout=timeout)
 
     @documented_as(Cache.clean)
     async def clean(
-        self, tags: Iterable[str] = (), *, keys: Iterable[str] = (), timeout: float = MAX_TIMEOUT
+        self, tags: Iterable[str] = (), *, keys: Iterable[str] = (), timeout: Duration = MAX_TIMEOUT
     ) -> int | None:
         channel = self._channel()
         return await _cleans.clean(channel, self._store.patterns(channel, keys, tags), timeout, CLEAN_GRACE)
 
     @documented_as(Cache.clear)
-    async def clear(self, *, timeout: float = MAX_TIMEOUT) -> int | None:
+    async def clear(self, *, timeout: Duration = MAX_TIMEOUT) -> int | None:
         channel = self._channel()
         return await _cleans.clean(channel, self._store.pattern_of_all(channel), timeout, CLEAN_GRACE)
 
     @contextlib.asynccontextmanager
     @documented_as(Cache.changing)
     async def changing(
-        self, tags: Iterable[str] = (), *, keys: Iterable[str] = (), timeout: float = MAX_TIMEOUT
+        self, tags: Iterable[str] = (), *, keys: Iterable[str] = (), timeout: Duration = MAX_TIMEOUT
     ) -> AsyncIterator[None]:
         channel = self._channel()
         texts = self._store.patterns(channel, keys, tags, is_announced=True)

@@ -180,7 +180,7 @@ class Cache:
         def decorate(function: Callable[P, T]) -> object:
             if inspect.iscoroutinefunction(function):
                 raise TypeError(f"{function.__qualname__} is async, so it needs the `cached` of an AsyncCache")
-            memoized = Memoized(function, key, tags, lifetime)
+            memoized = Memoized(function, key, tags, lifetime, (self._channel.path, self._store.namespace))
 
             def wrapper(*args: P.args, **keywords: P.kwargs) -> object:
                 name = memoized.try_key(args, keywords)
@@ -199,11 +199,13 @@ class Cache:
 
         return decorate
 
-    def delete(self, *keys: str, timeout: float = MAX_TIMEOUT) -> int | None:
+    def delete(self, *keys: str, timeout: Duration = MAX_TIMEOUT) -> int | None:
         """Drops these keys, and all that was computed from them, everywhere. It returns and raises as `clean` does."""
         return self._clean(self._store.patterns(self._channel, keys), timeout)
 
-    def clean(self, tags: Iterable[str] = (), *, keys: Iterable[str] = (), timeout: float = MAX_TIMEOUT) -> int | None:
+    def clean(
+        self, tags: Iterable[str] = (), *, keys: Iterable[str] = (), timeout: Duration = MAX_TIMEOUT
+    ) -> int | None:
         """Drops whatever has any of these tags, in any namespace, and these keys. Change the data first.
 
         It returns once that is confirmed, with the number of copies dropped. Otherwise it raises an `Error`:
@@ -211,13 +213,13 @@ class Cache:
         """
         return self._clean(self._store.patterns(self._channel, keys, tags), timeout)
 
-    def clear(self, *, timeout: float = MAX_TIMEOUT) -> int | None:
+    def clear(self, *, timeout: Duration = MAX_TIMEOUT) -> int | None:
         """Drops all of this namespace, and all that was computed from it. It returns and raises as `clean` does."""
         return self._clean(self._store.pattern_of_all(self._channel), timeout)
 
     @contextlib.contextmanager
     def changing(
-        self, tags: Iterable[str] = (), *, keys: Iterable[str] = (), timeout: float = MAX_TIMEOUT
+        self, tags: Iterable[str] = (), *, keys: Iterable[str] = (), timeout: Duration = MAX_TIMEOUT
     ) -> Iterator[None]:
         """A block in which the data changes. It announces a clean first, and cleans at the end as `clean` does.
 
@@ -243,7 +245,7 @@ class Cache:
                 pass
         return run(store.decode_answers(channel, [key], call.all_answers()))
 
-    def _clean(self, texts: list[str], timeout: float) -> int | None:
+    def _clean(self, texts: list[str], timeout: Duration) -> int | None:
         return run(_cleans.clean(self._channel, texts, timeout, CLEAN_GRACE))
 
     def _compute(

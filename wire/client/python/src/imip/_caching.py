@@ -3,8 +3,9 @@
 import functools
 import inspect
 import re
+import types
 import urllib.parse
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from ._keys import CallKeys, UnusableArgumentError
@@ -61,15 +62,26 @@ class Memoized(Generic[P]):
     """What is known of a `cached` function apart from its cache."""
 
     def __init__(
-        self, function: Callable[P, Any], key: Callable[..., object] | None, tags: Tags, lifetime: Lifetime
+        self,
+        function: Callable[P, Any],
+        key: Callable[..., object] | None,
+        tags: Tags,
+        lifetime: Lifetime,
+        cache: Hashable,
     ) -> None:
+        """`cache` is equal for functions whose entries are in one cache."""
         self.function, self.lifetime = function, lifetime
         self.keys = CallKeys(function, key)
+        self._has_own_name = key is not None or self.keys.claim_name(cache)
         self._tags = tags if callable(tags) else tag_words(tags)
         if not callable(self._tags) and (name := _placeholder(self._tags, function)):
             warn("the tags of %s are not templates, so {%s} stays as it is; pass a function", self.keys.name, name)
 
     def try_key(self, args: tuple[object, ...], keywords: Mapping[str, object]) -> str | None:
+        if not self._has_own_name:
+            cause = "another function of that name uses other variables of the function around it"
+            warn("%s is not cached: %s; pass them as arguments, or give cached a key= function", self.keys.name, cause)
+            return None
         try:
             return self.keys.of(args, keywords)
         except UnusableArgumentError as error:
@@ -92,7 +104,30 @@ class Memoized(Generic[P]):
 
         functools.update_wrapper(wrapper, self.function)
         wrapper.__dict__.update(key=key_of_call, delete=delete_call)
-        return wrapper
+        return _Method(wrapper) if self.keys.is_of_method else wrapper
+
+
+class _Method:
+    """A cached method. Python binds `self` only for the call, and this binds it for `key` and `delete` too."""
+
+    def __init__(self, wrapper: Any, *instance: object) -> None:
+        self._wrapper, self._instance, self.__doc__ = wrapper, instance, wrapper.__doc__
+
+    def __call__(self, *args: object, **keywords: object) -> object:
+        return self._wrapper(*args, **keywords)
+
+    def __get__(self, instance: object, owner: object = None) -> object:
+        return self._wrapper if instance is None else types.MethodType(_Method(self._wrapper, instance), instance)
+
+    def __getattr__(self, name: str) -> object:
+        attribute = getattr(self._wrapper, name)
+        return functools.partial(attribute, *self._instance) if name in ("key", "delete") else attribute
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Method) and other._wrapper is self._wrapper
+
+    def __hash__(self) -> int:
+        return hash(self._wrapper)
 
 
 def _placeholder(words: list[str], function: Callable[..., object]) -> str | None:

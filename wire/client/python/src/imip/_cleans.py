@@ -11,6 +11,7 @@ from ._clock import clock
 from ._errors import CleanNotKept, Closed, Code, Error, Failure, Unconfirmed
 from ._requests import request_fields
 from ._retries import retry_in_background
+from ._scope import Duration, in_seconds
 from ._serving import Request
 from ._wire import FRAMING_BYTES, MAX_TAGS, MAX_TIMEOUT, Limits, checked, format_fields, seconds
 from ._words import tag_words
@@ -73,10 +74,11 @@ def request_pattern(
     return [format_fields(checked({key: header.get(key) for key in _PATTERN_FIELDS}))]
 
 
-async def clean(channel: Channel, texts: list[str], timeout: float, grace: float = math.inf) -> int | None:
+async def clean(channel: Channel, texts: list[str], timeout: Duration, grace: float = math.inf) -> int | None:
     """Runs the cleans side by side. Returns how many copies they dropped, if the cluster says."""
     if not texts:
         return 0
+    timeout = in_seconds(timeout, "timeout")
     call = _call(channel, "cache_clean", texts, timeout, grace)
     call.margin = min(_TIMEOUT_MARGIN, timeout / 4)
     try:
@@ -115,9 +117,9 @@ async def announce(channel: Channel, texts: list[str], timeout: float, grace: fl
 class Change:
     """A block that announces cleans at its start and runs them at its end. On a blocking channel, use `with`."""
 
-    def __init__(self, channel: Channel, texts: list[str], timeout: float, grace: float = math.inf) -> None:
+    def __init__(self, channel: Channel, texts: list[str], timeout: Duration, grace: float = math.inf) -> None:
         self._channel, self._texts, self._grace = channel, texts, grace
-        self._timeout = min(timeout, _LONGEST_ANNOUNCEMENT)
+        self._timeout = min(in_seconds(timeout, "timeout"), _LONGEST_ANNOUNCEMENT)
         # Any equal clean on the same connection settles an announcement, even that of another thread. A clean without
         # tags cannot be made unique, so it gets a connection of its own.
         self._has_own_channel = not all(_UNIQUE_TAGS in text for text in texts) and not channel.is_closed

@@ -1,5 +1,6 @@
 """The key under which one call of a `cached` function is stored. It is the same in every process."""
 
+import collections
 import contextlib
 import dataclasses
 import datetime
@@ -11,7 +12,7 @@ import pathlib
 import types
 import uuid
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, MutableMapping, MutableSequence, MutableSet
 from typing import Any
 
 from ._words import as_text
@@ -20,6 +21,7 @@ _FIX = "give cached a key= function"
 _SIMPLE = frozenset({str, int, float, bool, bytes, type(None)})
 # For these types, the repr identifies the value.
 _SELF_DESCRIBING = (
+    bytearray,
     complex,
     range,
     datetime.date,
@@ -29,6 +31,9 @@ _SELF_DESCRIBING = (
     pathlib.PurePath,
     uuid.UUID,
 )
+_MAX_CLAIMS = 4096
+# The captured objects of the first function of each name. They are kept alive, so that no other object gets their id.
+_claims: dict[tuple[Hashable, str], list[object]] = {}
 
 
 class UnusableArgumentError(TypeError):
@@ -37,19 +42,35 @@ class UnusableArgumentError(TypeError):
 
 class CallKeys:
     def __init__(self, function: Callable[..., object], key: Callable[..., object] | None) -> None:
-        self.name = _name_of(function)
+        #: What the function has captured that cannot be part of its name.
+        self._unnamed: list[object] = []
+        self.name = _name_of(function, self._unnamed)
         self._key = key
         self._signature = inspect.signature(function)
         kinds = [parameter.kind for parameter in self._signature.parameters.values()]
+        self.is_of_method = next(iter(self._signature.parameters), "") == "self"
         #: A call with this many positional arguments and no others needs no binding.
         self._plain_count = len(kinds) if all(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) else -1
+
+    def claim_name(self, cache: Hashable) -> bool:
+        """Returns False if an earlier function in this cache has the same name but has captured other objects."""
+        if not self._unnamed:
+            return True
+        if len(_claims) >= _MAX_CLAIMS:
+            _claims.clear()
+        first = _claims.setdefault((cache, self.name), self._unnamed)
+        return list(map(id, first)) == list(map(id, self._unnamed))
 
     def of(self, args: tuple[object, ...], keywords: Mapping[str, object]) -> str:
         if self._key:
             chosen = self._key(*args, **keywords)
             return f"{self.name}:{as_text(chosen, 'key') if isinstance(chosen, str) else _describe(chosen)}"
         if keywords or len(args) != self._plain_count:
-            bound = self._signature.bind(*args, **keywords)
+            try:
+                bound = self._signature.bind(*args, **keywords)
+            except TypeError:
+                # A decorator under `cached` may supply arguments itself, though it shows the signature that it wraps.
+                return f"{self.name}*{_describe([args, dict(keywords)])}"
             given = set(bound.arguments)
             bound.apply_defaults()
             parts = [_describe(it) if name in given else _describe_default(it) for name, it in bound.arguments.items()]
@@ -59,7 +80,8 @@ class CallKeys:
         return f"{self.name}({','.join(map(_describe, args))})"
 
 
-def _name_of(function: Callable[..., object]) -> str:
+def _name_of(function: Callable[..., object], unnamed: list[object]) -> str:
+    """Adds to `unnamed` the captured objects that the name leaves out."""
     if not hasattr(function, "__qualname__"):
         raise TypeError(f"cached needs a function with a name, not a {type(function).__name__}; wrap it in a def")
     name = f"{function.__module__}.{function.__qualname__}"
@@ -72,11 +94,28 @@ def _name_of(function: Callable[..., object]) -> str:
         name += f"@{inner.__code__.co_firstlineno}"
         if inner.__code__.co_name == "<lambda>":
             name += f"#{_checksum(inner.__code__):08x}"
-        for cell in inner.__closure__ or ():
-            with contextlib.suppress(ValueError, UnusableArgumentError):
-                if type(cell.cell_contents) not in (list, dict, set):
-                    name += f",{_describe(cell.cell_contents)}"
+        for value in _captured(inner):
+            if (description := _describe_constant(value)) is None:
+                unnamed.append(value)
+            else:
+                name += f",{description}"
     return name
+
+
+def _captured(function: types.FunctionType) -> list[object]:
+    """The values that a function has from where it was defined: its defaults, and its closure as far as that is set."""
+    values = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):
+            values.append(cell.cell_contents)
+    return values
+
+
+def _describe_constant(value: object) -> str | None:
+    with contextlib.suppress(UnusableArgumentError):
+        if not isinstance(value, MutableSequence | MutableMapping | MutableSet):
+            return _describe(value)
+    return None
 
 
 def _checksum(code: types.CodeType) -> int:
@@ -103,13 +142,15 @@ def _describe_value(value: Any) -> str:
     kind = type(value)
     if kind in _SIMPLE:
         return repr(value)
-    if kind in (tuple, list) or (isinstance(value, tuple) and hasattr(kind, "_fields")):
+    if kind in (tuple, list, collections.deque) or (isinstance(value, tuple) and hasattr(kind, "_fields")):
         return f"{kind.__qualname__}({','.join(map(_describe_value, value))})"
     if kind in (set, frozenset):
         return f"set({','.join(sorted(map(_describe_value, value)))})"
-    if kind is dict:
+    if kind is collections.OrderedDict:
+        return f"OrderedDict{_describe_value(list(value.items()))}"
+    if kind in (dict, types.MappingProxyType, collections.Counter, collections.defaultdict):
         items = sorted(f"{_describe_value(key)}:{_describe_value(item)}" for key, item in value.items())
-        return f"dict({','.join(items)})"
+        return f"{kind.__name__}({','.join(items)})"
     if isinstance(value, enum.Enum):
         return f"{_describe_value(kind)}({value.name or value.value!r})"
     if isinstance(value, datetime.datetime | datetime.time):

@@ -12,7 +12,7 @@ import time
 from collections.abc import Collection, Iterable
 
 from ._wire import FOREVER, MAX_TAGS, Message
-from ._words import tag_words
+from ._words import tag_list, tag_words
 
 #: A length of time, in seconds if it is a number.
 Duration = float | datetime.timedelta
@@ -53,13 +53,13 @@ class Scope:
 current_scope: contextvars.ContextVar[Scope | None] = contextvars.ContextVar("imip.scope", default=None)
 
 
-def tag(*tags: str) -> None:
+def tag(*tags: str | Iterable[str]) -> None:
     """Adds tags to the value that is being computed, and to every cached value that is being built from it.
 
     Call it in the function of a `Cache`, in a handler, or in a Django view or fragment that is cached. Elsewhere it
-    does nothing, so the same code also runs uncached. A tag is any string.
+    does nothing, so the same code also runs uncached. A tag is any string, and an argument can be a list of them.
     """
-    words = tag_words(name for given in tags for name in (given if isinstance(given, list | tuple | set) else [given]))
+    words = tag_words(name for given in tags for name in tag_list(given if isinstance(given, Iterable) else [given]))
     if scope := current_scope.get():
         scope.add(words)
 

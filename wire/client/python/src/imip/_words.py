@@ -44,12 +44,12 @@ def as_text(name: object, what: str) -> str:
     raise TypeError(f"a {what} must be a string, not {type(name).__name__}; convert it with str() or an f-string")
 
 
-def tag_list(tags: Iterable[str]) -> list[str]:
+def tag_list(tags: Iterable[str] | None) -> list[str]:
     """The tags as strings. A lone string is one tag, and not one for each of its characters."""
-    return [as_text(tag, "tag") for tag in ([tags] if isinstance(tags, str | bytes) else tags)]
+    return [as_text(tag, "tag") for tag in ([tags] if isinstance(tags, str | bytes) else () if tags is None else tags)]
 
 
-def tag_words(tags: Iterable[str]) -> list[str]:
+def tag_words(tags: Iterable[str] | None) -> list[str]:
     return list(dict.fromkeys(map(word, tag_list(tags))))
 
 
