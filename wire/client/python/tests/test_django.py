@@ -244,6 +244,34 @@ class Backend(WithCaches):
             self.assertEqual(cache.get_many(["written", "filled", "undone"]), expected)
             cache.close()
 
+    def test_a_transaction_reads_and_counts_on_its_own_fills(self) -> None:
+        for is_committed in False, True:
+            with transaction.atomic():
+                self.assertEqual([cache.get_or_set("count", 0), cache.get_or_set("count", 9)], [0, 0])
+                self.assertEqual([cache.incr("count"), cache.incr("count"), cache.add("count", 9)], [1, 2, False])
+                cache.get_many(["a", "b"]), cache.set_many({"a": 1, "b": 2})
+                self.assertEqual(cache.get_many(["count", "a", "b"]), {"count": 2, "a": 1, "b": 2})
+                self.assertEqual(self.elsewhere("get_many", ["count", "a", "b"]), {})
+                transaction.set_rollback(not is_committed)
+            expected = {"count": 2, "a": 1, "b": 2} if is_committed else {}
+            self.assertEqual(self.elsewhere("get_many", ["count", "a", "b"]), expected)
+
+    def test_a_transaction_does_not_read_its_own_fill_once_a_clean_has_overtaken_it(self) -> None:
+        tags = [self.namespace]
+        cleans = ("delete", "key"), ("clean", tags), ("clear",), ("delete", "part")
+        for clean, is_before_the_set in itertools.product(cleans, (True, False)):
+            with self.subTest(clean=clean, is_before_the_set=is_before_the_set):
+                self.elsewhere("set", "part", 1)
+                with transaction.atomic():
+                    cache.get("key"), cache.get("part")
+                    steps = [lambda: cache.set("key", 1, tags=tags), lambda clean=clean: self.elsewhere(*clean)]
+                    for step in reversed(steps) if is_before_the_set else steps:
+                        step()
+                    self.assertRaises(ValueError, cache.incr, "key")
+                    self.assertIsNone(cache.get("key"))
+                cache.close()
+                self.assertIsNone(self.elsewhere("get", "key"))
+
     def test_a_fill_in_a_transaction_that_reads_from_a_snapshot_is_dropped(self) -> None:
         with transaction.atomic("snapshots"), self.assertLogs("imip", "WARNING"):
             cache.get_or_set("key", "old")
@@ -281,6 +309,7 @@ class Backend(WithCaches):
         with override_settings(CACHES=lost), self.assertLogs("imip"), mock.patch("imip._cleans.retry_in_background"):
             self.assertEqual(self.get_page(cache_page(600)(lambda _: HttpResponse("page"))), "page")
             self.assertRaises(imip.CleanNotKept, caches["default"].set, "key", 1)
+            self.assertRaises(imip.NoMux, SessionStore().create)
 
     def test_a_misspelt_option_is_named(self) -> None:
         with self.assertRaisesRegex(ImproperlyConfigured, "did you mean NAMESPACE"):

@@ -17,11 +17,12 @@ from .. import _cleans, _store
 from .._cache import compute_and_fill, shared_channel
 from .._channel import run
 from .._copies import UNSET
-from .._scope import expiry, in_seconds
+from .._errors import NoMux
+from .._scope import Duration, expiry, in_seconds
 from .._store import Computation, Lifetime, Store, TurnGuard
 from .._values import Codec, Encoded
 from .._wire import MAX_BODY, MAX_HEADER, MAX_TIMEOUT, Limits
-from .._words import tag_words
+from .._words import tag_list, tag_words
 from . import _misses, _pages, _transactions
 from ._entries import Entries, Item
 from ._transactions import open_transactions
@@ -158,7 +159,7 @@ class Cache(BaseCache):  # type: ignore[misc]
         tags: Iterable[str] = (),
     ) -> list[str]:
         """Sets each key as `set` does, with one clean for all the writes."""
-        tags = [tags] if isinstance(tags, str) else list(tags)
+        tags = tag_list(tags)
         self._entries.set(
             {self.make_and_validate_key(key, version): self._item(value, timeout, tags) for key, value in data.items()}
         )
@@ -181,6 +182,9 @@ class Cache(BaseCache):  # type: ignore[misc]
         # The cache is a session's only store, so a new one holds no data from a snapshot, and must not be dropped.
         is_session = isinstance(key, str) and key.startswith(_SESSION_PREFIX)
         full_key, item = self.make_and_validate_key(key, version), self._item(value, timeout, tags)
+        if is_session and (miss := _misses.open_miss(self._entries.name(full_key))) and miss.turn is None:
+            # Django takes False to mean that the key is in use, and would try 10,000 others before it gave up.
+            raise NoMux(f"a session cannot be stored: {self._channel.session.why_unanswered()}")
         return self._entries.add(full_key, item, is_from_database=not is_session)
 
     def touch(self, key: str, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
@@ -250,7 +254,7 @@ class Cache(BaseCache):  # type: ignore[misc]
         *,
         keys: Iterable[str] = (),
         version: int | None = None,
-        timeout: float = MAX_TIMEOUT,
+        timeout: Duration = MAX_TIMEOUT,
     ) -> Iterator[None]:
         """A block in which the data changes. It cleans at the end, and the cluster does if the process dies first.
 

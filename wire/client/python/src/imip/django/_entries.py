@@ -22,8 +22,10 @@ from ._misses import Miss, Name
 from ._transactions import AfterCommit, Uncommitted, may_read_old_data, open_transactions
 
 # Django's own keys start with a prefix and a version, so none of them equals one of these.
-_WITNESS, _LOCK = "\0witness:", "\0lock:"
+_WITNESS, _LOCK, _PENDING = "\0witness:", "\0lock:", "\0pending:"
 _WITNESS_TTL = 5.0
+# A witness costs a turn, so a transaction does not see its own fills of a longer list of keys.
+_MAX_WITNESSES = 100
 _WRITE_BATCH = 1000
 
 
@@ -52,15 +54,17 @@ class Entries:
         own = self._read_uncommitted(keys)
         found, misses = run(self.store.read(self.channel, [key for key in keys if key not in own], OWN_TURN))
         if found and _misses.current_misses.get():
-            _misses.forget(map(self.name, found))
+            _misses.forget(self.name(prefix + key) for key in found for prefix in ("", _PENDING))
         if misses:
             turns = {self.name(key): answer if is_turn(answer) else None for key, answer in misses.items()}
+            if len(misses) <= _MAX_WITNESSES and open_transactions():
+                self._watch_pending([name[2] for name, turn in turns.items() if turn and not _misses.open_miss(name)])
             _misses.remember(turns, is_unsafe=_reads_from_a_snapshot())
         return found | own
 
     def find(self, key: str) -> Item | None:
         """The entry as it is stored. Nothing is remembered of a miss, and nothing inherits from a hit."""
-        if write := _transactions.uncommitted(self.name(key)):
+        if write := self._uncommitted(key):
             return Item(write.encoded, write.tags, write.until) if write.until > time.time() else None
         entry = self.channel.copies.find((self.store.space, key)) or self._look_up([key])[0]
         if entry is None or entry.kind != "response":
@@ -90,7 +94,7 @@ class Entries:
         """Stores a value unless the key has one, as a fill if the key was missed. Returns whether it had none."""
         name = self.name(key)
         miss = _misses.open_miss(name)
-        is_there = self.channel.copies.find((self.store.space, key)) or _transactions.uncommitted(name)
+        is_there = self.channel.copies.find((self.store.space, key)) or self._uncommitted(key)
         if miss is None and (is_there or _misses.may_have_been_missed(name)):
             return False
         with self._one_at_a_time(key):
@@ -116,14 +120,20 @@ class Entries:
             miss.read_log.add(own_tags, item.until, miss.position)
             if (scope := current_scope.get()) and scope is not miss.read_log:
                 scope.add(own_tags + item.tags, item.until)
+        witnesses = {
+            name[2].removeprefix(_PENDING): miss
+            for name, miss in _misses.take(self.name(_PENDING + key) for key in fills).items()
+        }
         _misses.end_read_log_if_unused()
         _fills.give_back(self.channel, [miss.turn for miss, _ in ready.values() if miss.is_unsafe])
         ready = {key: (miss, item) for key, (miss, item) in ready.items() if miss.turn and not miss.is_unsafe}
         if ready and not at_once and (transactions := open_transactions()):
             # What was computed in a transaction may hold changes that are rolled back.
-            AfterCommit(transactions, functools.partial(self._fill_now, ready))
+            store = AfterCommit(transactions, functools.partial(self._fill_now, ready))
+            self._show_pending(ready, {key: witnesses.pop(key) for key in ready if key in witnesses}, store)
         else:
             self._fill_now(ready)
+        _fills.give_back(self.channel, [miss.turn for miss in witnesses.values()])
 
     def write(self, items: Mapping[str, Item]) -> None:
         """Cleans, then stores. In a transaction, others see the values only after the commit."""
@@ -164,7 +174,10 @@ class Entries:
             if (old := self.find(key)) is None:
                 return None
             new, key_tag = change(old), self.store.key_tag(key)
-            if _transactions.uncommitted(self.name(key)):
+            if (own := _transactions.uncommitted(self.name(key))) and own.amend:
+                own.amend(new.encoded, new.until)
+                _transactions.note_writes({self.name(key): own._replace(encoded=new.encoded, until=new.until)})
+            elif own:
                 self.write({key: new})
             elif new.encoded == old.encoded:
                 self.clean_now([self.store.entry_pattern(key)])
@@ -182,7 +195,7 @@ class Entries:
         item = self.find(old_key)
         if item is None or old_key == new_key:
             return item is not None
-        if _transactions.uncommitted(self.name(old_key)):
+        if self._uncommitted(old_key):
             self.write({new_key: item})
         else:
             self.clean_now(self.store.patterns(self.channel, [new_key]))
@@ -222,6 +235,42 @@ class Entries:
         finally:
             _fills.give_back(self.channel, turn)
 
+    def _watch_pending(self, keys: list[str]) -> None:
+        """Takes a witness for each of these misses, so that the transaction can later trust its own fill."""
+        witnesses = [_WITNESS + uuid.uuid4().hex for _ in keys]
+        for key, witness, turn in zip(keys, witnesses, self._look_up(witnesses), strict=True):
+            if is_turn(turn):
+                _misses.remember({self.name(_PENDING + key): turn}, witness=witness, is_unsafe=False)
+
+    def _show_pending(
+        self, fills: dict[str, tuple[Miss, Item]], witnesses: Mapping[str, Miss], store: AfterCommit
+    ) -> None:
+        """Lets a transaction read the fills that wait for its commit. Their witnesses are stored now."""
+
+        def amend(key: str, encoded: Encoded, until: float) -> None:
+            fills[key] = fills[key][0], Item(encoded, fills[key][1].tags, until)
+
+        replies, shown = {}, {}
+        for key, miss in witnesses.items():
+            if miss.turn:
+                item = fills[key][1]
+                tags = item.tags + self.store.own_tags(key)
+                replies[miss.witness] = miss.turn, Item(Encoded("bytes", b""), tags, time.time() + MAX_TIMEOUT)
+                shown[self.name(key)] = Uncommitted(
+                    item.encoded, tags, item.until, store, miss.witness, functools.partial(amend, key)
+                )
+        if replies:
+            self._reply(replies)
+            _transactions.note_writes(shown)
+
+    def _uncommitted(self, key: str) -> Uncommitted | None:
+        """What the open transaction has set for this key, unless that is a fill that a clean has overtaken."""
+        own = _transactions.uncommitted(self.name(key))
+        if own and own.witness and not self.find(own.witness):
+            _transactions.drop_writes([self.store.key_tag(key)])
+            return None
+        return own
+
     def _read_uncommitted(self, keys: list[str]) -> dict[str, Any]:
         if not _transactions.current_writes.get():
             return {}
@@ -229,7 +278,7 @@ class Entries:
             _transactions.drop_writes()
         values = {}
         for key in keys:
-            if (it := _transactions.uncommitted(self.name(key))) and it.until > time.time():
+            if (it := self._uncommitted(key)) and it.until > time.time():
                 values[key] = self.store.codec.decode(*it.encoded)
                 if scope := current_scope.get():
                     scope.add(it.tags, it.until)

@@ -88,6 +88,10 @@ class Uncommitted(NamedTuple):
     tags: list[str]
     until: float
     store: AfterCommit
+    #: For a fill: the key of an entry that is gone once a clean has overtaken the fill.
+    witness: str = ""
+    #: For a fill: changes the value and the expiry that the commit will store.
+    amend: Callable[[Encoded, float], None] | None = None
 
 
 current_writes: contextvars.ContextVar[Mapping[Name, Uncommitted] | None] = contextvars.ContextVar(
