@@ -146,6 +146,7 @@ class Processes(WithCluster):
         """
         self.assertEqual(self.output(source), "0 1 2 3 4 5 6 7 8 9")
 
+    @unittest.skipUnless(importlib.util.find_spec("gevent"), "needs gevent")
     def test_a_greenlet_that_waits_for_a_value_during_a_fork_computes_it_in_the_child(self) -> None:
         source = """
             from gevent import monkey
@@ -164,6 +165,7 @@ class Processes(WithCluster):
         """
         self.assertEqual(self.output(source), "computed")
 
+    @unittest.skipUnless(importlib.util.find_spec("gevent"), "needs gevent")
     def test_greenlets_share_a_cache_with_the_real_threads_of_gevent(self) -> None:
         source = """
             from gevent import monkey
