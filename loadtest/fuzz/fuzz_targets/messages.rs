@@ -13,6 +13,7 @@ const LIMITS: Limits = Limits { header_bytes: 512, body_bytes: 64 };
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let whole = decode(LIMITS, [input]);
     assert_eq!(whole, decode(LIMITS, input.chunks(1 + input.len() % 7)));
+    check_undecoded(input);
     for message in whole.into_iter().flatten() {
         assert_eq!(over_the_wire(&message), message);
         read_typed(message);
@@ -25,6 +26,16 @@ fn decode<'a>(limits: Limits, pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec
         found.extend(std::iter::from_fn(|| decoder.decode(&mut piece)));
     }
     found
+}
+
+/// If the bytes that a mux looks up without decoding are a key that it could hold, they are this request's key.
+fn check_undecoded(input: &[u8]) {
+    let Some(unread) = Decoder::new(LIMITS).peek_requests(input).next() else { return };
+    let read = |bytes: &[u8]| Request::from_message(&decode(LIMITS, [bytes]).into_iter().next()?.ok()?).ok();
+    let first_line = input.split_inclusive(|byte| *byte == b'\n').next().unwrap();
+    if read(&[first_line, unread.lookup.key, b"\n"].concat()).is_some_and(|it| it.key.lookup() == unread.lookup) {
+        assert_eq!(read(&input[..unread.length]).unwrap().lookup(), Some(unread.lookup));
+    }
 }
 
 fn over_the_wire(message: &Message) -> Message {
