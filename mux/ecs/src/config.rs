@@ -162,9 +162,10 @@ impl Items {
                     .warnings
                     .push(format!("line {number}: {item} names __MAILDROP_DIR__, but {}", perl_ecs::MAILDROP_ADVICE));
             }
-            let value = placeholders.expand(value, matches!(item, "MSG_PROC" | "ADAPTER_CMD"));
+            let is_command = matches!(item, "MSG_PROC" | "ADAPTER_CMD");
+            let value = placeholders.expand(value, is_command);
             let value = value.map_err(|error| Error::new(format!("line {number}: {item}: {error}")))?;
-            if let Some(word) = perl_ecs::unknown_placeholder(&value) {
+            if let Some(word) = perl_ecs::unknown_placeholder(&value, is_command).filter(|word| line.contains(word)) {
                 items
                     .warnings
                     .push(format!("line {number}: {} in {item} is no placeholder, and stays as it is", excerpt(word)));
@@ -309,6 +310,10 @@ mod tests {
             ["/my node/run", "/my node/maildrop", "__OTHER__"]
         );
         assert!(config.warnings[0].contains("ecstool -s") && config.warnings[1].contains("__OTHER__"));
+        for word in ["~", "$HOME", "${HOME}", "__config_dir__", "__DIR2__"] {
+            assert!(with(&format!("BCK_DIR | {word}/copies")).unwrap().warnings[0].contains(word), "{word}");
+        }
+        assert!(with("ADAPTER_CMD | $HOME/app \"$1\"").unwrap().warnings.is_empty());
         assert_eq!(with("BCK_DIR | $ENV{PATH}").unwrap().bck_dir, std::env::var_os("PATH").map(Into::into));
         assert!(with("BCK_DIR | $ENV{NO_SUCH}").unwrap_err().to_string().contains("$ENV{NO_SUCH} is not set"));
     }

@@ -54,10 +54,12 @@ fn expand_variables(mut rest: &str) -> Result<String> {
     Ok(expanded + rest)
 }
 
-/// The first word like `__NAME__` in a value whose known placeholders are filled in.
-pub(crate) fn unknown_placeholder(value: &str) -> Option<&str> {
-    let mut words = value.split(|c: char| !c.is_ascii_uppercase() && c != '_');
-    words.find(|word| word.len() > 4 && word.starts_with("__") && word.ends_with("__"))
+/// The first word like `__NAME__` in a value whose known placeholders are filled in. Unless the value is a command,
+/// which may start a shell, a folder like `~` or `$NAME` counts too.
+pub(crate) fn unknown_placeholder(value: &str, is_command: bool) -> Option<&str> {
+    let mut words = value.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    let for_a_shell = || value.split(['/', '"', '\'']).find(|part| !is_command && part.starts_with(['~', '$']));
+    words.find(|word| word.len() > 4 && word.starts_with("__") && word.ends_with("__")).or_else(for_a_shell)
 }
 
 fn quote(word: &str) -> Result<String> {

@@ -6,10 +6,12 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use crate::error::{OnFile, Result, fail};
-use crate::folder::{Folder, write_file};
+use crate::folder::{CONFIG_FILE, Folder, OFF_FILE, write_file};
 
 /// The major number of `/dev/null`, `/dev/zero`, `/dev/random` and their like.
 const MEMORY_DEVICES: u32 = 1;
+/// The files in a node's folder that ECS itself needs, rewrites or deletes.
+const OWN_FILES: [&str; 7] = [CONFIG_FILE, OFF_FILE, "ecs.key", "ecs.db", "ecs.db-wal", "ecs.db-shm", "ecs.reserve"];
 const MAX_LINKS: usize = 40;
 /// The size of tar's records, which a tape takes whole.
 const RECORD_BYTES: usize = 10_240;
@@ -33,14 +35,18 @@ impl BackupTarget {
             _ if path == Path::new("-") => {
                 fail!("to write the archive to standard output: ecs -s archive -X /dev/stdout")
             }
+            _ if path.as_os_str().as_encoded_bytes().ends_with(b"/") => {
+                fail!("there is no folder {name}; mount or make it, and name a tar file in it")
+            }
             _ => {}
         }
         let file = resolve(path).on("write", path)?;
         if file.starts_with("/dev") && !file.starts_with("/dev/shm") {
             fail!("there is no device {}; check its name, and that it is attached", file.display());
         }
-        let own_files = ["ecs.cfg", "ecs.db", "ecs.key"].map(|name| node.path.join(name));
-        if own_files.into_iter().chain(node.backup_file()).any(|own| resolve(&own).is_ok_and(|own| own == file)) {
+        let logs = [node.config.log_file.clone(), node.config.err_file.clone()];
+        let mut own_files = OWN_FILES.iter().map(|name| node.path.join(name)).chain(logs).chain(node.backup_file());
+        if own_files.any(|own| resolve(&own).is_ok_and(|own| own == file)) {
             fail!("{name} is one of the node's own files; name a tar file on another disk");
         }
         Ok(Self::File(file))
@@ -106,5 +112,9 @@ mod tests {
         assert!(refusal(Path::new("/dev/no-such-tape")).starts_with("there is no device"));
         assert!(refusal(&folder.path().join("tape")).starts_with("there is no device /dev/no-such-tape"));
         assert!(refusal(Path::new("/dev/null")).contains("keeps nothing"));
+        assert!(refusal(&folder.path().join("unmounted/")).starts_with("there is no folder"));
+        for own in ["ecs.db-wal", "ecs.reserve", "ecs.log"] {
+            assert!(refusal(&folder.path().join(own)).contains("the node's own files"), "{own}");
+        }
     }
 }
