@@ -108,6 +108,7 @@ fn import_partner(store: &Store, name: NodeName, row: &Row, changes: &mut Vec<St
         {
             counters.processed = in_seq;
         }
+        store.allow_gaps(&name, Span { first: counters.received.seq + 1, last: in_seq })?;
         counters.received = Position { seq: in_seq, link: store.received_link(&name, in_seq)?.unwrap_or(Link::ANY) };
         counters.progress.announced = in_seq;
         for follower in

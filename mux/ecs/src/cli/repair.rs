@@ -10,8 +10,7 @@ use crate::message::{Position, Span};
 use crate::name::NodeName;
 use crate::note::Note;
 use crate::packet::MAX_SPANS;
-use crate::sequencer::Direction;
-use crate::store::AdminTask;
+use crate::store::{AdminTask, Damaged, StoredMessage};
 
 /// Queues a task for the daemon. Returns the words that tell the user if it must wait for a start.
 fn queue_task(node: &Node, name: &NodeName, admin_task: &AdminTask) -> Result<&'static str> {
@@ -36,8 +35,9 @@ pub(super) fn resync(node: &mut Node, name: &NodeName) -> Result<()> {
 pub(super) fn skip(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Result<()> {
     let skipped = node.store.update(name, |partner| {
         let due = Span { first: partner.counters.processed + 1, last: partner.counters.received.seq };
-        let Some(next) = node.store.first_message(name, Direction::In, due)?.map(|next| next.label.seq) else {
-            fail!("no message from {name} waits to be processed");
+        let next = match node.store.next_due(name, due)? {
+            Ok(Some(StoredMessage { label, .. })) | Err(Damaged(label)) => label.seq,
+            Ok(None) => fail!("no message from {name} waits to be processed"),
         };
         if let Some(seq) = seq.filter(|seq| *seq != next) {
             fail!("the next message from {name} is {next}, not {seq}; only that one can be skipped");
@@ -59,6 +59,7 @@ pub(super) fn register(node: &mut Node, name: &NodeName, seq: Option<u64>) -> Re
             Some(seq) if seq < next => format!("message {seq} from {name} is a duplicate; the next is {next}"),
             Some(seq) if seq == next => {
                 counters.received = Position { seq, link: Link::ANY };
+                node.store.allow_gaps(name, Span::only(seq))?;
                 if counters.processed + 1 == seq {
                     counters.processed = seq;
                 }

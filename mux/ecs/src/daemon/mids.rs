@@ -163,7 +163,7 @@ fn take(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, NoR
         {
             due.first = due.first.max(seq + 1);
         }
-        let head = store.first_message(&peer.row.name, Direction::In, due)?;
+        let head = peer.next_due(turn, due)?;
         heads.extend(head.map(|head| (head, due.last, peer)));
     }
     let (mut body, mut count) = (Vec::new(), 0);
@@ -175,7 +175,7 @@ fn take(turn: &mut Turn, peers: &mut Peers, call: &Call) -> Result<Response, NoR
                 body.extend_from_slice(format!("{} {} {}\n", peer.row.name, label.seq, label.length).as_bytes());
                 body.extend_from_slice(&part.data);
                 count += 1;
-                let next = store.first_message(&peer.row.name, Direction::In, Span { first: label.seq + 1, last })?;
+                let next = peer.next_due(turn, Span { first: label.seq + 1, last })?;
                 heads.extend(next.map(|next| (next, last, peer)));
             }
             Err(damaged) => peer.replace(turn, damaged)?,

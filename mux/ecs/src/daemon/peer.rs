@@ -19,7 +19,7 @@ use crate::note::Note;
 use crate::openpgp::{self, Keys, PublicKey};
 use crate::packet::{Content, MAX_PACKET_BYTES, Packet};
 use crate::sequencer::{Counters, Direction, SendError, Sequencer, Step, Timing, Transmit};
-use crate::store::{AdminTask, Damaged, Partner, Store, StoreLedger};
+use crate::store::{AdminTask, Damaged, Partner, Store, StoreLedger, StoredMessage};
 
 /// A meta-message is small, so a partner that takes longer is better tried at its other address.
 const META_TIMEOUT: Duration = Duration::from_secs(5);
@@ -135,6 +135,11 @@ impl Peer {
         let Counters { received, processed, .. } = self.row.counters;
         let last = if config.bck_dir.is_some() { received.seq.min(self.row.copied) } else { received.seq };
         Span { first: processed + 1, last }
+    }
+
+    /// The first message within `due`. If one before it is lost, that is asked for again, and there is none for now.
+    pub(super) fn next_due(&mut self, turn: &mut Turn, due: Span) -> Result<Option<StoredMessage>> {
+        turn.store.next_due(&self.row.name, due)?.or_else(|lost| self.replace(turn, lost).map(|()| None))
     }
 
     /// What `ecs ack_all`, `ecs archive` and `ecs clean_outboxes` do by hand, for a node that never archives.

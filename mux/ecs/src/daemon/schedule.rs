@@ -60,7 +60,7 @@ pub(super) fn msg_proc(turn: &mut Turn, peers: &mut Peers, may_start: bool) -> R
             Status::Running { since } => free_at = free_at.max(since + HEAD_START),
             Status::Paused { until } => turn.wake_at(until),
             Status::Idle => {
-                let head = turn.store.first_message(&peer.row.name, Direction::In, due)?;
+                let head = peer.next_due(turn, due)?;
                 waiting.extend(head.map(|head| (head, peer)));
             }
         }

@@ -89,6 +89,7 @@ pub(super) fn skip(step: &mut Step<impl Ledger>, from: u64, to: Position) -> Res
     if step.counters().received.seq == from && to.seq > from {
         step.counters().received = to;
         let span = Span { first: from + 1, last: to.seq };
+        step.ledger.give_up(span)?;
         step.notes.push(Note::incident("GIVEN_UP", format!("messages {span} from {} are given up", step.partner)));
     }
     advance(step)

@@ -70,6 +70,9 @@ pub(crate) trait Ledger {
     /// Removes an incoming message.
     fn discard(&mut self, label: Label) -> Result<()>;
 
+    /// Records that these incoming numbers are accepted even without their messages.
+    fn give_up(&mut self, span: Span) -> Result<()>;
+
     /// Moves the outgoing messages above `after` so that they follow `onto`, which is not below `after`. Returns the
     /// position of the last.
     fn renumber(&mut self, after: u64, onto: Position) -> Result<Position>;

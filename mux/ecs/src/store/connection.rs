@@ -29,8 +29,11 @@ impl Store {
         let mut store = Self { has_copies: has_copies(&connection)?, connection, file, space };
         if !store.has_copies {
             // On a full disk this fails, and the database must still open so that messages can be deleted.
-            let add_table = || Ok(store.connection.execute_batch(include_str!("partner_copy.sql"))?);
-            store.has_copies = store.write(add_table).is_ok();
+            let upgrade = || {
+                store.connection.execute_batch(include_str!("partner_copy.sql"))?;
+                store.allow_present_gaps()
+            };
+            store.has_copies = store.write(upgrade).is_ok();
         }
         Ok(store)
     }
@@ -73,7 +76,7 @@ impl Store {
         self.file.check_in_place()
     }
 
-    /// Fails if the messages disagree with their index, which would hide a message as though it had been given up.
+    /// Fails if the messages disagree with their index, through which no message could then be found reliably.
     pub(crate) fn check_index(&self) -> Result<()> {
         match self.file.find_fault(&self.connection, "PRAGMA integrity_check(message)") {
             Some(fault) => fail!("ecs.db is damaged ({fault}); restore the folder from a backup"),

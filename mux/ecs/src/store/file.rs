@@ -34,6 +34,10 @@ impl DatabaseFile {
     pub(super) fn open(folder: &Path) -> Result<(Self, Connection)> {
         // The log is looked at first: another process may be creating both files, and it creates the log second.
         let (path, wal) = (folder.join(FILE_NAME), fs::metadata(folder.join(WAL_NAME)).ok());
+        // SQLite would delete the log of an empty file.
+        if wal.is_some() && fs::metadata(&path).is_ok_and(|file| file.len() == 0) {
+            fail!("{} is damaged: it is empty, but its log is there; restore the folder from a backup", path.display());
+        }
         if !path.try_exists().on("read", &path)? {
             if wal.is_some() {
                 fail!(

@@ -56,6 +56,10 @@ impl Ledger for StoreLedger<'_> {
         self.store.remove_messages(self.node, Direction::In, Span::only(label.seq)).map(drop)
     }
 
+    fn give_up(&mut self, span: Span) -> Result<()> {
+        self.store.allow_gaps(self.node, span)
+    }
+
     fn renumber(&mut self, after: u64, onto: Position) -> Result<Position> {
         let (store, node) = (self.store, self.node);
         // The old and the new numbers may overlap, so the messages pass through negative ones.

@@ -27,7 +27,7 @@ pub(crate) struct StoredMessage {
     pub arrival: i64,
 }
 
-/// A message's bytes no longer match their checksum.
+/// A message's bytes no longer match their checksum, or its row is lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Damaged(pub Label);
 
@@ -274,7 +274,9 @@ impl Store {
     pub(crate) fn received_link(&self, node: &NodeName, seq: u64) -> Result<Option<Link>> {
         match self.message(node, Direction::In, seq)? {
             Some(message) => Ok(Some(message.label.position().link)),
-            None => self.get("SELECT link FROM receipt WHERE node = ? AND seq = ?", (node, seq)),
+            None => {
+                self.get("SELECT link FROM receipt WHERE node = ? AND seq = ? AND link != ?", (node, seq, Link::ANY))
+            }
         }
     }
 

@@ -5,6 +5,7 @@ mod columns;
 mod connection;
 mod dead_letters;
 mod file;
+mod gaps;
 mod ledger;
 mod messages;
 mod partners;

@@ -63,6 +63,7 @@ CREATE TABLE upload (
 ) STRICT, WITHOUT ROWID;
 
 -- The links of messages that have left `in`, from which a restored sender learns what it need not send again.
+-- A link of 0 marks the end of a run of numbers that were accepted without their messages.
 CREATE TABLE receipt (
     node TEXT NOT NULL,
     seq INTEGER NOT NULL,

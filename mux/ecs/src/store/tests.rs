@@ -194,3 +194,34 @@ fn a_message_that_its_index_hides_is_noticed() {
     std::fs::write(folder.path().join(FILE_NAME), bytes).unwrap();
     assert!(Store::open(folder.path()).unwrap().check_index().unwrap_err().to_string().contains("ecs.db is damaged"));
 }
+
+#[test]
+fn a_gap_is_a_lost_message_unless_it_was_allowed() {
+    let (folder, store, name) = store();
+    for seq in [1, 4, 8] {
+        let label = Label::after(Position { seq: seq - 1, link: Link::ANY }, crate::id::MessageId(seq), 0);
+        store.put_message(&name, Direction::In, label, None, Some((0, b""))).unwrap();
+    }
+    let next = |store: &Store, first| {
+        let next = store.next_due(&name, Span { first, last: 9 }).unwrap();
+        next.map(|next| next.map(|next| next.label.seq)).map_err(|Damaged(label)| label.seq)
+    };
+    assert_eq!([1, 2, 9, 10].map(|first| next(&store, first)), [Ok(Some(1)), Err(2), Err(9), Ok(None)]);
+    store.allow_gaps(&name, Span { first: 2, last: 6 }).unwrap();
+    assert_eq!([2, 3, 5].map(|first| next(&store, first)), [Ok(Some(4)), Ok(Some(4)), Err(7)]);
+    assert_eq!(store.received_link(&name, 3).unwrap(), None);
+
+    // The gaps in an older program's database are all taken as meant.
+    let older = "DROP TRIGGER partner_written; DROP TRIGGER partner_deleted; DROP TABLE partner_copy";
+    store.connection.execute_batch(&format!("{older}; UPDATE partner SET in_seq = 9")).unwrap();
+    let store = Store::open(folder.path()).unwrap();
+    assert_eq!([5, 9].map(|first| next(&store, first)), [Ok(Some(8)), Ok(None)]);
+}
+
+#[test]
+fn the_log_beside_an_emptied_database_is_kept() {
+    let folder = tempfile::tempdir().unwrap();
+    let [database, log] = ["ecs.db", "ecs.db-wal"].map(|name| folder.path().join(name));
+    std::fs::write(database, "").and_then(|()| std::fs::write(&log, "messages")).unwrap();
+    assert!(Store::open(folder.path()).is_err() && log.exists());
+}

@@ -122,3 +122,33 @@ fn numbers_that_were_set_by_hand_on_both_nodes_hold() {
     bb.await_received(&["AA 501 next"]);
     aa.tool("-I").fails(1, "ECS is running");
 }
+
+#[test]
+fn a_message_whose_row_is_lost_is_fetched_again_and_a_registered_one_is_not() {
+    let network = Network::new();
+    let [aa, bb] = network.pair("T_SCN | 0.2");
+    let (mut sender, mut receiver) = (aa.start(), bb.start());
+    ["one", "two", "three"].into_iter().for_each(|body| aa.send("BB", body));
+    bb.await_state("in_seq", 3);
+    sender.terminate();
+    receiver.terminate();
+    bb.tool("-r AA 4").ok();
+    ["by post", "five"].into_iter().for_each(|body| aa.send("BB", body));
+    sender.restart();
+    bb.configure("MSG_PROC | ./process");
+    receiver.restart();
+    bb.await_received(&["AA 1 one", "AA 2 two", "AA 3 three", "AA 5 five"]);
+
+    bb.script("process", "exit 1");
+    ["six", "seven"].into_iter().for_each(|body| aa.send("BB", body));
+    bb.await_state("in_seq", 7);
+    receiver.terminate();
+    let database = rusqlite::Connection::open(bb.path("ecs.db")).unwrap();
+    assert_eq!(database.execute("UPDATE message SET seq = 70 WHERE seq = 6", ()), Ok(1));
+    drop(database);
+    fs::remove_file(bb.path("received")).unwrap();
+    bb.script("process", super::RECORD);
+    receiver.restart();
+    bb.await_received(&["AA 6 six", "AA 7 seven"]);
+    bb.await_in("ecs.err", "message 6 from AA is damaged on this disk");
+}

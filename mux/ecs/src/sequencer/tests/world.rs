@@ -76,6 +76,10 @@ impl Ledger for &mut Disk {
         Ok(())
     }
 
+    fn give_up(&mut self, _: crate::message::Span) -> Result<()> {
+        Ok(())
+    }
+
     fn discard(&mut self, label: Label) -> Result<()> {
         self.messages.remove(&(Direction::In, label.seq));
         self.damaged.remove(&(Direction::In, label.seq));
