@@ -9,6 +9,7 @@ use imip_client::{Clean, Error, Options, cache, word};
 use imip_wire::control::Cleaned;
 use imip_wire::{Pattern, Typed};
 
+use super::slips::{respelt, unexpanded, visible_names};
 use super::target::{self, HubTarget};
 use crate::exit::{Stop, one_line, print};
 use crate::settings::value;
@@ -62,12 +63,15 @@ impl FlushArgs {
     }
 
     async fn run(&self, clean: impl AsyncFn(Pattern) -> Result<Cleaned, Stop>) -> Result<(), Stop> {
-        let (typed, [by_star, by_tag]) = (self.pattern(&self.words), self.guesses());
+        let (typed, files) = (self.pattern(&self.words), visible_names(Path::new(".")));
+        let guesses = self.guesses(&files);
+        let [by_star, by_spelling, by_tag] = &guesses;
         // A guess may be the only pattern that matches, so it is sent even if the others are not confirmed.
         let clean_guess = async |guess: &Option<Guess>| Some(clean(guess.as_ref()?.0.clone()).await);
-        let outcomes = tokio::join!(clean(typed.clone()), clean_guess(&by_star), clean_guess(&by_tag));
+        let outcomes =
+            tokio::join!(clean(typed.clone()), clean_guess(by_star), clean_guess(by_spelling), clean_guess(by_tag));
         let mut dropped = Some(0);
-        for cleaned in [Some(outcomes.0), outcomes.1, outcomes.2].into_iter().flatten() {
+        for cleaned in [Some(outcomes.0), outcomes.1, outcomes.2, outcomes.3].into_iter().flatten() {
             let cleaned = cleaned?;
             if !cleaned.unreached.is_empty() {
                 return Err(Stop::Failed(format!(
@@ -78,13 +82,17 @@ impl FlushArgs {
             }
             dropped = dropped.zip(cleaned.dropped).map(|(sum, more)| sum + more);
         }
-        print(self.report(&typed, [by_star, by_tag].into_iter().flatten(), dropped))
+        print(self.report(&typed, guesses.into_iter().flatten(), dropped, &files))
     }
 
     fn pattern(&self, words: &[String]) -> Pattern {
+        self.pattern_of(self.kind.as_deref(), words, self.requester.as_deref())
+    }
+
+    fn pattern_of(&self, kind: Option<&str>, words: &[String], requester: Option<&str>) -> Pattern {
         let words = words.join(" ");
-        let pattern = match &self.kind {
-            Some(kind) => Pattern::new(kind, &words, self.requester.as_deref().unwrap_or_default()),
+        let pattern = match kind {
+            Some(kind) => Pattern::new(kind, &words, requester.unwrap_or_default()),
             None if words.is_empty() => Pattern::everything(),
             None => Pattern::from_key(&words),
         };
@@ -93,11 +101,37 @@ impl FlushArgs {
         pattern.with_tag_words(self.tag.iter().map(word).chain(as_typed))
     }
 
-    fn guesses(&self) -> [Option<Guess>; 2] {
-        let unexpanded = unexpanded(&self.words, &visible_names(Path::new(".")));
-        let by_star = unexpanded.map(|words| (self.pattern(&words), "the shell may have expanded a star; write '*'"));
+    /// `files` are the names in the current folder.
+    fn guesses(&self, files: &BTreeSet<String>) -> [Option<Guess>; 3] {
+        let by_star = self.with_stars(files).map(|pattern| (pattern, "the shell may have expanded a star; write '*'"));
         let by_tag = self.implied_tag().map(|(tag, reason)| (Pattern::everything().with_tag_words([tag]), reason));
-        [by_star, by_tag]
+        // A tag and the key of a Cache may hold any character.
+        let by_spelling = self.respelt().filter(|_| by_tag.is_none()).map(|it| (it, "that may be how it is spelt"));
+        [by_star, by_spelling, by_tag]
+    }
+
+    /// The pattern with the stars that a shell may have expanded. A star after a flag leaves the first name there, and
+    /// all the others among the words.
+    fn with_stars(&self, files: &BTreeSet<String>) -> Option<Pattern> {
+        let is_listing = |value: &&str| {
+            files.contains(*value) && files.iter().all(|file| file == value || self.words.contains(file))
+        };
+        let (kind, requester) = (self.kind.as_deref(), self.requester.as_deref());
+        if requester.filter(is_listing).is_some() {
+            let words: Vec<_> = self.words.iter().take_while(|word| !files.contains(*word)).cloned().collect();
+            return Some(self.pattern_of(kind, &words, None));
+        }
+        let words = unexpanded(&self.kind.iter().chain(&self.words).cloned().collect::<Vec<_>>(), files)?;
+        let (kind, words) = words.split_at(usize::from(kind.is_some()));
+        Some(self.pattern_of(kind.first().map(String::as_str), words, requester))
+    }
+
+    /// The pattern without slips in its words, and for any type if `--type` was given a list.
+    fn respelt(&self) -> Option<Pattern> {
+        let (kind, words) =
+            (self.kind.as_deref().map(|it| if it.contains(',') { "*" } else { it }), respelt(&self.words));
+        let pattern = self.pattern_of(kind, &words, self.requester.as_deref());
+        (pattern != self.pattern(&self.words) && words.is_empty() == self.words.is_empty()).then_some(pattern)
     }
 
     /// The tag of the entry or the page that the words name, if they look like such a name.
@@ -116,7 +150,13 @@ impl FlushArgs {
         }
     }
 
-    fn report(&self, typed: &Pattern, guesses: impl Iterator<Item = Guess>, dropped: Option<u64>) -> String {
+    fn report(
+        &self,
+        typed: &Pattern,
+        guesses: impl Iterator<Item = Guess>,
+        dropped: Option<u64>,
+        files: &BTreeSet<String>,
+    ) -> String {
         let mut report = format!("cleaned {}, in every cache", describe(typed));
         report += &match dropped {
             Some(1) => "; dropped 1 copy\n".to_owned(),
@@ -138,6 +178,11 @@ impl FlushArgs {
             report += &format!(
                 "No cache had a match. If one should have: {form}, and case counts. imipctl inspect shows what is cached.\n"
             );
+            if let Some(file) = self.words.iter().find(|word| files.contains(*word)) {
+                report += &format!(
+                    "{file} is also a file here. If the shell put it in the place of a star, quote the star.\n"
+                );
+            }
         }
         report
     }
@@ -149,46 +194,5 @@ fn describe(pattern: &Pattern) -> String {
         _ if *pattern == everything => "everything".to_owned(),
         Some(tags) => one_line(&format!("everything tagged {tags}")),
         None => one_line(&pattern.to_string()),
-    }
-}
-
-/// The names that a shell would put in the place of `*` in this folder.
-fn visible_names(folder: &Path) -> BTreeSet<String> {
-    let names = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
-    let names = names.map(|name| name.to_string_lossy().into_owned()).filter(|name| !name.starts_with('.'));
-    names.filter_map(|name| value::words(&name).ok()).collect()
-}
-
-/// The words with a star for each run of them that is exactly these `names`, if there is such a run.
-fn unexpanded(words: &[String], names: &BTreeSet<String>) -> Option<Vec<String>> {
-    let (mut restored, mut rest) = (Vec::new(), words);
-    while let Some((first, others)) = rest.split_first() {
-        let is_listing =
-            |run: &[String]| names.contains(first) && run.iter().collect::<BTreeSet<_>>().into_iter().eq(names);
-        let (word, after) = match rest.split_at_checked(names.len()).filter(|(run, _)| is_listing(run)) {
-            Some((_, after)) => ("*".to_owned(), after),
-            None => (first.clone(), others),
-        };
-        restored.push(word);
-        rest = after;
-    }
-    (restored != words).then_some(restored)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_whole_listing_of_the_folder_is_taken_for_a_star() {
-        let restore = |words: &str, names: &str| {
-            let words: Vec<String> = words.split(' ').map(Into::into).collect();
-            unexpanded(&words, &names.split_terminator(' ').map(Into::into).collect()).map(|words| words.join(" "))
-        };
-        assert_eq!(restore("Board 7 b A b A ann", "A b").as_deref(), Some("Board 7 * * ann"));
-        assert_eq!(
-            [restore("Board A", "A b"), restore("Board b b", "A b"), restore("Board 7", "")],
-            [None, None, None]
-        );
     }
 }

@@ -8,6 +8,7 @@ mod inspect;
 mod local;
 mod request;
 mod serve;
+mod slips;
 mod socket;
 mod style;
 mod survey;

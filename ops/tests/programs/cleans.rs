@@ -65,13 +65,31 @@ fn a_flush_that_is_spelt_another_sensible_way_still_cleans_and_spares_the_rest()
 #[test]
 fn a_star_that_the_shell_has_expanded_is_cleaned_as_a_star() {
     let mut site = Site::start();
-    site.warm(FORUM);
     let folder = site.cluster.path("here");
     std::fs::create_dir_all(folder.join("src")).unwrap();
     std::fs::write(folder.join("notes.txt"), "").unwrap();
-    let mut flush = site.cluster.command("imipctl", "flush MiniForum notes.txt src --socket");
-    let said = run(flush.arg(&site.mux.address).current_dir(folder)).ok();
-    assert!(said.contains("the shell may have expanded a star") && !site.is_cached(FORUM), "{said}");
+    let flush = |site: &Site, words: &str| {
+        let mut flush = site.cluster.command("imipctl", &format!("flush {words} --socket"));
+        run(flush.arg(&site.mux.address).current_dir(&folder)).ok()
+    };
+    for words in ["MiniForum notes.txt src", "--type notes.txt src vic", "--type object vic --requester notes.txt src"]
+    {
+        site.warm(FORUM);
+        let said = flush(&site, words);
+        assert!(said.contains("the shell may have expanded a star") && !site.is_cached(FORUM), "{said}");
+    }
+    assert!(flush(&site, "MiniForum notes.txt").contains("notes.txt is also a file here"));
+}
+
+#[test]
+fn pasted_words_a_path_and_a_list_of_types_still_clean() {
+    let mut site = Site::start();
+    for words in [&["“MiniForum\u{A0}1004”"][..], &["vic/moeps/MiniForum/1004"], &["--type", "user,object", "vic"]]
+    {
+        site.warm(FORUM);
+        let said = site.flush(words);
+        assert!(!site.is_cached(FORUM), "{said}");
+    }
 }
 
 #[test]
