@@ -132,7 +132,7 @@ fn parse(bytes: &[u8]) -> Result<Vec<Section>, String> {
     if bytes.windows(DER_NAME_PART.len()).any(|window| window == DER_NAME_PART) {
         return Err("holds binary DER; convert it with `openssl x509 -inform DER` or `openssl crl -inform DER`".into());
     }
-    let (text, mut sections) = (plain_text(bytes), Vec::new());
+    let (text, mut sections) = (plain_text(bytes)?, Vec::new());
     let mut rest = text.as_str();
     while let Some((notes, after)) = rest.split_once(BEGIN) {
         check_notes(notes)?;
@@ -160,12 +160,17 @@ fn parse(bytes: &[u8]) -> Result<Vec<Section>, String> {
 
 /// A file without its comment lines. PEM itself is ASCII, so leaving out all other bytes and the zeros reads UTF-8,
 /// UTF-16, byte-order marks and code pages alike, even where files that were saved in different ways have been joined.
-fn plain_text(bytes: &[u8]) -> String {
+fn plain_text(bytes: &[u8]) -> Result<String, String> {
     let ascii: String = bytes.iter().filter(|byte| (1..=0x7F).contains(*byte)).map(|byte| char::from(*byte)).collect();
     // JSON, and so many a store of secrets, spells a line end with a backslash.
     let ascii = ascii.replace("\\r", "\n").replace("\\n", "\n");
     let is_comment = |line: &str| line.starts_with('#');
-    ascii.split(['\r', '\n']).map(str::trim).filter(|line| !is_comment(line)).flat_map(|line| [line, "\n"]).collect()
+    let lines = ascii.split(['\r', '\n']).map(str::trim);
+    // A section that has lost its line ends would vanish behind a comment that has lost its own.
+    if lines.clone().any(|line| is_comment(line) && line.contains(BEGIN) && line.contains("-----END ")) {
+        return Err("has a whole section inside a comment; give it a line of its own, or take it out".to_owned());
+    }
+    Ok(lines.filter(|line| !is_comment(line)).flat_map(|line| [line, "\n"]).collect())
 }
 
 /// Text between sections is free, unless it looks like the remains of one.
@@ -225,7 +230,8 @@ mod tests {
     #[test]
     fn a_second_section_that_is_not_understood_is_refused() {
         let good = section("X509 CRL");
-        let bad: [(Vec<u8>, &str); 11] = [
+        let bad: [(Vec<u8>, &str); 12] = [
+            (format!("# next\n{good}").replace('\n', " ").into(), "inside a comment"),
             (section("CRL").into(), "does not read"),
             (section("ENCRYPTED PRIVATE KEY").into(), "passphrase"),
             (section("RSA PRIVATE KEY").replacen('\n', "\nProc-Type: 4,ENCRYPTED\n", 1).into(), "passphrase"),
