@@ -128,7 +128,11 @@ impl Client {
         let (shared, (sender, answer), deadline) = (self.shared(), oneshot::channel(), began + timeout);
         let fails_fast = shared.options.fails_fast || matches!(question, Question::Lookup(_));
         let call = Call { question, resend, deadline, fails_fast, copy_key, answer: sender, _permit: Some(permit) };
-        let (number, is_connected) = shared.update(|exchange| (exchange.begin(began, call), exchange.is_connected()));
+        let (number, is_connected, resumes) =
+            shared.update(|exchange| (exchange.begin(began, call), exchange.is_connected(), exchange.resume()));
+        if resumes {
+            self.spawn_driver(None);
+        }
         if fails_fast && !is_connected {
             shared.redial.notify_one();
         }

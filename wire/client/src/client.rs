@@ -84,10 +84,21 @@ impl Client {
         Ok(Self::start(Shared::new(options)?, None))
     }
 
+    /// A lazy client that moves to the runtime of its next call when its own has ended.
+    pub(crate) fn open_across_runtimes(options: Options) -> Result<Self, Error> {
+        let mut shared = Shared::new(options)?;
+        shared.outlives_runtime = true;
+        Ok(Self::start(shared, None))
+    }
+
     fn start(shared: Shared, attached: Option<Attached>) -> Self {
-        let owner = Arc::new(Owner { shared: Arc::new(shared) });
-        tokio::spawn(Driver::new(owner.shared.clone(), WeakClient(Arc::downgrade(&owner))).run(attached));
-        Self(owner)
+        let client = Self(Arc::new(Owner { shared: Arc::new(shared) }));
+        client.spawn_driver(attached);
+        client
+    }
+
+    pub(crate) fn spawn_driver(&self, attached: Option<Attached>) {
+        tokio::spawn(Driver::new(self.0.shared.clone(), WeakClient(Arc::downgrade(&self.0))).run(attached));
     }
 
     #[inline]

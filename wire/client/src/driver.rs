@@ -204,11 +204,20 @@ impl Driver {
 impl Drop for Driver {
     /// Also runs when the runtime is shut down under a client that other threads still hold.
     fn drop(&mut self) {
-        self.shared.close();
-        let undelivered = self.shared.exchange().shut_down();
-        self.shared.retry_cleans(undelivered);
-        self.shared.local.disconnected();
-        self.shared.service.close();
-        self.shared.link.send_replace(Link::Closed);
+        let shared = &self.shared;
+        let is_final = !shared.outlives_runtime || shared.exchange().is_closed();
+        if is_final {
+            shared.close();
+        } else {
+            shared.link.send_replace(Link::Down);
+        }
+        shared.local.disconnected();
+        // From here on, another task may have taken over.
+        let undelivered = shared.exchange().shut_down();
+        shared.retry_cleans(undelivered);
+        if is_final {
+            shared.service.close();
+            shared.link.send_replace(Link::Closed);
+        }
     }
 }

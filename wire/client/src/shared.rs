@@ -33,6 +33,8 @@ pub(crate) struct Shared {
     pub(crate) first_server: OnceLock<ServerId>,
     pub(crate) service: Service,
     pub(crate) local: LocalCache,
+    /// Whether the client connects again on another runtime once its own has ended.
+    pub(crate) outlives_runtime: bool,
     /// Tells the task that there is something to send.
     pub(crate) wake: Notify,
     /// Cuts short the pause between two attempts to connect.
@@ -58,6 +60,7 @@ impl Shared {
             link: watch::Sender::new(Link::Down),
             first_server: OnceLock::new(),
             service: Service::new(),
+            outlives_runtime: false,
             wake: Notify::new(),
             redial: Notify::new(),
             exchange: Mutex::default(),
@@ -81,7 +84,7 @@ impl Shared {
         if cleans.is_empty() {
             return;
         }
-        self.update(|exchange| match exchange.is_closed() {
+        self.update(|exchange| match exchange.is_unattended() {
             false => cleans.into_iter().for_each(|clean| exchange.retry_clean(clean)),
             true => blocking::adopt_cleans(&self.options, cleans),
         });

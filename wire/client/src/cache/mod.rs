@@ -97,7 +97,7 @@ pub(crate) use constructors;
 /// One namespace of the deployment's cache. Any string is a key or a tag. Clones share the connection.
 ///
 /// Programs that use the same namespace share its entries, whatever their language. Tags are not namespaced.
-/// The connection runs on the runtime of the first call.
+/// The connection runs on the runtime of the first call. Once that has ended, the next call connects again.
 /// [`blocking::Cache`](crate::blocking::Cache) is the same without `async`.
 #[derive(Clone, Debug)]
 pub struct Cache {
@@ -205,7 +205,7 @@ impl Cache {
     }
 
     fn client(&self) -> Result<&Client, Error> {
-        self.client.get_or_open(Options::connect_lazily)
+        self.client.get_or_open(Client::open_across_runtimes)
     }
 
     #[inline]

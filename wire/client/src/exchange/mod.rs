@@ -80,6 +80,8 @@ pub(crate) struct Exchange {
     /// The mux has said that it took nothing which it has not answered.
     goodbye: bool,
     closed: bool,
+    /// The client's task has ended with its runtime, and the next call is to start another.
+    suspended: bool,
 }
 
 impl Exchange {
@@ -316,14 +318,27 @@ impl Exchange {
         self.closed = true;
     }
 
-    /// Ends every call, and returns the cleans that no mux is known to have.
+    /// Ends every call, and returns the cleans that no mux is known to have. Unless it is closed, it can be resumed.
     pub(crate) fn shut_down(&mut self) -> Vec<Pattern> {
-        for number in self.calls.select(|entry| entry.call.question.is_clean()) {
+        for number in self.calls.select(|_| true) {
             if let Some(Call { question: Question::Clean(clean), .. }) = self.remove(number) {
                 self.undelivered.record(clean);
             }
         }
-        std::mem::replace(self, Self { closed: true, ..Self::default() }).undelivered.patterns().cloned().collect()
+        // The table stays, so that a call or a turn which a caller still holds shares its number with no later one.
+        let calls = std::mem::take(&mut self.calls);
+        let fresh = Self { calls, closed: self.closed, suspended: !self.closed, ..Self::default() };
+        std::mem::replace(self, fresh).undelivered.patterns().cloned().collect()
+    }
+
+    /// Whether the caller has to start a task for this client, because the last one has ended with its runtime.
+    pub(crate) fn resume(&mut self) -> bool {
+        std::mem::take(&mut self.suspended)
+    }
+
+    /// Whether no task will send what is queued now.
+    pub(crate) fn is_unattended(&self) -> bool {
+        self.closed || self.suspended
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -374,9 +389,9 @@ impl Exchange {
     }
 
     fn finish(&mut self, number: u64, outcome: Result<Message, Error>) {
-        if let Some(call) = self.remove(number) {
-            // A detached call has nobody to tell.
-            let _ = call.answer.send(outcome);
+        let Some(call) = self.remove(number) else { return };
+        if let (Err(unheard), Question::Clean(clean)) = (call.answer.send(outcome), call.question) {
+            Question::log_if_refused(&clean, unheard);
         }
     }
 

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use imip_wire::typed::Value;
-use imip_wire::{FieldsBuilder, Hop, Instant, Kind, MAX_TIMEOUT, Message, Pattern};
+use imip_wire::{Code, FieldsBuilder, Hop, Instant, Kind, MAX_TIMEOUT, Message, Pattern, excerpt};
 
-use crate::Lookup;
 use crate::connection::Greeting;
+use crate::response::expect;
+use crate::{Error, Lookup};
 
 /// The mux's timeout is shorter than the caller's by a tenth, up to this much. So it is the mux, which knows the
 /// cause, that reports it.
@@ -32,6 +33,17 @@ impl Question {
 
     pub(super) fn is_clean(&self) -> bool {
         matches!(self, Self::Clean(_))
+    }
+
+    /// Logs the outcome of a clean for which no caller waits, if that clean will never run.
+    pub(super) fn log_if_refused(clean: &Pattern, outcome: Result<Message, Error>) {
+        // With these codes the mux has the clean on disk.
+        let is_kept = |error: &Error| matches!(error.code(), Some(Code::TIMED_OUT | Code::NO_HUB));
+        let error = outcome.and_then(|answer| Ok(expect(Kind::Cleaned, answer)?)).err();
+        if let Some(error) = error.filter(|error| !is_kept(error)) {
+            let clean = clean.to_string();
+            tracing::error!(clean = %excerpt(&clean), "a clean was refused, so old copies may still be served: {error}");
+        }
     }
 
     pub(super) fn to_message(&self, mux: &Greeting, now: Instant, deadline: Instant) -> Message {

@@ -157,3 +157,18 @@ fn without_a_mux_values_are_computed_and_cleans_fail() {
         assert!(matches!(outcome, Err(Error::Undelivered { .. })), "{outcome:?}");
     }
 }
+
+#[tokio::test]
+async fn a_cache_connects_again_on_the_next_runtime() {
+    let mux = Mux::start();
+    let shop = Cache::with_options("shop", Options::new(&mux.socket));
+    let mut numbers = Vec::new();
+    for _ in 0..3 {
+        let (shop, runtime) = (shop.clone(), tokio::runtime::Builder::new_current_thread().enable_all().build());
+        let deleted = tokio::task::spawn_blocking(move || runtime.unwrap().block_on(shop.delete("key")));
+        let (mut line, _) = tokio::time::timeout(MINUTE, mux.welcome()).await.unwrap();
+        numbers.push(line.reply(Kind::CacheClean, Message::new(Kind::Cleaned)).await.my_ref);
+        deleted.await.unwrap().unwrap();
+    }
+    assert_ne!(numbers[0], numbers[1], "a turn from before could answer for a later key");
+}

@@ -98,3 +98,19 @@ async fn a_cancelled_clean_is_carried_out() {
     }
     assert_eq!(confirm(&mut line).await, tagged("a"));
 }
+
+#[tokio::test]
+async fn a_clean_that_is_refused_in_the_background_is_logged() {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let _logging =
+        tracing::subscriber::set_default(tracing_subscriber::fmt().with_writer(log.reopen().unwrap()).finish());
+    let (_mux, client, mut line) = Mux::with_client().await;
+    for (tag, code) in [("kept", Code::NO_HUB), ("refused", Code::FORBIDDEN)] {
+        let announced = line.reply(Kind::AnnounceClean, Message::new(Kind::Announced));
+        drop(tokio::join!(client.announce_clean(Clean::tags([tag])), announced));
+        line.reply(Kind::CacheClean, code.because(format!("it is {tag}")).to_message()).await;
+    }
+    tokio::join!(client.clean_tags(["last"]), confirm(&mut line)).0.unwrap();
+    let log = std::fs::read_to_string(log.path()).unwrap();
+    assert!(log.contains("it is refused") && !log.contains("it is kept"), "{log}");
+}
