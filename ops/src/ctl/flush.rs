@@ -72,17 +72,15 @@ impl FlushArgs {
             tokio::join!(clean(typed.clone()), clean_guess(by_star), clean_guess(by_spelling), clean_guess(by_tag));
         let mut dropped = Some(0);
         for cleaned in [Some(outcomes.0), outcomes.1, outcomes.2, outcomes.3].into_iter().flatten() {
-            let cleaned = cleaned?;
-            if !cleaned.unreached.is_empty() {
-                return Err(Stop::Failed(format!(
-                    "not confirmed: {} may still serve old copies. The clean is kept and runs again when a missing hub \
-                     is back; for one that is gone for good, run imipctl forget",
-                    cleaned.unreached.join(", ")
-                )));
-            }
-            dropped = dropped.zip(cleaned.dropped).map(|(sum, more)| sum + more);
+            dropped = dropped.zip(confirmed(cleaned)?).map(|(sum, more)| sum + more);
         }
-        print(self.report(&typed, guesses.into_iter().flatten(), dropped, &files))
+        // Two words are mostly a key, so this reading is tried only when that has matched nothing.
+        let mut by_acl = self.acl().filter(|_| dropped == Some(0));
+        if let Some(cleaned) = clean_guess(&by_acl).await {
+            dropped = confirmed(cleaned)?;
+            by_acl.take_if(|_| dropped == Some(0));
+        }
+        print(self.report(&typed, guesses.into_iter().chain([by_acl]).flatten(), dropped, &files))
     }
 
     fn pattern(&self, words: &[String]) -> Pattern {
@@ -132,6 +130,13 @@ impl FlushArgs {
             (self.kind.as_deref().map(|it| if it.contains(',') { "*" } else { it }), respelt(&self.words));
         let pattern = self.pattern_of(kind, &words, self.requester.as_deref());
         (pattern != self.pattern(&self.words) && words.is_empty() == self.words.is_empty()).then_some(pattern)
+    }
+
+    /// The ACL whose identifier the words could be.
+    fn acl(&self) -> Option<Guess> {
+        let words = self.words.join(" ");
+        let fits = self.kind.is_none() && words.split(' ').count() == 2 && !words.contains('*');
+        fits.then(|| (self.pattern_of(Some("ACL"), &self.words, None), "the words are its identifier"))
     }
 
     /// The tag of the entry or the page that the words name, if they look like such a name.
@@ -186,6 +191,19 @@ impl FlushArgs {
         }
         report
     }
+}
+
+/// How many copies a clean dropped, provided that it is confirmed.
+fn confirmed(cleaned: Result<Cleaned, Stop>) -> Result<Option<u64>, Stop> {
+    let cleaned = cleaned?;
+    if !cleaned.unreached.is_empty() {
+        return Err(Stop::Failed(format!(
+            "not confirmed: {} may still serve old copies. The clean is kept and runs again when a missing hub \
+             is back; for one that is gone for good, run imipctl forget",
+            cleaned.unreached.join(", ")
+        )));
+    }
+    Ok(cleaned.dropped)
 }
 
 fn describe(pattern: &Pattern) -> String {

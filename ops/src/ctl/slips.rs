@@ -28,8 +28,8 @@ pub(super) fn unexpanded(words: &[String], names: &BTreeSet<String>) -> Option<V
     (restored != words).then_some(restored)
 }
 
-/// The words without what pasting or habit has added: invisible characters, quotes, and commas after them. A word that
-/// ends like a shell's pattern becomes a star, and a lone path becomes its parts.
+/// The words without what pasting or habit has added: invisible characters, quotes, and commas after them. A lone path
+/// becomes its parts.
 pub(super) fn respelt(words: &[String]) -> Vec<String> {
     const INVISIBLE: [char; 4] = ['\u{FEFF}', '\u{200B}', '\u{200E}', '\u{AD}'];
     const QUOTES: [char; 7] = ['"', '\'', '`', '‘', '’', '“', '”'];
@@ -38,8 +38,7 @@ pub(super) fn respelt(words: &[String]) -> Vec<String> {
     let parts = text.split(|c: char| c.is_whitespace() || (is_path && c == '/'));
     let parts =
         parts.map(|part| part.trim_end_matches([',', ';']).trim_matches(QUOTES)).filter(|part| !part.is_empty());
-    let is_glob = |part: &str| part.ends_with('?') || (part.ends_with(']') && part.contains('['));
-    parts.map(|part| if is_glob(part) { "*" } else { part }.to_owned()).collect()
+    parts.map(str::to_owned).collect()
 }
 
 #[cfg(test)]
@@ -65,7 +64,6 @@ mod tests {
         for text in ["\u{FEFF}Board\u{A0}7", "“Board 7”", "'Board', '7';", "/Board/7"] {
             assert_eq!(respell(text), "Board 7", "{text}");
         }
-        assert_eq!([respell("Board 1?"), respell("Board [0-9]")], ["Board *"; 2]);
         for text in ["Page a/b?c=d", "https://shop.test/a", "Wiki O'Hara"] {
             assert_eq!(respell(text), text);
         }

@@ -187,3 +187,13 @@ fn a_server_that_keeps_cleaning_everything_is_named_in_the_log_and_by_the_doctor
     let examined = site.cluster.control(&site.hub, "doctor");
     assert!(examined.status == Some(1) && examined.stdout.contains("shop/db1"), "{}", examined.stdout);
 }
+
+#[test]
+fn two_words_that_match_no_object_are_tried_as_an_acl() {
+    let mut site = Site::start();
+    let is_cached = || site.mid.call(crate::harness::request("ACL", "vic moeps")).fields.get("cache_hit").is_some();
+    until("it is cached", is_cached);
+    assert!(!site.flush(&["vic", "other"]).contains("ACL"));
+    let said = site.flush(&["vic", "moeps"]);
+    assert!(said.contains("dropped 2 copies\n  also ACL vic moeps"), "{said}");
+}
