@@ -175,7 +175,10 @@ impl<M: Machine> Core<M> {
         };
         let (now, mut answers) = (clock::now().mono, Vec::with_capacity((input.len() * GROWTH).min(2 * ANSWER_BYTES)));
         let mut requests = Vec::with_capacity(UnreadRequest::BATCH);
-        while answers.len() < ANSWER_BYTES {
+        // A short rest of the input goes with the others, since it is not worth a write of its own.
+        let short_rest = input.len() / 4;
+        let limit = |input: &[u8]| if input.len() < short_rest { 2 * ANSWER_BYTES } else { ANSWER_BYTES };
+        while answers.len() < limit(input) {
             requests.clear();
             requests.extend(decoder.peek_requests(input).take(UnreadRequest::BATCH));
             let hits = self.machine.encode_hits(now, link, &requests, &mut answers);
@@ -184,7 +187,7 @@ impl<M: Machine> Core<M> {
                 break;
             }
         }
-        let is_enough = answers.len() >= ANSWER_BYTES;
+        let is_enough = answers.len() >= limit(input);
         if !answers.is_empty() {
             queue.push_encoded(answers, &mut self.queued);
         }
