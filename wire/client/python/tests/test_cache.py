@@ -17,6 +17,7 @@ from cluster import WithCaches, until
 
 import imip
 from imip._channel import run
+from imip._exchange import Exchange
 from imip._wire import Hits
 
 
@@ -224,6 +225,18 @@ class Races(WithCaches):
         with mock.patch.object(self.here._store, "look_up", wraps=self.here._store.look_up) as look_up:
             self.assertEqual(self.here.get_or_set("key", lambda: self.here.get_or_set("key", lambda: 1) + 1), 2)
         self.assertIn("coalesce: no", look_up.call_args.args[2])
+
+    def test_a_header_starts_with_its_key_so_that_the_mux_need_not_decode_it(self) -> None:
+        send, written = Exchange._send, []
+
+        def spy(exchange, call, now):
+            send(exchange, call, now)
+            written.append(bytes(exchange.output))
+
+        with mock.patch.object(Exchange, "_send", spy):
+            self.here.get_many(["a", "b"])
+        header = rb"get_or_fill \. \d+\ntype: cache\nidentifier: .+\ncoalesce: no\ntimeout: [0-9.]+\n\n"
+        self.assertRegex(b"".join(written), header * 2)
 
     def test_an_expired_value_stands_in_but_a_cleaned_one_does_not(self) -> None:
         def read(compute):

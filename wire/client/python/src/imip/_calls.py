@@ -63,8 +63,8 @@ class Connect(Wait):
 class Call(Wait):
     """Messages of one kind that are written together, and the wait for their answers. `heads` has their fields."""
 
-    #: Header text that comes before each head.
-    prefix = ""
+    #: Header text that comes before each head, and after it.
+    prefix = suffix = ""
     body = b""
     #: If set, the messages get a `timeout` that is this much shorter than the time left. The mux, which knows the
     #: cause, is then the one to report a timeout.

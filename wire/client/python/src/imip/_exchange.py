@@ -212,7 +212,9 @@ class Exchange:
         left = call.deadline - now
         if left <= 0:
             return self._expire(call)
-        tail = "" if call.margin is None else _timeout_field((left - call.margin) // _TIMEOUT_STEP)
+        tail = call.suffix
+        if call.margin is not None:
+            tail += _timeout_field((left - call.margin) // _TIMEOUT_STEP)
         if call.sends_deadline and self.shares_clock:
             tail += f"\nimip_deadline: {int(call.deadline * 1e9)}"
         if call.body:

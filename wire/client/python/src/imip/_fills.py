@@ -43,12 +43,18 @@ def new_lookup(prefix: str, heads: Sequence[str], keys: Sequence[Key], timeout: 
     return call
 
 
-async def look_up(channel: Channel, prefix: str, heads: Sequence[str], keys: Sequence[Key], timeout: float) -> Answers:
-    """The first answer to a get_or_fill for each head. One of the kind `fill` is a turn, which is owed a reply."""
+async def look_up(
+    channel: Channel, prefix: str, heads: Sequence[str], keys: Sequence[Key], timeout: float, mode: str = ""
+) -> Answers:
+    """The first answer to a get_or_fill for each head. One of the kind `fill` is a turn, which is owed a reply.
+
+    `mode` is `NO_WAIT` or `OWN_TURN`. It goes last, since the mux is quickest with a header that starts with the key.
+    """
     answers: list[Message | None] = []
     try:
         for start in range(0, len(heads), _BATCH):
             call = new_lookup(prefix, heads[start : start + _BATCH], keys[start : start + _BATCH], timeout)
+            call.suffix = mode
             await wait_in_window(channel, call)
             if isinstance(call.error, Closed):
                 raise call.error
@@ -128,8 +134,8 @@ class GetOrFill:
         channel, scope = self._channel, current_scope.get()
         answer: Message | None = channel.copies.find(self._key)
         if answer is None:
-            prefix = OWN_TURN if scope and scope.is_computing(self._key) else ""
-            (answer,) = await look_up(channel, "", [self._text + prefix], [self._key], min(timeout, MAX_TIMEOUT))
+            mode = OWN_TURN if scope and scope.is_computing(self._key) else ""
+            (answer,) = await look_up(channel, "", [self._text], [self._key], min(timeout, MAX_TIMEOUT), mode)
         if answer is None or answer.kind in ("fill", "busy"):
             self._turn = answer if is_turn(answer) else None
             return None

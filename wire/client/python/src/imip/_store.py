@@ -83,7 +83,7 @@ class Store:
         heads = [word(keys[0])] if len(keys) == 1 else words(keys)
         space = self.space
         local_keys = [(space, key) for key in keys] if channel.copies.limit else ()
-        return await _fills.look_up(channel, mode + self._prefix, heads, local_keys, self.timeout)
+        return await _fills.look_up(channel, self._prefix, heads, local_keys, self.timeout, mode)
 
     async def read(self, channel: Channel, keys: list[str], mode: str = "") -> tuple[dict[str, Any], Misses]:
         """The values that are cached, which become parts of what is being computed, and the misses."""
