@@ -29,7 +29,7 @@ BLOCK = re.compile(
 )
 PRELUDE = """
 set -eo pipefail
-await() { for _ in $(seq 600); do grep -qs -- "$2" "$1" && return; sleep 0.1; done; cat "$1"; return 1; }
+await() { for _ in $(seq 600); do grep -qs -- "$2" "$1" && return; sleep 0.1; done; cat "$1" >&2; return 1; }
 """
 
 
@@ -138,7 +138,8 @@ def run(page: Path, folder: Path) -> list[str]:
     outputs = [folder / f"block{number}.out" for number in range(len(blocks))]
     if has_failed:
         last = max(number for number, output in enumerate(outputs) if output.exists())
-        return [f"{page}: this block failed:\n{blocks[last].code}{(folder / 'errors').read_text()}"]
+        errors_text = (folder / "errors").read_text()
+        return [f"{page}: this block failed (status {shell.returncode}):\n{blocks[last].code}{errors_text}"]
     return [
         f"{page}: this block:\n{block.code}printed:\n{output.read_text()}and not:\n{block.output}"
         for block, output in zip(blocks, outputs, strict=True)
